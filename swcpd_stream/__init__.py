@@ -1,0 +1,1 @@
+"""Change detection for fleets of sensors, by the sliced Wasserstein distance."""

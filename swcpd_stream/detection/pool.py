@@ -1,0 +1,80 @@
+"""The detectors of all devices that have the same settings and number of features."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.detection.results import Findings
+from swcpd_stream.detection.settings import DetectorSettings
+from swcpd_stream.detection.table import Rows, Table
+
+NO_TIME = np.iinfo(np.int64).min
+
+Names = tuple[str, ...]
+
+
+class Pool(ABC):
+    """What every method offers.
+
+    `table` holds all that decides a change, so a packed row and the device's feature names are a
+    whole snapshot. Its layout may depend on the width, method, window, projections and lookback,
+    and on no other setting. Callers give feature names sorted, so key order never matters.
+    """
+
+    def __init__(self, settings: DetectorSettings, width: int, table: Table) -> None:
+        self.settings = settings
+        self.width = width
+        self.table = table
+        self.name_sets: list[Names] = []
+        self.name_set_of = np.zeros(0, np.intp)  # By row: an index into `name_sets`.
+        self._name_set_ids: dict[Names, int] = {}
+
+    def add(self, names: Names, count: int = 1) -> Rows:
+        """Rows for `count` new devices that have these features."""
+        rows = self.table.allocate(count)
+        if names not in self._name_set_ids:
+            self._name_set_ids[names] = len(self.name_sets)
+            self.name_sets.append(names)
+        if self.table.end > len(self.name_set_of):
+            self.name_set_of = np.pad(self.name_set_of, (0, self.table.end))
+        self.name_set_of[rows] = self._name_set_ids[names]
+        return rows
+
+    def names(self, row: int) -> Names:
+        return self.name_sets[int(self.name_set_of[row])]
+
+    def adopt(self, names: Names, narrow: "Pool", narrow_row: int) -> int:
+        """Take over a device that gained features, with its history. Returns its row here."""
+        row = int(self.add(names)[0])
+        places = np.searchsorted(
+            np.array(names, object), np.array(narrow.names(narrow_row), object)
+        )
+        self.table.copy_row(row, narrow.table, narrow_row, places)
+        narrow.table.release(np.array([narrow_row]))
+        return row
+
+    @abstractmethod
+    def update(
+        self,
+        rows: Rows,
+        counts: NDArray[np.intp],
+        times: NDArray[np.int64],
+        values: NDArray[np.float64],
+        *,
+        with_scores: bool = False,
+    ) -> Findings:
+        """Take the next readings of some devices. The result never depends on how they are split.
+
+        rows, counts: (devices,), distinct rows and how many readings each brings, at least one.
+        times: (readings,), microseconds or NO_TIME, device after device, oldest first.
+        values: (readings, width), in that order. NaN is missing; all else is finite. Left unchanged.
+        """
+
+    @abstractmethod
+    def is_warm(self, rows: Rows) -> NDArray[np.bool_]:
+        """Whether each device has seen enough readings to raise a change."""
+
+    @abstractmethod
+    def recent(self, row: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Times (n,) and values (n, width) of a device's current window, oldest first."""

@@ -1,0 +1,101 @@
+"""Preallocated arrays with one row for each device."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One piece of a device's state."""
+
+    dtype: str  # With its byte order, such as "<f4", since snapshots hold these bytes.
+    shape: tuple[int, ...] = ()
+    fill: float = 0
+    feature_axes: tuple[int, ...] = ()  # The axes of `shape` that run over the features.
+
+    @property
+    def size(self) -> int:
+        """Bytes for one device."""
+        return np.dtype(self.dtype).itemsize * math.prod(self.shape)
+
+
+class Table:
+    """Named columns that grow together. `allocate` may replace the arrays: never keep one."""
+
+    def __init__(self, columns: Mapping[str, Column]) -> None:
+        self.columns = dict(columns)
+        self.row_size = sum(column.size for column in columns.values())
+        self.end = 0  # No row at or past this one has been handed out.
+        self._capacity = 0
+        self._free: list[int] = []
+        self._arrays = {name: np.empty((0, *c.shape), c.dtype) for name, c in columns.items()}
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self._arrays[name]
+
+    def __len__(self) -> int:
+        return self.end - len(self._free)
+
+    def allocate(self, count: int) -> Rows:
+        """Rows for `count` devices, at their columns' fill values."""
+        reused = [self._free.pop() for _ in range(min(count, len(self._free)))]
+        end = self.end + count - len(reused)
+        if end > self._capacity:
+            self._grow(max(end, 2 * self._capacity))
+        rows = np.concatenate([np.array(reused, np.intp), np.arange(self.end, end)])
+        self.end = end
+        self.clear(rows)
+        return rows
+
+    def clear(self, rows: Rows) -> None:
+        for name, column in self.columns.items():
+            self._arrays[name][rows] = column.fill
+
+    def release(self, rows: Rows) -> None:
+        self._free.extend(rows[::-1].tolist())
+
+    def pack(self, rows: Rows) -> NDArray[np.uint8]:
+        """(rows, row_size): each device's columns, end to end."""
+        parts = [
+            self._arrays[name][rows].view(np.uint8).reshape(len(rows), column.size)
+            for name, column in self.columns.items()
+        ]
+        return np.hstack([np.empty((len(rows), 0), np.uint8), *parts])
+
+    def unpack(self, rows: Rows, packed: NDArray[np.uint8]) -> None:
+        """The inverse of `pack`."""
+        start = 0
+        for name, column in self.columns.items():
+            part = np.ascontiguousarray(packed[:, start : start + column.size])
+            self._arrays[name][rows] = part.view(column.dtype).reshape(len(rows), *column.shape)
+            start += column.size
+
+    def copy_row(self, row: int, narrow: "Table", narrow_row: int, places: Rows) -> None:
+        """Copy a device from a narrower table, whose feature `i` is feature `places[i]` here.
+
+        A column that only one table has, or whose other axes differ, keeps its fill value.
+        """
+        for name, column in self.columns.items():
+            if name not in narrow.columns:
+                continue
+            index = [
+                places if axis in column.feature_axes else np.arange(length)
+                for axis, length in enumerate(column.shape)
+            ]
+            if tuple(map(len, index)) == narrow.columns[name].shape:
+                self._arrays[name][(row, *np.ix_(*index))] = narrow[name][narrow_row]
+
+    def _grow(self, capacity: int) -> None:
+        # Spare rows stay untouched, so they cost address space and no memory.
+        for name, column in self.columns.items():
+            grown = np.empty((capacity, *column.shape), column.dtype)
+            grown[: self.end] = self._arrays[name][: self.end]
+            self._arrays[name] = grown
+        self._capacity = capacity

@@ -1,0 +1,243 @@
+"""What is published: events, notices and dead letters. `schemas/` is generated from these."""
+
+import base64
+import uuid
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Kind, Moments
+from swcpd_stream.detection.settings import Method
+
+# Part of every id: changing it would make consumers take replayed events for new ones.
+ID_NAMESPACE = uuid.UUID("8d1f6a52-3c0b-4e6f-9a57-6b1de0c4f7a3")
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+DEAD_LETTER_BYTES = 64 * 1024
+
+Time = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
+Source = Annotated[
+    dict[str, str | int],
+    Meta(description="The record: its topic, partition and offset, or its file and line."),
+]
+NoticeKind = Literal[
+    "missing", "stuck", "silent", "clock", "two_partitions", "restarted", "records_lost"
+]
+
+
+class Sample(Struct, frozen=True, omit_defaults=True):
+    """A feature on one side of a change, in the sensor's own units."""
+
+    mean: float
+    std: float
+    rate: bool = False
+
+
+class Feature(Struct, frozen=True, omit_defaults=True):
+    """How one feature changed. A counter is given by its rate."""
+
+    name: str
+    kind: Kind
+    contribution: Annotated[float, Meta(ge=0, le=1)]
+    effect: float
+    before: Sample
+    after: Sample
+    partner: str | None = None
+    rate: bool = False
+    rate_per: Literal["second", "reading"] | None = None
+
+
+class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One change of one device."""
+
+    id: str
+    type: Literal["change"]
+    schema_version: Literal[1]
+    device: str
+    summary: str
+    change_time: Time | None
+    detected_time: Time | None
+    change_index: int
+    detected_index: int
+    method: Method
+    score: float
+    threshold: float
+    features: Annotated[list[Feature], Meta(min_length=1)]
+    fit: GammaFit | None = None
+    source: Source
+
+
+class Notice(Struct, frozen=True, kw_only=True):
+    """Trouble with a sensor, a clock or the worker's memory, or the end of it."""
+
+    id: str
+    type: Literal["notice"]
+    schema_version: Literal[1]
+    kind: NoticeKind
+    ended: bool
+    device: str | None
+    feature: str | None
+    summary: str
+    time: Time | None
+    source: Source | None
+
+
+class DeadLetter(Struct, frozen=True, kw_only=True):
+    """A record that could not be used."""
+
+    type: Literal["dead_letter"]
+    schema_version: Literal[1]
+    reason: str
+    message: str
+    source: Source
+    value: str | None
+    encoding: Literal["utf-8", "base64"]
+    truncated: bool
+
+
+encode = msgspec.json.Encoder().encode
+
+
+def format_time(microseconds: int | None) -> str | None:
+    """
+    >>> format_time(1_767_225_600_250_000)
+    '2026-01-01T00:00:00.250Z'
+    """
+    if microseconds is None:
+        return None
+    moment = EPOCH + timedelta(microseconds=microseconds)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def make_event(device: str, method: Method, change: Change, source: Source) -> Event:
+    detected_time = format_time(change.detected_time)
+    return Event(
+        id=_stable_id(device, method, change.detected_index, detected_time),
+        type="change",
+        schema_version=1,
+        device=device,
+        summary=summarise(change.features),
+        change_time=format_time(change.change_time),
+        detected_time=detected_time,
+        change_index=change.change_index,
+        detected_index=change.detected_index,
+        method=method,
+        score=_rounded(change.score),
+        threshold=_rounded(change.threshold),
+        features=[make_feature(feature) for feature in change.features],
+        fit=change.fit,
+        source=source,
+    )
+
+
+def make_feature(change: FeatureChange) -> Feature:
+    rate = change.rate_per is not None
+    return Feature(
+        name=change.name,
+        kind=change.kind,
+        contribution=min(_rounded(change.contribution), 1.0),
+        effect=_rounded(change.effect),
+        before=_sample(change.before, rate),
+        after=_sample(change.after, rate),
+        partner=change.partner,
+        rate=rate,
+        rate_per=change.rate_per,
+    )
+
+
+def make_notice(
+    kind: NoticeKind,
+    summary: str,
+    *,
+    device: str | None = None,
+    feature: str | None = None,
+    ended: bool = False,
+    time: int | None = None,
+    source: Source | None = None,
+) -> Notice:
+    return Notice(
+        id=_stable_id(kind, device, feature, ended, time, summary, source),
+        type="notice",
+        schema_version=1,
+        kind=kind,
+        ended=ended,
+        device=device,
+        feature=feature,
+        summary=summary,
+        time=format_time(time),
+        source=source,
+    )
+
+
+def make_dead_letter(reason: str, message: str, value: bytes | None, source: Source) -> DeadLetter:
+    kept = None if value is None else value[:DEAD_LETTER_BYTES]
+    encoding: Literal["utf-8", "base64"] = "utf-8"
+    try:
+        text = None if kept is None else kept.decode()
+    except UnicodeDecodeError as error:
+        text, encoding = base64.b64encode(error.object).decode(), "base64"
+    return DeadLetter(
+        type="dead_letter",
+        schema_version=1,
+        reason=reason,
+        message=message,
+        source=source,
+        value=text,
+        encoding=encoding,
+        truncated=kept != value,
+    )
+
+
+def summarise(features: tuple[FeatureChange, ...]) -> str:
+    """One plain sentence about the feature most to blame, naming the others."""
+    if not features:
+        return "no feature differs"
+    first = features[0]
+    others = [feature.name for feature in features[1:] if feature.name != first.partner]
+    if not others:
+        return _describe(first)
+    listed = others[0] if len(others) == 1 else f"{', '.join(others[:-1])} and {others[-1]}"
+    if len(others) > 3:
+        listed = f"{len(others)} other features"
+    return f"{_describe(first)}, and {listed} changed too"
+
+
+def _describe(change: FeatureChange) -> str:
+    name = f"the rate of {change.name}" if change.rate_per else change.name
+    per = f" a {change.rate_per}" if change.rate_per else ""
+    if change.kind == "relation":
+        way = "rose" if change.effect > 0 else "fell"
+        return f"the correlation of {name} with {change.partner} {way} by {abs(change.effect):.2f}"
+    if change.kind == "spread":
+        way = "noisier" if change.effect > 0 else "steadier"
+        span = _from_to(change.before.std, change.after.std)
+        return f"{name} became {way}, its standard deviation going {span}{per}"
+    up = change.after.mean > change.before.mean
+    verbs = ("drifted up", "drifted down") if change.kind == "drift" else ("rose", "fell")
+    return f"{name} {verbs[not up]} {_from_to(change.before.mean, change.after.mean)}{per}"
+
+
+def _from_to(before: float, after: float) -> str:
+    """Both numbers, with enough decimals to show two digits of their difference.
+
+    >>> _from_to(70.013, 74.12), _from_to(3e9, 3e9 + 1.04), _from_to(0.02, 0.0301)
+    ('from 70.0 to 74.1', 'from 3000000000.0 to 3000000001.0', 'from 0.020 to 0.030')
+    """
+    gap = min(abs(after - before) or abs(after) or 1.0, 1e300)
+    decimals = max(0, 1 - int(f"{gap:e}".partition("e")[2]))
+    style = f".{decimals}f" if decimals <= 12 and max(abs(before), abs(after)) < 1e15 else ".6g"
+    return f"from {before:z{style}} to {after:z{style}}"
+
+
+def _sample(moments: Moments, rate: bool) -> Sample:
+    # A mean keeps more digits, so that a small move on a huge value shows.
+    return Sample(float(f"{moments.mean:.14g}"), _rounded(moments.std), rate)
+
+
+def _rounded(number: float) -> float:
+    return float(f"{number:.6g}")
+
+
+def _stable_id(*parts: object) -> str:
+    return str(uuid.uuid5(ID_NAMESPACE, encode(parts).decode()))

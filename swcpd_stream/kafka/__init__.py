@@ -1,0 +1,1 @@
+"""The worker loop, commits, the state topic and topic set-up."""

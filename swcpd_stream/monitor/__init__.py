@@ -1,0 +1,1 @@
+"""Readings to events: which device sits where, time order, silence and snapshots."""

@@ -1,0 +1,1 @@
+"""Bytes to columns of readings: formats, timestamps and files."""

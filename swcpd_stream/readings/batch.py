@@ -1,0 +1,77 @@
+"""Records going in, and the columns of readings that they decode to."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+NO_TIME = np.iinfo(np.int64).min
+
+# Why a record becomes a dead letter. These are metric labels, so the list is short and fixed.
+REASONS = (
+    "unreadable",
+    "no_device",
+    "bad_time",
+    "no_features",
+    "record_too_large",
+    "nested_too_deep",
+    "name_too_long",
+    "too_many_features",
+    "too_many_devices",
+)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Kafka messages or file lines. Keys and headers are fetched only for records that need them."""
+
+    values: Sequence[bytes | None]
+    times: NDArray[np.int64] | None = None  # Kafka's timestamps: microseconds or NO_TIME.
+    key: Callable[[int], bytes | None] = lambda record: None
+    header: Callable[[int, str], bytes | None] = lambda record, name: None
+    default_device: str | None = None  # A file's name, for records that name no device.
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A record that cannot be used."""
+
+    record: int
+    reason: str  # One of REASONS.
+    message: str
+
+
+@dataclass(frozen=True)
+class Block:
+    """The values of those readings that carry the same fields."""
+
+    names: tuple[str, ...]  # Distinct, in any order.
+    rows: NDArray[np.intp]  # (k,), ascending: which readings these are.
+    values: NDArray[np.float64]  # (k, names). NaN is missing; all else is finite.
+    partial: bool = False  # Tags, to be joined into readings by device and time.
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Readings in the order of their records. Each lies in exactly one block.
+
+    Blocks hold every number but the device, the time and the format's own envelope. Which of them
+    are features depends on the device's profile, so that is chosen later.
+    """
+
+    devices: list[str]
+    times: NDArray[np.int64]  # Microseconds: the payload's, else Kafka's, else NO_TIME.
+    own_time: NDArray[np.bool_]  # Whether the time is the payload's.
+    records: NDArray[np.intp]  # The record that brought each reading, never descending.
+    blocks: list[Block]
+    refusals: list[Refusal] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.devices)
+
+
+def text_code(text: str) -> float:
+    """The number that stands for a text in a field that a `when` condition compares."""
+    return float(zlib.crc32(text.strip().casefold().encode(errors="replace")))

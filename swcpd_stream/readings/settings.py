@@ -1,0 +1,33 @@
+"""How records are read."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Literal
+
+Format = Literal["auto", "json", "connect", "telegraf", "influx", "senml", "lorawan", "avro", "csv"]
+TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
+DateOrder = Literal["auto", "dmy", "mdy"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PayloadSettings:
+    """None means: work it out from the usual spellings."""
+
+    format: Format = "auto"
+    device: str | None = None  # A dotted path, "@key", "@header:NAME" or "@file".
+    time: str | None = None  # A dotted path, "@kafka" or "@none".
+    time_unit: TimeUnit = "auto"
+    timezone: str = "UTC"
+    date_order: DateOrder = "auto"
+    tag_name: str | None = None
+    tag_value: str | None = None
+    join_tolerance: timedelta = timedelta(milliseconds=500)
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    max_record_bytes: int = 4 * 2**20
+    max_depth: int = 32
+    max_name_length: int = 512
+    text_fields: frozenset[str] = (
+        frozenset()
+    )  # Paths that `when` compares with text: see `text_code`.

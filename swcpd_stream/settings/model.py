@@ -1,0 +1,105 @@
+"""The frozen settings, in one group for each part that uses them."""
+
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Literal
+
+from swcpd_stream.detection.settings import DetectorSettings
+from swcpd_stream.readings.settings import PayloadSettings
+
+Delivery = Literal["exactly-once", "at-least-once"]
+Start = Literal["earliest", "latest"]
+LogLevel = Literal["debug", "info", "warning", "error"]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One comparison of a `when` setting, such as `rpm > 100`."""
+
+    path: str
+    operator: str
+    value: float | str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """How the devices that match are watched."""
+
+    match: tuple[str, ...] = ("*",)
+    features: tuple[str, ...] = ()  # Empty: every number that looks like a sensor's.
+    exclude: tuple[str, ...] = ()
+    interval: timedelta | None = None
+    when: tuple[Condition, ...] = ()
+    silent_after: timedelta | None = None
+    detector: DetectorSettings = field(default_factory=DetectorSettings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FleetSettings:
+    """What bounds the fleet."""
+
+    expire_after: timedelta = timedelta(days=30)
+    max_devices: int = 250_000
+    max_features: int = 2_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class KafkaSettings:
+    """The cluster, the topics and the delivery guarantee."""
+
+    bootstrap_servers: str = "localhost:9092"
+    input_topic: tuple[str, ...] = ("sensors",)
+    output_topic: str = "changes"
+    notices_topic: str | None = None
+    dead_letters_topic: str | None = None
+    state_topic: str = "{group}.{input}.state"
+    group: str = "swcpd"
+    start: Start = "earliest"
+    until_end: bool = False
+    worker_id: str | None = None
+    delivery: Delivery = "exactly-once"
+    commit_every: timedelta = timedelta(milliseconds=100)
+    snapshot_every: timedelta = timedelta(seconds=60)
+    schema_registry: str | None = field(default=None, repr=False)  # May hold a password.
+    schema_registry_auth: str | None = field(default=None, repr=False)
+    client: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    @property
+    def notices(self) -> str:
+        return self.notices_topic or f"{self.output_topic}.notices"
+
+    @property
+    def dead_letters(self) -> str:
+        return self.dead_letters_topic or f"{self.output_topic}.dead-letters"
+
+    @property
+    def worker_name(self) -> str:
+        return self.worker_id or socket.gethostname()
+
+    def state(self, input_topic: str) -> str:
+        return self.state_topic.replace("{group}", self.group).replace("{input}", input_topic)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObserveSettings:
+    """The HTTP routes and the log."""
+
+    http_port: int = 9464
+    http_host: str = "127.0.0.1"
+    log_level: LogLevel = "info"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """All settings of one run."""
+
+    payload: PayloadSettings = field(default_factory=PayloadSettings)
+    default: Profile = field(default_factory=Profile)  # For devices that match no profile.
+    profiles: tuple[Profile, ...] = ()  # The first that matches applies.
+    fleet: FleetSettings = field(default_factory=FleetSettings)
+    kafka: KafkaSettings = field(default_factory=KafkaSettings)
+    observe: ObserveSettings = field(default_factory=ObserveSettings)
+    # The keys that decide events, as the user gave them: plain JSON data without secrets.
+    deciding: Mapping[str, object] = field(default_factory=dict)
