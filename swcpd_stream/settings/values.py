@@ -1,0 +1,248 @@
+"""Parsers for the value of one setting, given as TOML data or as text."""
+
+import codecs
+import difflib
+import math
+import re
+import zoneinfo
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, get_args
+
+from swcpd_stream.settings.model import Condition
+
+SECONDS = {
+    **dict.fromkeys(("ms", "millisecond"), 0.001),
+    **dict.fromkeys(("s", "sec", "second"), 1),
+    **dict.fromkeys(("m", "min", "minute"), 60),
+    **dict.fromkeys(("h", "hour"), 3600),
+    **dict.fromkeys(("d", "day"), 86_400),
+    **dict.fromkeys(("w", "week"), 7 * 86_400),
+    **dict.fromkeys(("y", "year"), 365 * 86_400),
+}
+LONGEST = timedelta(days=365 * 100_000)  # Sums of it and any time still fit 64 bits.
+DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*")
+COMPARISON = re.compile(
+    r"""\s*(?P<path>[^<>=!]+?)\s*
+    (?:(?P<operator>[<>=!]=|[<>=])\s*(?P<value>"[^"]*"|'[^']*'|[^\s<>=!"']+))?
+    (?:\s+and\s+|\s*$)""",
+    re.VERBOSE,
+)
+TRUTH = {
+    **dict.fromkeys(("true", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "off", "0"), False),
+}
+
+
+class BadValueError(Exception):
+    """The message says what to use in its place."""
+
+
+@dataclass(frozen=True)
+class Parser:
+    """One kind of value."""
+
+    parse: Callable[[object], Any]
+    metavar: str
+    schema: Mapping[str, object]
+    repeatable: bool = False
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    return difflib.get_close_matches(word, sorted(choices), n=1, cutoff=0)[0]
+
+
+def _text(raw: object) -> str:
+    if not isinstance(raw, str) or not raw:
+        raise BadValueError("use text that is not empty, in quotes in a settings file")
+    return raw
+
+
+def _number(raw: object) -> float:
+    try:
+        number = float(str(raw))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise BadValueError("use a number")
+    return number
+
+
+def _whole(raw: object) -> int:
+    if re.fullmatch(r"-?\d{1,30}", str(raw)):
+        return int(str(raw))
+    if not _number(raw).is_integer():
+        raise BadValueError("use a whole number")
+    return int(_number(raw))
+
+
+def _switch(raw: object) -> bool:
+    if str(raw).lower() not in TRUTH:
+        raise BadValueError("use true or false")
+    return TRUTH[str(raw).lower()]
+
+
+def _span(raw: object) -> timedelta:
+    text = str(raw).strip()
+    if text == "0":
+        return timedelta(0)
+    parts = [
+        (float(count), SECONDS.get(unit) or SECONDS.get(unit.removesuffix("s")))
+        for count, unit in DURATION_PART.findall(text)
+    ]
+    if not parts or DURATION_PART.sub("", text) or not all(unit for _, unit in parts):
+        raise BadValueError("use a duration such as 500ms, 10s, 5m, 2h or 30d")
+    seconds = sum(count * (unit or 0) for count, unit in parts)
+    return timedelta(seconds=min(seconds, LONGEST.total_seconds()))
+
+
+def _duration(raw: object) -> timedelta:
+    if not _span(raw):
+        raise BadValueError("use a duration longer than 0")
+    return _span(raw)
+
+
+def _budget(raw: object) -> int | timedelta:
+    for parse in (_whole, _duration):
+        try:
+            return parse(raw)
+        except BadValueError:
+            continue
+    raise BadValueError("use a number of readings such as 1000000, or a duration such as 30d")
+
+
+def _words(raw: object) -> tuple[str, ...]:
+    if isinstance(raw, list):
+        return tuple(map(_text, raw))
+    return tuple(word.strip() for word in _text(raw).split(",") if word.strip())
+
+
+def _topic(raw: object) -> str:
+    if not re.fullmatch(r"(?:[\w.-]|\{group\}|\{input\}){1,249}", _text(raw), re.ASCII):
+        raise BadValueError("use letters, digits, dots, dashes and underscores")
+    return _text(raw)
+
+
+def _topics(raw: object) -> tuple[str, ...]:
+    if not _words(raw):
+        raise BadValueError("name at least one topic")
+    return tuple(dict.fromkeys(map(_topic, _words(raw))))
+
+
+def flatten(table: Mapping[str, object], prefix: str = "") -> dict[str, object]:
+    """TOML reads an unquoted `a.b = 1` as nested tables; this gives the dotted key back."""
+    flat: dict[str, object] = {}
+    for key, value in table.items():
+        nested = isinstance(value, Mapping)
+        flat |= flatten(value, f"{prefix}{key}.") if nested else {prefix + key: value}  # type: ignore[arg-type]
+    return flat
+
+
+def _sizes(raw: object) -> dict[str, float]:
+    """Sizes by feature. One that names no feature is under the empty name."""
+    if isinstance(raw, Mapping):
+        return {name: _number(size) for name, size in flatten(raw).items()}
+    if isinstance(raw, list):
+        return {name: size for item in raw for name, size in _sizes(item).items()}
+    pairs = (word.rpartition("=") for word in _words(str(raw)))
+    return {name.strip(): _number(size) for name, _, size in pairs}
+
+
+def _feature_sizes(raw: object) -> dict[str, float]:
+    if "" in _sizes(raw):
+        raise BadValueError("name the feature, as in temp=2.5")
+    return _sizes(raw)
+
+
+def _conditions(raw: object) -> tuple[Condition, ...]:
+    text, conditions, at = _text(raw), [], 0
+    while at < len(text):
+        found = COMPARISON.match(text, at)
+        if not found:
+            raise BadValueError("use comparisons joined by and, as in rpm > 100 and mode == auto")
+        conditions.append(_condition(found["path"], found["operator"], found["value"]))
+        at = found.end()
+    return tuple(conditions)
+
+
+def _condition(path: str, operator: str | None, value: str) -> Condition:
+    if operator is None:
+        return Condition(path, "!=", 0.0)
+    operator = "==" if operator == "=" else operator
+    value = value.strip("\"'")
+    if value.lower() in ("true", "false"):
+        return Condition(path, operator, float(_switch(value)))
+    try:
+        return Condition(path, operator, _number(value))
+    except BadValueError:
+        if operator not in ("==", "!="):
+            raise BadValueError("compare text with == or != only") from None
+        return Condition(path, operator, value)
+
+
+def _zone(raw: object) -> str:
+    try:
+        zoneinfo.ZoneInfo(_text(raw))
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        closest = nearest(_text(raw), zoneinfo.available_timezones())
+        raise BadValueError(f"use a time zone's name; the nearest is {closest}") from None
+    return _text(raw)
+
+
+def _encoding(raw: object) -> str:
+    try:
+        "".encode(_text(raw))
+        return codecs.lookup(_text(raw)).name
+    except (LookupError, ValueError):
+        raise BadValueError("use an encoding such as utf-8, utf-16 or cp1252") from None
+
+
+def _separator(raw: object) -> str:
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(_text(raw), _text(raw))
+    if len(separator) != 1:
+        raise BadValueError("use one character, tab or space")
+    return separator
+
+
+def whole_between(least: int, most: int) -> Parser:
+    def parse(raw: object) -> int:
+        if not least <= _whole(raw) <= most:
+            raise BadValueError(f"use {least} to {most}")
+        return _whole(raw)
+
+    return Parser(parse, "N", {"type": "integer", "minimum": least, "maximum": most})
+
+
+def one_of(literal: object) -> Parser:
+    choices: tuple[str, ...] = get_args(literal)
+
+    def parse(raw: object) -> str:
+        word = str(raw).lower()
+        if word not in choices:
+            listed = " ".join(choices)
+            raise BadValueError(f"the nearest is {nearest(word, choices)} (choices: {listed})")
+        return word
+
+    return Parser(parse, "|".join(choices), {"enum": list(choices)})
+
+
+_STRING = {"type": "string"}
+_STRINGS = {"type": ["string", "array"], "items": _STRING}
+
+TEXT = Parser(_text, "TEXT", _STRING)
+NUMBER = Parser(_number, "X", {"type": "number"})
+WHOLE = Parser(_whole, "N", {"type": "integer"})
+SWITCH = Parser(_switch, "", {"type": "boolean"})
+DURATION = Parser(_duration, "DURATION", _STRING)
+DURATION_OR_ZERO = Parser(_span, "DURATION", {"type": ["string", "integer"]})
+BUDGET = Parser(_budget, "N|DURATION", {"type": ["integer", "string"]})
+PATTERNS = Parser(_words, "PATTERN", _STRINGS, repeatable=True)
+TOPIC = Parser(_topic, "TOPIC", _STRING)
+TOPICS = Parser(_topics, "TOPIC", _STRINGS, repeatable=True)
+SIZES = Parser(_sizes, "[FEATURE=]X", {"type": ["number", "string", "object", "array"]}, True)
+FEATURE_SIZES = Parser(_feature_sizes, "FEATURE=X", {"type": ["string", "object", "array"]}, True)
+CONDITIONS = Parser(_conditions, "CONDITION", _STRING)
+ZONE = Parser(_zone, "ZONE", _STRING)
+ENCODING = Parser(_encoding, "NAME", _STRING)
+SEPARATOR = Parser(_separator, "CHARACTER", _STRING)
