@@ -1,0 +1,242 @@
+"""Every metric. No label grows with the fleet: names appear only in two capped gauges."""
+
+import itertools
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, get_args
+
+import prometheus_client
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from swcpd_stream.detection.results import Kind
+from swcpd_stream.events import NoticeKind
+from swcpd_stream.monitor.interface import DEVICE_STATES, OUTCOMES
+from swcpd_stream.observe.status import (
+    BLAMED_FEATURES,
+    BLAMES_KEPT,
+    RECENT_CHANGES,
+    PartitionState,
+    Status,
+)
+from swcpd_stream.readings.batch import REASONS
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+SHORT_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+LONG_SECONDS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 15, 30, 60, 120, 300)
+
+Metric = TypeVar("Metric", Counter, Gauge, Histogram)
+Labels = Mapping[str, Sequence[str]]  # Each label's values, or none where they are not fixed.
+
+BY_PARTITION: Labels = {"topic": (), "partition": ()}
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A metric as the manual lists it."""
+
+    name: str
+    type: str
+    meaning: str
+    labels: Labels
+
+
+class Metrics:
+    """One worker's metrics, in a registry of their own."""
+
+    def __init__(self) -> None:
+        prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        self.declarations: list[Declaration] = []
+        self._scraping = threading.Lock()
+        ProcessCollector(registry=self.registry)
+        self._declare_input()
+        self._declare_output()
+        self._declare_fleet()
+        self._declare_delivery()
+        self._declare_worker()
+
+    def _declare_input(self) -> None:
+        self.records = self._declare(
+            Counter,
+            "swcpd_records_total",
+            "Records taken from the input topics, replayed ones included.",
+            {"outcome": ("read", "refused")},
+        )
+        self.readings = self._declare(
+            Counter,
+            "swcpd_readings_total",
+            "Readings in those records, by what became of them.",
+            {"outcome": OUTCOMES},
+        )
+        self.records_lost = self._declare(
+            Counter,
+            "swcpd_records_lost_total",
+            "Records that were deleted or skipped before the worker could read them.",
+        )
+        self._lag = self._declare(
+            Gauge,
+            "swcpd_partition_lag_records",
+            "Records that wait in a partition which this worker owns.",
+            BY_PARTITION,
+        )
+        self._heard = self._declare(
+            Gauge,
+            "swcpd_partition_last_record_timestamp_seconds",
+            "Wall time of a partition's last record, or of its assignment if none came since.",
+            BY_PARTITION,
+        )
+
+    def _declare_output(self) -> None:
+        self.events = self._declare(
+            Counter,
+            "swcpd_events_total",
+            "Events published, by the kind of change in the feature most to blame.",
+            {"kind": get_args(Kind)},
+        )
+        self.notices = self._declare(
+            Counter,
+            "swcpd_notices_total",
+            "Notices published. Those that end an episode have ended set to true.",
+            {"kind": get_args(NoticeKind), "ended": ("false", "true")},
+        )
+        self.dead_letters = self._declare(
+            Counter, "swcpd_dead_letters_total", "Dead letters published.", {"reason": REASONS}
+        )
+        self._recent_change = self._declare(
+            Gauge,
+            "swcpd_recent_change_timestamp_seconds",
+            f"Wall time at which each of the last {RECENT_CHANGES} events was published.",
+            {"device": (), "feature": (), "kind": ()},
+        )
+        self._blamed = self._declare(
+            Gauge,
+            "swcpd_blamed_feature_events",
+            f"Events led by each of the {BLAMED_FEATURES} most blamed features,"
+            f" among the last {BLAMES_KEPT:,} events of the last day.",
+            {"feature": ()},
+        )
+
+    def _declare_fleet(self) -> None:
+        self._devices = self._declare(
+            Gauge, "swcpd_devices", "Devices that this worker holds.", {"state": DEVICE_STATES}
+        )
+        self._partition_devices = self._declare(
+            Gauge, "swcpd_partition_devices", "Devices in a partition.", BY_PARTITION
+        )
+        self.device_limit = self._declare(
+            Gauge, "swcpd_partition_devices_limit", "The most devices that a partition may hold."
+        )
+        self._false_events = self._declare(
+            Gauge,
+            "swcpd_expected_false_events_per_day",
+            "False events a day that the budget allows these devices, at their reading rates.",
+        )
+        self.warm_up = self._declare(
+            Gauge,
+            "swcpd_warm_up_readings",
+            "Readings that a new device needs before it can raise a change, for each profile.",
+            {"profile": ()},
+        )
+
+    def _declare_delivery(self) -> None:
+        self.commits = self._declare(
+            Counter, "swcpd_commits_total", "Commits tried.", {"outcome": ("done", "failed")}
+        )
+        self.batch_seconds = self._declare(
+            Histogram,
+            "swcpd_batch_duration_seconds",
+            "Time to decode a batch of records and look for changes in it.",
+            buckets=SHORT_SECONDS,
+        )
+        self.commit_seconds = self._declare(
+            Histogram,
+            "swcpd_commit_duration_seconds",
+            "Time to deliver the output and commit it.",
+            buckets=SHORT_SECONDS,
+        )
+        self.latency_seconds = self._declare(
+            Histogram,
+            "swcpd_latency_seconds",
+            "Time from taking a commit's first record to the end of that commit.",
+            buckets=SHORT_SECONDS,
+        )
+        self.snapshots = self._declare(
+            Counter, "swcpd_snapshots_total", "Snapshots and deletions written to the state topics."
+        )
+        self.snapshot_bytes = self._declare(
+            Counter, "swcpd_snapshot_bytes_total", "Size of those snapshots, before compression."
+        )
+        self.restore_seconds = self._declare(
+            Histogram,
+            "swcpd_restore_duration_seconds",
+            "Time to restore a partition's devices from its state topic.",
+            buckets=LONG_SECONDS,
+        )
+        self.restored_snapshots = self._declare(
+            Counter, "swcpd_restored_snapshots_total", "Snapshots read by those restores."
+        )
+
+    def _declare_worker(self) -> None:
+        self._ready = self._declare(Gauge, "swcpd_ready", "1 while /readyz succeeds, else 0.")
+        self._partitions = self._declare(
+            Gauge,
+            "swcpd_partitions",
+            "Input partitions that this worker owns.",
+            {"state": get_args(PartitionState)},
+        )
+        self.info = self._declare(
+            Gauge,
+            "swcpd_worker_info",
+            "Always 1. Its labels say what runs.",
+            {"version": (), "group": (), "method": (), "delivery": ()},
+        )
+
+    def _declare(
+        self,
+        kind: type[Metric],
+        name: str,
+        meaning: str,
+        labels: Labels | None = None,
+        **options: Any,
+    ) -> Metric:
+        labels = labels or {}
+        self.declarations.append(Declaration(name, kind.__name__.lower(), meaning, labels))
+        metric = kind(name, meaning, tuple(labels), registry=self.registry, **options)
+        if labels:
+            # A series must stand at 0 first, or `increase` would miss its first step.
+            for values in itertools.product(*labels.values()):
+                metric.labels(*values)
+        return metric
+
+    def expose(self, status: Status) -> bytes:
+        """The text for Prometheus. Gauges are worked out here, so the loop never pays for them."""
+        with self._scraping:
+            self._ready.set(status.why_not_ready() is None)
+            self._show_partitions(status)
+            self._show_fleet(status)
+            return prometheus_client.generate_latest(self.registry)
+
+    def _show_partitions(self, status: Status) -> None:
+        partitions = status.partitions.copy()
+        for state in get_args(PartitionState):
+            self._partitions.labels(state).set(sum(p.state == state for p in partitions.values()))
+        for gauge in (self._lag, self._heard, self._partition_devices):
+            gauge.clear()
+        for partition, known in partitions.items():
+            self._heard.labels(*partition).set(known.heard)
+            self._partition_devices.labels(*partition).set(status.census.devices.get(partition, 0))
+            if known.lag is not None:
+                self._lag.labels(*partition).set(known.lag)
+
+    def _show_fleet(self, status: Status) -> None:
+        for state in DEVICE_STATES:
+            self._devices.labels(state).set(status.census.states.get(state, 0))
+        self._false_events.set(status.census.false_events_per_day)
+        self._recent_change.clear()
+        for published, event in reversed(status.changes.copy()):
+            first = event.features[0]
+            self._recent_change.labels(event.device, first.name, first.kind).set(published)
+        self._blamed.clear()
+        for feature, events in status.most_blamed():
+            self._blamed.labels(feature).set(events)

@@ -1,0 +1,182 @@
+"""All that the worker calls for its metrics, health routes and status page."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Protocol, Self
+
+import structlog
+
+from swcpd_stream.detection.methods import warm_up
+from swcpd_stream.events import DeadLetter, Event, Notice
+from swcpd_stream.monitor.interface import Census, DeviceView, Output, Partition
+from swcpd_stream.observe.budget import BudgetLog
+from swcpd_stream.observe.lookups import Lookups
+from swcpd_stream.observe.metrics import Metrics
+from swcpd_stream.observe.routes import Routes
+from swcpd_stream.observe.server import serve
+from swcpd_stream.observe.status import PartitionStatus, Status
+from swcpd_stream.settings.model import Settings
+
+CENSUS_EVERY_SECONDS = 2.0
+
+log = structlog.get_logger()
+
+
+class Fleet(Protocol):
+    """What the observer asks of the monitor."""
+
+    def census(self) -> Census: ...
+
+    def view(self, device: str) -> list[DeviceView]: ...
+
+
+class Observer:
+    """Call it from the worker's thread only. No call blocks, and none costs anything per record.
+
+    `with Observer(settings) as observer:` serves HTTP at `observer.url` while the block runs, and
+    raises StopError for a port that is taken. The caller logs events, notices and failures.
+    """
+
+    def __init__(self, settings: Settings, clock: Callable[[], float] = time.monotonic) -> None:
+        self.url: str | None = None
+        self._settings = settings
+        self._clock = clock
+        self._metrics = Metrics()
+        self._status = Status(clock)
+        self._lookups = Lookups()
+        self._budget = BudgetLog()
+        self._serving = contextlib.ExitStack()
+        self._census_due = clock()
+        self._fleet_changed = False
+        self._uncommitted_since: float | None = None
+
+    def __enter__(self) -> Self:
+        http = self._settings.observe
+        if http.http_port != 0:
+            routes = Routes(self._settings, self._status, self._metrics, self._lookups)
+            self.url = self._serving.enter_context(
+                serve(http.http_host, http.http_port, routes.respond)
+            )
+            log.info("serving_http", url=self.url)
+        self._announce_settings()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._serving.close()
+
+    def turn(self, monitor: Fleet) -> None:
+        """Call each time round the loop, also while idle, restoring or waiting for a broker.
+
+        It is the heartbeat of /healthz, answers waiting device pages, and takes a census when due.
+        """
+        self._status.beat()
+        self._lookups.answer(monitor.view)
+        if self._fleet_changed and self._clock() >= self._census_due:
+            self._status.census = monitor.census()
+            self._budget.update(self._status.census)
+            self._census_due = self._clock() + CENSUS_EVERY_SECONDS
+            self._fleet_changed = False
+
+    def ready(self) -> None:
+        """Let /readyz succeed. It fails until the first call."""
+        self._status.not_ready = None
+
+    def not_ready(self, cause: str) -> None:
+        """Let /readyz fail with this line, which must hold no secret."""
+        self._status.not_ready = cause
+
+    def partition_assigned(self, partition: Partition) -> None:
+        """The worker owns this partition now, and begins to restore it."""
+        self._status.partitions[partition] = PartitionStatus("restoring", None, time.time())
+
+    def partition_restored(self, partition: Partition, *, snapshots: int, seconds: float) -> None:
+        """The partition runs, after this many snapshots were read from its state topic."""
+        self._update(partition, lambda known: replace(known, state="running"))
+        self._metrics.restore_seconds.observe(seconds)
+        self._metrics.restored_snapshots.inc(snapshots)
+        self._fleet_changed = True
+
+    def partition_lag(self, partition: Partition, records: int) -> None:
+        """How many records wait in the partition. Once a second is often enough."""
+        self._update(partition, lambda known: replace(known, lag=max(records, 0)))
+
+    def partition_closed(self, partition: Partition) -> None:
+        """The partition was revoked or lost."""
+        self._status.partitions.pop(partition, None)
+        self._fleet_changed = True
+
+    def batch_done(
+        self, spans: Sequence[tuple[Partition, int]], output: Output, *, seconds: float
+    ) -> None:
+        """A batch with these `Batch.spans` took this long to decode and process."""
+        refused = len(output.refusals)
+        self._metrics.records.labels("read").inc(sum(count for _, count in spans) - refused)
+        self._metrics.records.labels("refused").inc(refused)
+        for outcome, count in output.outcomes.items():
+            self._metrics.readings.labels(outcome).inc(count)
+        self._metrics.batch_seconds.observe(seconds)
+        now = time.time()
+        for partition, _ in spans:
+            self._update(partition, lambda known: PartitionStatus(known.state, known.lag, now))
+        if self._uncommitted_since is None:
+            self._uncommitted_since = self._clock() - seconds
+        self._fleet_changed = True
+
+    def commit_done(
+        self,
+        *,
+        events: Sequence[Event],
+        notices: Sequence[Notice],
+        dead_letters: Sequence[DeadLetter],
+        snapshots: int,
+        snapshot_bytes: int,
+        seconds: float,
+    ) -> None:
+        """All this is published. Latency runs from the first batch since the last commit."""
+        metrics = self._metrics
+        metrics.commits.labels("done").inc()
+        metrics.commit_seconds.observe(seconds)
+        metrics.snapshots.inc(snapshots)
+        metrics.snapshot_bytes.inc(snapshot_bytes)
+        for kind, count in Counter(event.features[0].kind for event in events).items():
+            metrics.events.labels(kind).inc(count)
+        for (trouble, ended), count in Counter((n.kind, n.ended) for n in notices).items():
+            metrics.notices.labels(trouble, str(ended).lower()).inc(count)
+        for reason, count in Counter(letter.reason for letter in dead_letters).items():
+            metrics.dead_letters.labels(reason).inc(count)
+        if self._uncommitted_since is not None:
+            metrics.latency_seconds.observe(self._clock() - self._uncommitted_since)
+            self._uncommitted_since = None
+        self._status.remember(events, notices)
+
+    def commit_failed(self) -> None:
+        self._metrics.commits.labels("failed").inc()
+
+    def records_lost(self, count: int) -> None:
+        """Retention or an offset reset took this many records before they were read."""
+        self._metrics.records_lost.inc(count)
+
+    def _update(
+        self, partition: Partition, change: Callable[[PartitionStatus], PartitionStatus]
+    ) -> None:
+        # News of a partition that has just been revoked must not bring it back.
+        if known := self._status.partitions.get(partition):
+            self._status.partitions[partition] = change(known)
+
+    def _announce_settings(self) -> None:
+        settings = self._settings
+        self._metrics.info.labels(
+            version("swcpd-stream"),
+            settings.kafka.group,
+            settings.default.detector.method,
+            settings.kafka.delivery,
+        ).set(1)
+        self._metrics.device_limit.set(settings.fleet.max_devices)
+        for profile in (*settings.profiles, settings.default):
+            name, readings = ",".join(profile.match), warm_up(profile.detector)
+            self._metrics.warm_up.labels(name).set(readings)
+            self._budget.start(name, profile.detector, readings)

@@ -1,0 +1,110 @@
+"""A small read-only HTTP server on threads of its own."""
+
+import contextlib
+import errno
+import socket
+import socketserver
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+
+import structlog
+
+from swcpd_stream.errors import StopError
+
+DEFAULT_PORTS = range(9464, 9496)  # Workers on one host each take the first that is free.
+CLIENT_TIMEOUT_SECONDS = 10
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
+    "X-Content-Type-Options": "nosniff",
+}
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Response:
+    """What a route answers."""
+
+    status: HTTPStatus
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+
+Respond = Callable[[str], Response]  # Takes the path with its query.
+
+
+@contextlib.contextmanager
+def serve(host: str, port: int | None, respond: Respond) -> Iterator[str]:
+    """Answer requests while the block runs, and give it the URL. None takes a default port."""
+    with _listen(host, DEFAULT_PORTS if port is None else range(port, port + 1), respond) as server:
+        threading.Thread(target=server.serve_forever, args=(0.2,), name="http", daemon=True).start()
+        try:
+            yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_address[1]}"
+        finally:
+            server.shutdown()
+
+
+def _listen(host: str, ports: range, respond: Respond) -> "_Server":
+    for port in ports:
+        try:
+            return _Server(host, port, respond)
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise StopError(
+                    f"cannot serve HTTP on {host} port {port}: {error.strerror};"
+                    " check --http-host and --http-port"
+                ) from None
+    taken = f"port {ports[0]} is" if len(ports) == 1 else f"ports {ports[0]} to {ports[-1]} are"
+    raise StopError(f"{taken} in use on {host}; choose another with --http-port, or 0 for none")
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    # Not http.server's own server, which looks up the host's name and may wait long for that.
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 64
+
+    def __init__(self, host: str, port: int, respond: Respond) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.respond = respond
+        super().__init__((host, port), _Handler)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = CLIENT_TIMEOUT_SECONDS
+
+    def handle(self) -> None:
+        with contextlib.suppress(ConnectionError):  # The client left.
+            super().handle()
+
+    def do_GET(self) -> None:
+        self.wfile.write(self._send_headers().body)
+
+    def do_HEAD(self) -> None:
+        self._send_headers()
+
+    def _send_headers(self) -> Response:
+        try:
+            response = self.server.respond(self.path)
+        except Exception:
+            log.exception("http_request_failed", path=self.path)
+            response = Response(HTTPStatus.INTERNAL_SERVER_ERROR, b"failed: see the worker's log\n")
+        self.send_response(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
+        for name, value in HEADERS.items():
+            self.send_header(name, value)
+        self.end_headers()
+        return response
+
+    def version_string(self) -> str:
+        return "swcpd"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        log.debug("http_request", detail=format % args)
