@@ -5,7 +5,7 @@ from datetime import timedelta
 from typing import Literal
 
 Format = Literal["auto", "json", "connect", "telegraf", "influx", "senml", "lorawan", "avro", "csv"]
-TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
+TimeUnit = Literal["auto", "s", "ms", "us", "ns", "days"]  # Days as spreadsheets count them.
 DateOrder = Literal["auto", "dmy", "mdy"]
 
 

@@ -1,0 +1,150 @@
+"""The usual spellings of the fields that hold a device, a time and a tag."""
+
+import re
+from collections.abc import Callable, Container, Iterable
+
+from swcpd_stream.readings.settings import TimeUnit
+
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+|[^\W\d_a-zA-Z]+")
+
+
+def _ranked(spellings: str) -> dict[str, int]:
+    return {spelling: rank for rank, spelling in enumerate(spellings.split())}
+
+
+# Best first. A bare `id` is absent on purpose: as often as not it numbers the records.
+_DEVICES = _ranked(
+    "device deviceid devicename devid deveui deviceeui deviceuuid deviceserial devicekey "
+    "machineid machine machinename assetid asset assetname equipmentid equipment "
+    "thingid thingname meterid stationid station vehicleid nodeid unitid "
+    "sensorid clientid sensorname sensor"
+)
+_TIMES = _ranked(
+    "ts timestamp datetime time eventtime eventtimestamp eventts sourcetimestamp devicetime "
+    "devicetimestamp measuredat measurementtime observedat observationtime sampledat sampletime "
+    "readingtime recordedat tstamp tst epoch epochtime unixtime unixtimestamp date "
+    "createdat sentat publishedat receivedat"
+)
+_TAG_NAMES = _ranked(
+    "tag tagname name metric metricname measurement measurename parameter variable signal point "
+    "pointname key tagid sensor sensorname sensortype sensorid channel type"
+)
+_TAG_VALUES = _ranked("value val v tagvalue metricvalue measurevalue")
+
+# Under these, `time` is the reading's. Under others, as in `cycle.time`, it is a measured duration.
+_WRAPPERS = _ranked(
+    "meta metadata header headers payload data body message msg event reading measurement "
+    "telemetry properties info context state reported attributes fields values record"
+)
+_UNITS: dict[str, TimeUnit] = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
+    **dict.fromkeys(("us", "usec", "micros", "microseconds"), "us"),
+    **dict.fromkeys(("ns", "nanos", "nanoseconds"), "ns"),
+}
+_TIME_REMARKS = {*_UNITS, "utc", "gmt", "local", "iso", "8601", "unix", "epoch", "in"}
+
+
+def words(name: str) -> list[str]:
+    """The words of a name, however it joins them.
+
+    >>> words("meta.deviceID"), words("Time (ms)")
+    (['meta', 'device', 'id'], ['time', 'ms'])
+    """
+    return [word.casefold() for word in _WORD.findall(name)]
+
+
+def _squashed(name: str) -> str:
+    return "".join(words(name))
+
+
+def _best(names: Iterable[str], rank: Callable[[str], tuple[int, ...] | None]) -> str | None:
+    # The name breaks ties, so that the order of keys never matters.
+    ranked = [(found, name) for name in names if (found := rank(name)) is not None]
+    return min(ranked)[1] if ranked else None
+
+
+def find_device(names: Iterable[str], numeric: Container[str] = ()) -> str | None:
+    """The field that names the device. `numeric` are the fields known to hold numbers.
+
+    >>> find_device(["temp", "meta.DeviceId"]), find_device(["device.id"]), find_device(["id"])
+    ('meta.DeviceId', 'device.id', None)
+    """
+
+    def rank(name: str) -> tuple[int, ...] | None:
+        parts = [_squashed(part) for part in name.split(".")[-2:]]
+        if parts[-1] == "sensor" and name in numeric:
+            return None
+        found = _DEVICES.get(parts[-1], _DEVICES.get("".join(parts)))
+        return None if found is None else (found, name.count("."))
+
+    return _best(names, rank)
+
+
+def _time_rank(name: str) -> tuple[int, ...] | None:
+    *parents, leaf = name.split(".")
+    if leaf == "$date" and parents:  # MongoDB's extended JSON.
+        leaf = parents.pop()
+    spelt = words(leaf)
+    while len(spelt) > 1 and spelt[-1] in _TIME_REMARKS:
+        spelt.pop()
+    found = _TIMES.get("".join(spelt))
+    wrapped = not parents or _squashed(parents[-1]) in _WRAPPERS
+    if found is None or (spelt == ["time"] and not wrapped):
+        return None
+    # A bridge stamps the outside of a record when it arrives. The payload knows better.
+    return parents != ["payload"], len(parents), found
+
+
+def find_time(names: Iterable[str]) -> str | None:
+    """The field that holds the time.
+
+    >>> find_time(["temp", "Time (ms)"]), find_time(["meta.time"]), find_time(["cycle.time"])
+    ('Time (ms)', 'meta.time', None)
+    """
+    return _best(names, _time_rank)
+
+
+def find_date(names: Iterable[str], time: str) -> str | None:
+    """The field that holds the day, where the field `time` may hold only the time of day.
+
+    >>> find_date(["Date", "Time", "temp"], "Time")
+    'Date'
+    """
+    *parents, leaf = time.split(".")
+    if words(leaf)[:1] != ["time"] or words(leaf)[1:2] == ["stamp"]:
+        return None
+    beside = (name for name in names if name.split(".")[:-1] == parents)
+    return min((name for name in beside if _squashed(name.split(".")[-1]) == "date"), default=None)
+
+
+def unit_in_name(name: str) -> TimeUnit:
+    """The unit that a time field's name states, as `time_ms` does, or "auto"."""
+    spelt = words(name)
+    return _UNITS.get(spelt[-1], "auto") if len(spelt) > 1 else "auto"
+
+
+def _outermost(names: Iterable[str], spellings: dict[str, int]) -> str | None:
+    def rank(name: str) -> tuple[int, ...] | None:
+        *parents, leaf = name.split(".")
+        found = spellings.get(_squashed(leaf))
+        wrapped = all(_squashed(parent) in _WRAPPERS for parent in parents)
+        return (len(parents), found) if found is not None and wrapped else None
+
+    return _best(names, rank)
+
+
+def find_tag_name(names: Iterable[str]) -> str | None:
+    """Among fields that hold text, the one that says which tag a record carries."""
+    return _outermost(names, _TAG_NAMES)
+
+
+def find_tag_value(names: Iterable[str]) -> str | None:
+    """The field that holds a tag's value."""
+    return _outermost(names, _TAG_VALUES)
+
+
+def find_named(names: Iterable[str], wanted: str) -> str | None:
+    """The field that a setting names: as it is spelt, else in any letter case."""
+    folded = wanted.casefold()
+    return _best(names, lambda name: (name != wanted,) if name.casefold() == folded else None)

@@ -1,0 +1,232 @@
+"""A column of times, as numbers or text, to microseconds since 1970."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.errors import FixSettingsError
+from swcpd_stream.readings.batch import NO_TIME
+from swcpd_stream.readings.dates import (
+    DAY,
+    EARLIEST,
+    LATEST,
+    SECOND,
+    Dates,
+    match_template,
+    zone_offsets,
+)
+from swcpd_stream.readings.fields import unit_in_name, words
+from swcpd_stream.readings.settings import DateOrder, PayloadSettings, TimeUnit
+from swcpd_stream.readings.values import means_missing
+
+Column = Sequence[Any] | NDArray[Any]
+Rows = NDArray[np.intp]
+
+_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+_NUMBER = re.compile(rb" *[+-]?(?:0+(?:[.,]0*)?|\.0+)(?:[eE][+-]?0{1,3})? *")
+_WHOLE = re.compile(rb" *[+-]?0{1,19} *")
+_LONGEST = 80
+
+_UNIT_NAMES = ("s", "ms", "us", "ns")
+_UNIT_LIMITS = (10**11, 10**14, 10**17)  # Seconds reach the year 5138, and the rest begin in 1973.
+_MULTIPLIERS = np.array([SECOND, 1000, 1, 1])
+_DIVISORS = np.array([1, 1, 1, 1000])
+_PACKED_DATES = (19_700_101_000_000, 21_000_101_000_000)  # As milliseconds: the 27th century.
+_SERIAL_1970 = 25_569  # Spreadsheets count days from the end of 1899.
+_SERIAL_RANGE = (32_874, 54_789)  # 1990 to 2050.
+
+
+@dataclass
+class Times:
+    """A parsed column. A time that is absent or has a problem is NO_TIME."""
+
+    micros: NDArray[np.int64]
+    problems: dict[int, str] = field(default_factory=dict)  # By row.
+    ambiguous: int | None = None  # A row whose problem is that day and month could be swapped.
+
+
+def parse_times(column: Column, settings: PayloadSettings, name: str = "") -> Times:
+    """Each row's time depends on that row alone. The field's `name` may state the unit.
+
+    >>> parse_times([1.5, "1970-01-01T01:00:02+01:00"], PayloadSettings()).micros.tolist()
+    [1500000, 2000000]
+    """
+    unit = unit_in_name(name) if settings.time_unit == "auto" else settings.time_unit
+    parser = _Parser(column, settings, unit)
+    parser.add(np.arange(len(column)), column)
+    return parser.times
+
+
+def settle(column: Column, settings: PayloadSettings, name: str = "") -> PayloadSettings:
+    """The settings, with the date order or spreadsheet days filled in where a column proves them.
+
+    >>> settle(["01/02/2026 10:00", "13/02/2026 10:00"], PayloadSettings()).date_order
+    'dmy'
+    """
+    if settings.date_order == "auto":
+        settings = replace(settings, date_order=_proven_order(column))
+    if settings.time_unit == "auto" and _are_spreadsheet_days(column, name):
+        settings = replace(settings, time_unit="days")
+    return settings
+
+
+def _proven_order(column: Column) -> DateOrder:
+    orders: set[DateOrder] = set()
+    for template, _, chars in _by_template([text for text in column if isinstance(text, str)]):
+        if match := match_template(template):
+            orders |= Dates(match, chars).orders()
+    if len(orders) > 1:
+        raise FixSettingsError(
+            "some dates put the day first and others the month; "
+            'set date_order to "dmy" or "mdy", and the others will be skipped'
+        )
+    return orders.pop() if orders else "auto"
+
+
+def _are_spreadsheet_days(column: Column, name: str) -> bool:
+    micros = parse_times(column[:1000], PayloadSettings()).micros
+    days = micros[micros != NO_TIME] / SECOND
+    low, high = _SERIAL_RANGE
+    if unit_in_name(name) != "auto" or not len(days) or days.min() < low or days.max() > high:
+        return False
+    # Counted seconds end after a few decimals, and fractions of a day do not.
+    endless = np.abs(days * 1000 - np.rint(days * 1000)) > 1e-4
+    whole_seconds = np.abs(days * 86_400 - np.rint(days * 86_400)) < 0.1
+    return "date" in "".join(words(name)) or bool(endless.any() and whole_seconds.all())
+
+
+def _by_template(texts: Column) -> Iterator[tuple[bytes, Rows, NDArray[np.uint8]]]:
+    """Each template, with its rows and their characters."""
+    if not len(texts):
+        return
+    joined = _ascii("\n".join(texts) + "\n")
+    zeroed = joined.translate(_ZEROS)
+    first = zeroed[: zeroed.index(b"\n") + 1]
+    chars = np.frombuffer(joined, np.uint8)
+    if len(first) <= _LONGEST and zeroed == first * len(texts):
+        yield first[:-1], np.arange(len(texts)), chars.reshape(len(texts), -1)[:, :-1]
+        return
+    templates = zeroed.split(b"\n")[:-1]
+    if len(templates) != len(texts):
+        yield from _by_template([text.replace("\n", " ") for text in texts])
+        return
+    starts = np.cumsum([0, *map(len, templates)]) + np.arange(len(texts) + 1)
+    groups = defaultdict(list)
+    for row, template in enumerate(templates):
+        groups[template if len(template) < _LONGEST else b"!"].append(row)
+    for template, rows in groups.items():
+        yield template, np.array(rows), chars[starts[rows, None] + np.arange(len(template))]
+
+
+def _ascii(text: str) -> bytes:
+    if not text.isascii():
+        text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{NARROW NO-BREAK SPACE}", " ")
+    return text.encode("ascii", "replace").replace(b"?", b"!")
+
+
+class _Parser:
+    def __init__(self, column: Column, settings: PayloadSettings, unit: TimeUnit) -> None:
+        self.times = Times(np.full(len(column), NO_TIME))
+        self._column, self._settings, self._unit = column, settings, unit
+
+    def add(self, rows: Rows, values: Column) -> None:
+        if isinstance(values, np.ndarray) and values.dtype.kind in "if":
+            self._add_numbers(rows, values)
+            return
+        kinds = set(map(type, values))
+        if len(kinds) > 1:
+            for kind in kinds:
+                chosen = [at for at, value in enumerate(values) if type(value) is kind]
+                self.add(rows[chosen], [values[at] for at in chosen])
+        elif kinds <= {str, np.str_}:
+            self._add_texts(rows, values)
+        elif kinds == {int}:
+            self._add_whole_numbers(rows, values)
+        elif kinds == {float}:
+            self._add_numbers(rows, np.array(values))
+        elif kinds != {type(None)}:
+            self._refuse(rows, "is not a time")
+
+    def _add_texts(self, rows: Rows, texts: Column) -> None:
+        for template, chosen, chars in _by_template(texts):
+            if _NUMBER.fullmatch(template):
+                spelt = np.ascontiguousarray(chars).view(f"S{len(template)}").ravel().tolist()
+                if _WHOLE.fullmatch(template):
+                    self._add_whole_numbers(rows[chosen], list(map(int, spelt)))
+                else:
+                    numbers = [float(text.replace(b",", b".")) for text in spelt]
+                    self._add_numbers(rows[chosen], np.array(numbers))
+            elif match := match_template(template):
+                self._add_dates(rows[chosen], Dates(match, chars))
+            elif not means_missing(template.decode()):
+                self._refuse(rows[chosen], "is not a time; use ISO 8601 or an epoch number")
+
+    def _add_dates(self, rows: Rows, dates: Dates) -> None:
+        order = self._settings.date_order
+        micros, valid, ambiguous = dates.read(order, self._settings.timezone)
+        ambiguous &= valid
+        self._keep(rows, micros, valid & ~ambiguous)
+        hint = "" if order == "auto" else f' with date_order = "{order}"'
+        self._refuse(rows[~valid], f"is not a real date and time{hint}")
+        self._refuse(
+            rows[ambiguous], 'may have the day or the month first; set date_order to "dmy" or "mdy"'
+        )
+        if ambiguous.any():
+            self.times.ambiguous = int(rows[ambiguous][0])
+
+    def _add_whole_numbers(self, rows: Rows, numbers: Column) -> None:
+        try:
+            self._add_numbers(rows, np.fromiter(numbers, np.int64, len(numbers)))
+        except OverflowError:
+            fits = np.array([abs(number) < 2**63 for number in numbers])
+            self._refuse(rows[~fits], "is too large for a time")
+            self._add_whole_numbers(rows[fits], [n for n in numbers if abs(n) < 2**63])
+
+    def _add_numbers(self, rows: Rows, numbers: NDArray[Any]) -> None:
+        if numbers.dtype.kind == "f":
+            fits = np.abs(numbers) < 2.0**63
+            self._refuse(rows[np.isfinite(numbers) & ~fits], "is too large for a time")
+            rows, numbers = rows[fits], numbers[fits]
+        if self._unit == "days":
+            self._add_days(rows, numbers)
+            return
+        if self._unit == "auto":
+            packed = (numbers >= _PACKED_DATES[0]) & (numbers < _PACKED_DATES[1])
+            if packed.any():
+                digits = map(str, numbers[packed].astype(np.int64).tolist())
+                self._add_texts(rows[packed], [f"{text[:8]}T{text[8:]}" for text in digits])
+                rows, numbers = rows[~packed], numbers[~packed]
+            unit = sum((np.abs(numbers) >= limit).view(np.int8) for limit in _UNIT_LIMITS)
+        else:
+            unit = _UNIT_NAMES.index(self._unit)
+        multiplier, divisor = _MULTIPLIERS[unit], _DIVISORS[unit]
+        near = np.abs(numbers * (multiplier / divisor)) < 2.0 * LATEST  # Beyond, int64 overflows.
+        whole = np.floor(numbers) if numbers.dtype.kind == "f" else numbers
+        micros = whole.astype(np.int64) * multiplier
+        if numbers.dtype.kind == "f":
+            micros += np.rint((numbers - whole) * multiplier).astype(np.int64)
+        micros = micros // divisor if np.any(divisor > 1) else micros
+        self._keep(rows, np.where(near, micros, LATEST + 1))
+
+    def _add_days(self, rows: Rows, days: NDArray[Any]) -> None:
+        milliseconds = np.rint((np.clip(days, -1e7, 1e7) - _SERIAL_1970) * (DAY / 1000))
+        local = milliseconds.astype(np.int64) * 1000
+        self._keep(rows, local - zone_offsets(local, self._settings.timezone))
+
+    def _keep(
+        self, rows: Rows, micros: NDArray[np.int64], valid: NDArray[np.bool_] | bool = True
+    ) -> None:
+        inside = (micros >= EARLIEST) & (micros <= LATEST)
+        self.times.micros[rows] = np.where(inside & valid, micros, NO_TIME)
+        self._refuse(rows[~inside & valid], "lies outside the years 1 to 9999; check time_unit")
+
+    def _refuse(self, rows: Rows, problem: str) -> None:
+        for row in rows.tolist():
+            value = self._column[row]
+            shown = repr(str(value[:_LONGEST])) if isinstance(value, str) else str(value)[:_LONGEST]
+            self.times.problems[row] = f"the time {shown} {problem}"
