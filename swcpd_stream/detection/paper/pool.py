@@ -1,0 +1,183 @@
+"""The paper's rule for many devices: score every reading, and raise one alarm for each crossing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import compress, islice, pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.detection.paper import gamma
+from swcpd_stream.detection.paper.explain import describe, hierarchy
+from swcpd_stream.detection.paper.gaps import fill_gaps
+from swcpd_stream.detection.paper.scores import (
+    DEFAULT_PROJECTIONS,
+    DIRECTIONS_AT_ONCE,
+    LARGEST_VALUE,
+    directions_for,
+    window_slices,
+)
+from swcpd_stream.detection.pool import NO_TIME, Names, Pool
+from swcpd_stream.detection.results import Change, FeatureChange, Findings, Scores
+from swcpd_stream.detection.settings import DetectorSettings
+from swcpd_stream.detection.sliced import Floats
+from swcpd_stream.detection.table import Column, Rows, Table
+
+Mask = NDArray[np.bool_]
+
+_BLOCK = 2**21  # Values in the largest temporary array, unless one step needs more.
+_KEPT_NAME_SETS = 64  # Whose directions are kept.
+
+
+def warm_up(settings: DetectorSettings) -> int:
+    """One window gives the first fit, and the next reading meets the first threshold."""
+    return settings.window + 1
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """The same number of new readings for some devices that have the same features."""
+
+    names: Names
+    rows: Rows  # (devices,)
+    positions: NDArray[np.intp]  # (devices, steps), in the update.
+    indices: NDArray[np.int64]  # (devices, steps), among each device's readings.
+    times: NDArray[np.int64]  # (devices, steps)
+    values: Floats  # (devices, window + steps, features): the last window first, gaps filled.
+
+    def part(self, devices: Rows, start: int, stop: int, live: Mask) -> "_Stretch":
+        window = self.values.shape[1] - self.times.shape[1]
+        return _Stretch(
+            tuple(compress(self.names, live)),
+            self.rows[devices],
+            self.positions[devices, start:stop],
+            self.indices[devices, start:stop],
+            self.times[devices, start:stop],
+            self.values[devices, start : window + stop].compress(live, axis=2),
+        )
+
+
+class PaperPool(Pool):
+    """A device's state is its last window, its last fits and the latch."""
+
+    def __init__(self, settings: DetectorSettings, width: int) -> None:
+        window, lookback = settings.window, settings.lookback or settings.window
+        columns = {
+            "count": Column("<i8"),
+            "times": Column("<i8", (window,), NO_TIME),
+            "values": Column("<f8", (window, width), np.nan, feature_axes=(1,)),
+            "missing": Column("|b1", (window, width), True, feature_axes=(1,)),
+            "fits": Column("<f8", (2, lookback)),
+            "latched": Column("|b1"),
+        }
+        super().__init__(settings, width, Table(columns))
+        self._directions = lru_cache(_KEPT_NAME_SETS)(partial(directions_for, settings=settings))
+        projections = settings.projections or DEFAULT_PROJECTIONS
+        self._step_size = max(projections, 2 * lookback, window // 2, width)
+
+    def update(
+        self,
+        rows: Rows,
+        counts: NDArray[np.intp],
+        times: NDArray[np.int64],
+        values: Floats,
+        *,
+        with_scores: bool = False,
+    ) -> Findings:
+        findings = Findings()
+        for some, positions in self._blocks(rows, counts):
+            stretch = self._take(some, positions, times[positions], values[positions])
+            for part in self._parts(stretch):
+                self._judge(part, findings, with_scores)
+        findings.changes.sort(key=lambda found: found[0])
+        return findings
+
+    def is_warm(self, rows: Rows) -> Mask:
+        return np.asarray(self.table["count"][rows] >= warm_up(self.settings))
+
+    def recent(self, row: int) -> tuple[NDArray[np.int64], Floats]:
+        start = max(self.settings.window - int(self.table["count"][row]), 0)
+        values = np.where(self.table["missing"][row], np.nan, self.table["values"][row])
+        return self.table["times"][row, start:].copy(), values[start:]
+
+    def _blocks(self, rows: Rows, counts: Rows) -> Iterator[tuple[Rows, NDArray[np.intp]]]:
+        """Rows and positions (devices, steps) of alike devices, a bounded block at a time."""
+        firsts = np.cumsum(counts) - counts
+        kinds = counts * len(self.name_sets) + self.name_set_of[rows]
+        history = self.settings.window * max(self.width, DIRECTIONS_AT_ONCE)
+        for kind in np.unique(kinds):
+            alike = np.flatnonzero(kinds == kind)
+            count = int(counts[alike[0]])
+            steps = min(count, max(1, _BLOCK // self._step_size))
+            at_once = max(1, _BLOCK // (steps * self._step_size + history))
+            for some in np.split(alike, range(at_once, len(alike), at_once)):
+                for start in range(0, count, steps):
+                    taken = np.arange(start, min(start + steps, count))
+                    yield rows[some], firsts[some, None] + taken
+
+    def _take(
+        self, rows: Rows, positions: NDArray[np.intp], times: NDArray[np.int64], values: Floats
+    ) -> _Stretch:
+        """Move the devices' windows past these readings."""
+        table, steps = self.table, times.shape[1]
+        line = np.hstack([table["values"][rows], np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)])
+        fill_gaps(line, self.settings.window)
+        indices = table["count"][rows, None] + np.arange(steps)
+        table["count"][rows] += steps
+        table["values"][rows] = line[:, steps:]
+        table["times"][rows] = np.hstack([table["times"][rows], times])[:, steps:]
+        table["missing"][rows] = np.hstack([table["missing"][rows], np.isnan(values)])[:, steps:]
+        return _Stretch(self.names(rows[0]), rows, positions, indices, times, line)
+
+    def _parts(self, stretch: _Stretch) -> Iterator[_Stretch]:
+        """Parts in which the same features are scored. A feature joins once it fills a window."""
+        steps = stretch.times.shape[1]
+        live = ~np.isnan(stretch.values[:, : steps + 1])
+        joins = np.asarray((live[:, 1:] & ~live[:, :-1]).any(axis=2))
+        cuts = sorted({0, steps, *np.flatnonzero(joins.any(axis=0)).tolist()})
+        for start, stop in pairwise(cuts):
+            # The score of more features has another scale, which older fits would call a change.
+            self.table["fits"][stretch.rows[joins[:, start]]] = 0
+            left = np.flatnonzero(live[:, start + 1].any(axis=1))
+            while len(left):
+                features = live[left[0], start + 1]
+                alike = (live[left, start + 1] == features).all(axis=1)
+                yield stretch.part(left[alike], start, stop, features)
+                left = left[~alike]
+
+    def _judge(self, part: _Stretch, findings: Findings, with_scores: bool) -> None:
+        settings, table = self.settings, self.table
+        along, values = self._directions(part.names), part.values[:, 1:]
+        scores, fits = gamma.fit_moments(
+            window_slices(values, along, settings.window, settings.order)
+        )
+        laws, table["fits"][part.rows] = gamma.average_fits(table["fits"][part.rows], fits)
+        thresholds = gamma.thresholds(laws, settings.tail)
+        above = (scores >= thresholds) & (scores > 0)
+        latched = np.hstack([table["latched"][part.rows, None], above[:, :-1]])
+        table["latched"][part.rows] = above[:, -1]
+        for device, step in np.argwhere(above & ~latched):
+            index, time = int(part.indices[device, step]), int(part.times[device, step])
+            shape, rate = laws[device, :, step].tolist()
+            change = Change(
+                change_index=index,
+                detected_index=index,
+                change_time=None if time == NO_TIME else time,
+                detected_time=None if time == NO_TIME else time,
+                score=float(scores[device, step]),
+                threshold=float(thresholds[device, step]),
+                features=self._explain(part.names, values[device, step : step + settings.window]),
+                fit=gamma.with_intervals(shape, rate, along.shape[1]),
+            )
+            findings.changes.append((int(part.positions[device, step]), change))
+        if with_scores:
+            findings.scores.append(
+                Scores(part.positions.ravel(), scores.ravel(), thresholds.ravel())
+            )
+
+    def _explain(self, names: Names, window: Floats) -> tuple[FeatureChange, ...]:
+        before, after = np.split(window, 2)
+        # The stop is blind to a change of spread alone, so an alarm keeps its first pick.
+        picks = hierarchy(before, after, self._directions(names), self.settings.order, at_least=1)
+        return describe(list(islice(picks, self.settings.top)), before, after, names)
