@@ -1,0 +1,267 @@
+"""Questions and orders to the cluster, each with a time limit and a plain failure."""
+
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import ConfigResource, NewPartitions, NewTopic, OffsetSpec  # type: ignore[attr-defined]
+
+from swcpd_stream.errors import RetryLaterError, StopError
+from swcpd_stream.kafka.clients import describe_error, is_forbidden, make_admin, make_producer
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.settings.model import KafkaSettings
+
+TIMEOUT = 5.0
+ORDER_TIMEOUT = 15.0
+BROKER_DEFAULT = -1
+NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
+ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
+UNANSWERED = (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._RESOLVE)
+
+Answer = TypeVar("Answer")
+Cause = Literal["unreachable", "login_refused", "tls_failed", "not_allowed", "topic_missing"]
+
+
+class ClusterError(RetryLaterError):
+    """The cluster cannot be used as it stands. Only `unreachable` tends to pass by itself."""
+
+    def __init__(self, cause: Cause, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class Topic(NamedTuple):
+    partitions: int
+    id: str  # Differs once a topic is deleted and made again. Empty where brokers have none.
+
+
+class Committed(NamedTuple):
+    offset: int | None
+    metadata: str | None
+
+
+class Cluster:
+    """Every method blocks for a few seconds at most, and raises ClusterError."""
+
+    def __init__(self, kafka: KafkaSettings) -> None:
+        self._kafka = kafka
+        self._errors: dict[int, str] = {}
+        errors = self._errors
+        self._admin = make_admin(
+            kafka, lambda error: errors.update({error.code(): describe_error(error, kafka)})
+        )
+        self._is_mock = False
+
+    def connect(self) -> None:
+        """Call it first. Short attempts let a refused login show at once."""
+        topic = self._kafka.output_topic
+        timeouts = iter((1.0, 2.0))
+        found = self._ask("log in", lambda: self._admin.list_topics(topic, next(timeouts, TIMEOUT)))
+        # librdkafka's mock broker, which the demo runs on, answers no administrative request.
+        self._is_mock = (found.cluster_id or "").startswith("mockCluster")
+
+    def describe(self, names: Collection[str]) -> dict[str, Topic]:
+        """Those of the topics that exist."""
+        if self._is_mock:
+            return self._ask("describe topics", lambda: self._describe_mock(names))
+        return self._ask(f"describe the topics {', '.join(names)}", lambda: self._describe(names))
+
+    def require(self, name: str) -> Topic:
+        if topic := self.describe([name]).get(name):
+            return topic
+        raise missing_topic(name, self._kafka)
+
+    def configuration(self, name: str) -> dict[str, str]:
+        """A topic's settings, or none where the cluster does not tell."""
+        if self._is_mock:
+            return {}
+        resource = ConfigResource("topic", name)
+        try:
+            answer = self._admin.describe_configs([resource], request_timeout=TIMEOUT)
+            return {key: entry.value for key, entry in answer[resource].result().items()}
+        except KafkaException as error:
+            if error.args[0].code() in UNANSWERED:
+                raise self._unreachable(error.args[0]) from None
+            return {}
+
+    def create(
+        self, name: str, partitions: int = BROKER_DEFAULT, config: Mapping[str, str] | None = None
+    ) -> Topic:
+        if self._is_mock:
+            maker = make_producer(self._kafka, {}, {"allow.auto.create.topics": True})
+            self._ask(f"create {name}", lambda: maker.list_topics(name, TIMEOUT))
+            return self._await(name, 1)
+        topic = NewTopic(name, partitions, BROKER_DEFAULT, config=dict(config or {}))
+        options = [] if partitions == BROKER_DEFAULT else [f"--partitions {partitions}"]
+        options += [f"--config {key}={value}" for key, value in (config or {}).items()]
+        answer = self._admin.create_topics([topic], request_timeout=ORDER_TIMEOUT)[name]
+        self._order(answer, f"create topic {name}", [f"--create --topic {name}", *options])
+        return self._await(name, partitions)
+
+    def grow(self, name: str, partitions: int) -> Topic:
+        wanted = NewPartitions(name, partitions)
+        answer = self._admin.create_partitions([wanted], request_timeout=ORDER_TIMEOUT)[name]
+        options = [f"--alter --topic {name} --partitions {partitions}"]
+        self._order(answer, f"add partitions to topic {name}", options)
+        return self._await(name, partitions)
+
+    def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)
+
+    def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """The ends of the logs, open transactions included."""
+        return self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED)
+
+    def stable_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """How far the logs can be read now: up to the first open transaction."""
+        return self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
+
+    def committed(self, partitions: Collection[Partition]) -> dict[Partition, Committed]:
+        """The group's offsets, leaving out each one that an open transaction may still change."""
+        if not partitions:
+            return {}
+        group = self._kafka.group
+        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*p) for p in partitions])
+
+        def ask() -> list[TopicPartition]:
+            answer = self._admin.list_consumer_group_offsets(
+                [request], require_stable=True, request_timeout=TIMEOUT
+            )
+            found: list[TopicPartition] = answer[group].result().topic_partitions
+            return found
+
+        return {
+            Partition(p.topic, p.partition): Committed(
+                p.offset if p.offset >= 0 else None, p.metadata
+            )
+            for p in self._ask(f"read the offsets of group {group}", ask)
+            if p.error is None
+        }
+
+    def _describe(self, names: Collection[str]) -> dict[str, Topic]:
+        found = {}
+        answers = self._admin.describe_topics(TopicCollection(list(names)), request_timeout=TIMEOUT)
+        for name, answer in answers.items():
+            try:
+                topic = answer.result()
+            except KafkaException as error:
+                if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    raise
+            else:
+                found[name] = Topic(
+                    len(topic.partitions), str(topic.topic_id).replace(NO_TOPIC_ID, "")
+                )
+        return found
+
+    def _describe_mock(self, names: Collection[str]) -> dict[str, Topic]:
+        topics = self._admin.list_topics(timeout=TIMEOUT).topics
+        return {name: Topic(len(topics[name].partitions), "") for name in names if name in topics}
+
+    def _offsets(
+        self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel
+    ) -> dict[Partition, int]:
+        def ask() -> dict[Partition, int]:
+            wanted = {TopicPartition(*partition): spec for partition in partitions}
+            answers = self._admin.list_offsets(
+                wanted, isolation_level=isolation, request_timeout=TIMEOUT
+            )
+            return {Partition(p.topic, p.partition): a.result().offset for p, a in answers.items()}
+
+        topics = ", ".join(sorted({partition.topic for partition in partitions}))
+        return self._ask(f"list the offsets of {topics}", ask) if partitions else {}
+
+    def _order(self, answer: Any, what: str, options: list[str]) -> None:
+        try:
+            answer.result()
+        except KafkaException as exception:
+            error = exception.args[0]
+            if error.code() in UNANSWERED:
+                raise self._unreachable(error) from None
+            if error.code() not in ALREADY_DONE:
+                raise ClusterError(
+                    "not_allowed",
+                    f"cannot {what} ({describe_error(error, self._kafka)}); have it done with: "
+                    f"kafka-topics.sh --bootstrap-server {self._kafka.bootstrap_servers} "
+                    + " ".join(options),
+                ) from None
+
+    def _await(self, name: str, partitions: int) -> Topic:
+        """Brokers learn of a change a moment after the controller has made it."""
+        deadline = time.monotonic() + ORDER_TIMEOUT
+        while time.monotonic() < deadline:
+            topic = self.describe([name]).get(name)
+            if topic and topic.partitions >= max(partitions, 1):
+                return topic
+            time.sleep(0.05)
+        raise ClusterError("unreachable", f"topic {name} was ordered but has not appeared")
+
+    def _ask(self, what: str, request: Callable[[], Answer]) -> Answer:
+        deadline = time.monotonic() + TIMEOUT
+        while True:
+            try:
+                answer = request()
+            except KafkaException as exception:
+                self._admin.poll(0)
+                self._raise_if_refused(what, exception.args[0])
+                if time.monotonic() >= deadline:
+                    raise self._unreachable(exception.args[0]) from None
+                time.sleep(0.1)
+            else:
+                self._admin.poll(0)
+                self._errors.clear()
+                return answer
+
+    def _raise_if_refused(self, what: str, error: KafkaError) -> None:
+        servers = self._kafka.bootstrap_servers
+        if detail := self._errors.pop(KafkaError._AUTHENTICATION, None):
+            advice = "check sasl.mechanism, sasl.username and sasl.password"
+            raise ClusterError(
+                "login_refused", f"Kafka at {servers} refused the login; {advice} ({detail})"
+            )
+        if detail := self._errors.pop(KafkaError._SSL, None):
+            advice = "check that ssl.ca.location trusts the broker's certificate"
+            raise ClusterError(
+                "tls_failed", f"TLS with Kafka at {servers} failed; {advice} ({detail})"
+            )
+        if is_forbidden(error):
+            raise ClusterError("not_allowed", f"not allowed to {what}; grant it in Kafka's ACLs")
+
+    def _unreachable(self, error: KafkaError) -> ClusterError:
+        details = [self._errors[code] for code in UNANSWERED if code in self._errors]
+        detail = details[0] if details else describe_error(error, self._kafka)
+        return ClusterError(
+            "unreachable",
+            f"cannot reach Kafka at {self._kafka.bootstrap_servers}; "
+            f"check --bootstrap-servers and security.protocol ({detail})",
+        )
+
+
+def missing_topic(name: str, kafka: KafkaSettings) -> ClusterError:
+    return ClusterError(
+        "topic_missing",
+        f"topic {name} does not exist at {kafka.bootstrap_servers}; create it, or correct its name",
+    )
+
+
+def partitions_of(name: str, topic: Topic) -> list[Partition]:
+    return [Partition(name, number) for number in range(topic.partitions)]
+
+
+@contextmanager
+def connected(kafka: KafkaSettings) -> Iterator[Cluster]:
+    """For commands that someone is waiting on: trouble stops them."""
+    try:
+        cluster = Cluster(kafka)
+        cluster.connect()
+        yield cluster
+    except ClusterError as error:
+        raise StopError(str(error)) from None

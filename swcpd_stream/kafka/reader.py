@@ -1,0 +1,143 @@
+"""Read chosen partitions from chosen offsets, in batches of bounded size."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, compress, filterfalse, groupby
+from operator import itemgetter
+
+import numpy as np
+import structlog
+from confluent_kafka import KafkaError, Message, TopicPartition
+from numpy.typing import NDArray
+
+from swcpd_stream.errors import StopError
+from swcpd_stream.kafka.clients import describe_error, is_forbidden, make_consumer
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.readings.batch import NO_TIME, Records
+from swcpd_stream.settings.model import KafkaSettings
+
+BATCH_RECORDS = 20_000
+BATCH_BYTES = 8 * 2**20
+# The client keeps about two batches ready, however long the backlog is.
+FETCHING = {
+    "queued.min.messages": 2 * BATCH_RECORDS,
+    "queued.max.messages.kbytes": 2 * BATCH_BYTES // 1024,
+    "fetch.max.bytes": BATCH_BYTES,
+    "fetch.queue.backoff.ms": 10,
+    "fetch.wait.max.ms": 200,  # Also how long a new partition waits for the fetch in flight.
+}
+OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
+LATEST_MILLISECOND = 253_402_300_799_999  # The end of the year 9999.
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Run:
+    """What one poll brought from one partition."""
+
+    messages: list[Message] = field(default_factory=list)
+    reached: int = -1  # All below this offset is read. Markers take offsets too, so it may leap.
+    out_of_range: bool = False  # The partition does not hold the next offset.
+
+    def offsets(self) -> NDArray[np.int64]:
+        if not self.messages:
+            return np.empty(0, np.int64)
+        first, last = _offset(self.messages[0]), _offset(self.messages[-1])
+        if last - first + 1 == len(self.messages):
+            return np.arange(first, last + 1, dtype=np.int64)
+        return np.fromiter(map(Message.offset, self.messages), np.int64, len(self.messages))
+
+
+class Reader:
+    """A consumer outside any group, so that no rebalance moves it in the middle of a batch."""
+
+    def __init__(self, kafka: KafkaSettings) -> None:
+        self._kafka = kafka
+        self._consumer = make_consumer(kafka, FETCHING)
+        self._partitions: set[Partition] = set()
+        self._surplus: list[Message] = []
+        self._last_complaint = ""
+
+    def start(self, offsets: Mapping[Partition, int]) -> None:
+        self._consumer.incremental_assign([TopicPartition(*p, at) for p, at in offsets.items()])
+        self._partitions.update(offsets)
+
+    def stop(self, partition: Partition) -> None:
+        if partition in self._partitions:
+            self._partitions.remove(partition)
+            self._consumer.incremental_unassign([TopicPartition(*partition)])
+            self._surplus = [m for m in self._surplus if _origin(m) != partition]
+
+    def poll(self, seconds: float) -> dict[Partition, Run]:
+        """Wait until a batch is full or the time is over."""
+        messages = self._surplus or self._consumer.consume(BATCH_RECORDS, seconds)
+        messages, self._surplus = _split_by_size(messages)
+        reports = list(compress(messages, map(Message.error, messages)))
+        if reports:
+            messages = list(filterfalse(Message.error, messages))
+        runs = self._group(messages)
+        for report in reports:
+            self._note(report, runs)
+        return {partition: run for partition, run in runs.items() if partition in self._partitions}
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _group(self, messages: list[Message]) -> defaultdict[Partition, Run]:
+        runs: defaultdict[Partition, Run] = defaultdict(Run)
+        for topic, of_topic in groupby(messages, Message.topic):
+            for number, of_partition in groupby(of_topic, Message.partition):
+                runs[Partition(topic or "", number or 0)].messages.extend(of_partition)
+        for run in runs.values():
+            run.reached = _offset(run.messages[-1]) + 1
+        return runs
+
+    def _note(self, report: Message, runs: defaultdict[Partition, Run]) -> None:
+        error = report.error()
+        assert error is not None
+        if error.code() == KafkaError._PARTITION_EOF:
+            run = runs[_origin(report)]
+            run.reached = max(run.reached, _offset(report))
+            return
+        complaint = describe_error(error, self._kafka)
+        if error.code() in OUT_OF_RANGE:
+            runs[_origin(report)].out_of_range = True
+        elif is_forbidden(error) or error.fatal():
+            raise StopError(f"cannot read topic {report.topic()}: {complaint}")
+        elif complaint != self._last_complaint:
+            self._last_complaint = complaint
+            log.warning("fetch_failed", topic=report.topic(), cause=complaint)
+
+
+def to_records(messages: Sequence[Message]) -> Records:
+    def header(record: int, name: str) -> bytes | None:
+        value = dict(messages[record].headers() or ()).get(name)
+        return value.encode() if isinstance(value, str) else value
+
+    stamps = map(itemgetter(1), map(Message.timestamp, messages))
+    milliseconds = np.fromiter(stamps, np.int64, len(messages))
+    usable = (milliseconds >= 0) & (milliseconds <= LATEST_MILLISECOND)
+    return Records(
+        values=list(map(Message.value, messages)),
+        times=np.where(usable, milliseconds * 1000, NO_TIME),
+        key=lambda record: messages[record].key(),
+        header=header,
+    )
+
+
+def _split_by_size(messages: list[Message]) -> tuple[list[Message], list[Message]]:
+    if sum(map(len, messages)) <= BATCH_BYTES:
+        return messages, []
+    count = max(1, bisect_right(list(accumulate(map(len, messages))), BATCH_BYTES))
+    return messages[:count], messages[count:]
+
+
+def _origin(message: Message) -> Partition:
+    return Partition(message.topic() or "", message.partition() or 0)
+
+
+def _offset(message: Message) -> int:
+    return message.offset() or 0
