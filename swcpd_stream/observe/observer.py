@@ -52,7 +52,6 @@ class Observer:
         self._serving = contextlib.ExitStack()
         self._census_due = clock()
         self._fleet_changed = False
-        self._uncommitted_since: float | None = None
 
     def __enter__(self) -> Self:
         http = self._settings.observe
@@ -122,8 +121,6 @@ class Observer:
         now = time.time()
         for partition, _ in spans:
             self._update(partition, lambda known: PartitionStatus(known.state, known.lag, now))
-        if self._uncommitted_since is None:
-            self._uncommitted_since = self._clock() - seconds
         self._fleet_changed = True
 
     def commit_done(
@@ -135,8 +132,9 @@ class Observer:
         snapshots: int,
         snapshot_bytes: int,
         seconds: float,
+        latency: float | None,
     ) -> None:
-        """All this is published. Latency runs from the first batch since the last commit."""
+        """This is published, `latency` seconds after its first record was taken (if any)."""
         metrics = self._metrics
         metrics.commits.labels("done").inc()
         metrics.commit_seconds.observe(seconds)
@@ -148,9 +146,8 @@ class Observer:
             metrics.notices.labels(trouble, str(ended).lower()).inc(count)
         for reason, count in Counter(letter.reason for letter in dead_letters).items():
             metrics.dead_letters.labels(reason).inc(count)
-        if self._uncommitted_since is not None:
-            metrics.latency_seconds.observe(self._clock() - self._uncommitted_since)
-            self._uncommitted_since = None
+        if latency is not None:
+            metrics.latency_seconds.observe(latency)
         self._status.remember(events, notices)
 
     def commit_failed(self) -> None:
