@@ -1,0 +1,148 @@
+"""The few kinds of panel that the dashboards use, built with Grafana's Foundation SDK."""
+
+from collections.abc import Mapping, Sequence
+
+from grafana_foundation_sdk.builders import (
+    bargauge,
+    common,
+    dashboard,
+    prometheus,
+    stat,
+    table,
+    timeseries,
+)
+from grafana_foundation_sdk.models import common as style
+from grafana_foundation_sdk.models import dashboard as model
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
+TAG = "swcpd"
+
+Panel = stat.Panel | timeseries.Panel | table.Panel | bargauge.Panel
+
+
+def board(
+    name: str, description: str, choices: Mapping[str, str], panels: Sequence[Panel]
+) -> model.Dashboard:
+    """A dashboard with a drop-down list for each label in `choices`, filled by its query."""
+    built = (
+        dashboard.Dashboard(f"swcpd / {name}")
+        .uid(f"swcpd-{name.lower()}")
+        .description(description)
+        .tags([TAG])
+        .refresh("10s")
+        .time("now-1h", "now")
+        .tooltip(model.DashboardCursorSync.CROSSHAIR)
+        .link(
+            dashboard.DashboardLink("Dashboards")
+            .type(model.DashboardLinkType.DASHBOARDS)
+            .tags([TAG])
+            .keep_time(True)
+        )
+        .with_variable(
+            dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+        )
+    )
+    for label, query in choices.items():
+        built.with_variable(_choice(label, query))
+    for number, panel in enumerate(panels, 1):
+        built.with_panel(panel.id(number).datasource(SOURCE))
+    return built.build()
+
+
+def figure(
+    title: str, description: str, query: str, *, unit: str = "short", warn_from: int | None = None
+) -> stat.Panel:
+    """One number, as it stands now. Six fill a row."""
+    steps = [model.Threshold(color="text")]
+    if warn_from is not None:
+        steps.append(model.Threshold(value=warn_from, color="orange"))
+    return (
+        stat.Panel()
+        .title(title)
+        .description(description)
+        .with_target(_query(query).instant())
+        .unit(unit)
+        .thresholds(dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(steps))
+        .graph_mode(style.BigValueGraphMode.NONE)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .span(4)
+        .height(4)
+    )
+
+
+def graph(
+    title: str, description: str, queries: Mapping[str, str], *, unit: str, span: int = 8
+) -> timeseries.Panel:
+    """Lines over time. `queries` maps a legend to its query."""
+    panel = (
+        timeseries.Panel()
+        .title(title)
+        .description(description)
+        .unit(unit)
+        .min(0)
+        .fill_opacity(10)
+        .show_points(style.VisibilityMode.NEVER)
+        .legend(
+            common.VizLegendOptions()
+            .show_legend(True)
+            .display_mode(style.LegendDisplayMode.LIST)
+            .placement(style.LegendPlacement.BOTTOM)
+        )
+        .tooltip(common.VizTooltipOptions().mode(style.TooltipDisplayMode.MULTI))
+        .span(span)
+        .height(8)
+    )
+    for number, (legend, query) in enumerate(queries.items()):
+        panel.with_target(_query(query, number).legend_format(legend).range())
+    return panel
+
+
+def ranking(title: str, description: str, legend: str, query: str) -> bargauge.Panel:
+    """Bars, in the order of the query's result."""
+    return (
+        bargauge.Panel()
+        .title(title)
+        .description(description)
+        .with_target(_query(query).legend_format(legend).instant())
+        .orientation(style.VizOrientation.HORIZONTAL)
+        .display_mode(style.BarGaugeDisplayMode.BASIC)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue"))
+        .min(0)
+        .span(10)
+        .height(10)
+    )
+
+
+def latest(title: str, description: str, query: str) -> table.Panel:
+    """A row of labels for each series, newest first. The query gives milliseconds since 1970."""
+    columns = {"excludeByName": {"Time": True}, "renameByName": {"Value": "published"}}
+    return (
+        table.Panel()
+        .title(title)
+        .description(description)
+        .with_target(_query(query).format(PromQueryFormat.TABLE).instant())
+        .with_transformation(model.DataTransformerConfig(id_val="organize", options=columns))
+        .override_by_name("published", [model.DynamicConfigValue("unit", "dateTimeAsIso")])
+        .sort_by([common.TableSortByFieldState().display_name("published").desc(True)])
+        .span(14)
+        .height(10)
+    )
+
+
+def _query(expression: str, number: int = 0) -> prometheus.Dataquery:
+    return prometheus.Dataquery().datasource(SOURCE).expr(expression).ref_id(chr(ord("A") + number))
+
+
+def _choice(label: str, series: str) -> dashboard.QueryVariable:
+    return (
+        dashboard.QueryVariable(label)
+        .label(label.capitalize())
+        .datasource(SOURCE)
+        .query(f"label_values({series}, {label})")
+        .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .multi(True)
+        .include_all(True)
+        .current(model.VariableOption(text="All", value="$__all"))
+    )

@@ -1,0 +1,15 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: swcpd
+  labels:
+    app.kubernetes.io/name: swcpd
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true # The status page of a worker that is not ready says why.
+  selector:
+    app.kubernetes.io/name: swcpd
+  ports:
+    - name: http
+      port: 9464
+      targetPort: http
