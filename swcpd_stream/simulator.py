@@ -115,7 +115,7 @@ _MACHINES = (
 
 @dataclass(frozen=True)
 class Plant:
-    """Seven devices. The short run has each fault once; the endless one repairs and repeats them."""
+    """Seven devices. The short run has each fault once. The endless one repairs and repeats."""
 
     seed: int = 0
     endless: bool = False

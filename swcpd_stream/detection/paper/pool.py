@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
 from itertools import compress, islice, pairwise
 
 import numpy as np
@@ -27,7 +26,6 @@ from swcpd_stream.detection.table import Column, Rows, Table
 Mask = NDArray[np.bool_]
 
 _BLOCK = 2**21  # Values in the largest temporary array, unless one step needs more.
-_KEPT_NAME_SETS = 64  # Whose directions are kept.
 
 
 def warm_up(settings: DetectorSettings) -> int:
@@ -72,7 +70,6 @@ class PaperPool(Pool):
             "latched": Column("|b1"),
         }
         super().__init__(settings, width, Table(columns))
-        self._directions = lru_cache(_KEPT_NAME_SETS)(partial(directions_for, settings=settings))
         projections = settings.projections or DEFAULT_PROJECTIONS
         self._step_size = max(projections, 2 * lookback, window // 2, width)
 
@@ -148,7 +145,7 @@ class PaperPool(Pool):
 
     def _judge(self, part: _Stretch, findings: Findings, with_scores: bool) -> None:
         settings, table = self.settings, self.table
-        along, values = self._directions(part.names), part.values[:, 1:]
+        along, values = directions_for(part.names, settings), part.values[:, 1:]
         scores, fits = gamma.fit_moments(
             window_slices(values, along, settings.window, settings.order)
         )
@@ -178,6 +175,7 @@ class PaperPool(Pool):
 
     def _explain(self, names: Names, window: Floats) -> tuple[FeatureChange, ...]:
         before, after = np.split(window, 2)
+        along = directions_for(names, self.settings)
         # The stop is blind to a change of spread alone, so an alarm keeps its first pick.
-        picks = hierarchy(before, after, self._directions(names), self.settings.order, at_least=1)
+        picks = hierarchy(before, after, along, self.settings.order, at_least=1)
         return describe(list(islice(picks, self.settings.top)), before, after, names)

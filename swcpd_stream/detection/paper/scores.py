@@ -5,6 +5,7 @@ the same to the last bit, however many steps and devices are scored with it.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,9 +19,13 @@ LARGEST_SLICE = 1e290  # Slices saturate here, which leaves room to add them up.
 DIRECTIONS_AT_ONCE = 128  # These stay in the cache while the readings pass by.
 _SORTED_AT_ONCE = 2**15  # Values, likewise.
 
+_kept_directions = lru_cache(maxsize=64)(directions)
+
 
 def directions_for(names: Sequence[str], settings: DetectorSettings) -> Floats:
-    return directions(names, settings.projections or DEFAULT_PROJECTIONS, settings.seed)
+    return _kept_directions(
+        tuple(names), settings.projections or DEFAULT_PROJECTIONS, settings.seed
+    )
 
 
 def window_slices(values: Floats, along: Floats, window: int, order: float) -> Floats:
