@@ -1,0 +1,111 @@
+"""What a back-test says on standard error: progress, skipped lines and what was left out."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import click
+
+from swcpd_stream.errors import StopError
+from swcpd_stream.monitor.interface import Census
+from swcpd_stream.readings.batch import Refusal
+from swcpd_stream.readings.files import Chunk
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+SHOWN_A_REASON = 5
+LEFT_OUT = {
+    "duplicate": "as duplicates, with the time and values of an earlier one",
+    "late": "as late, out of time order behind a newer one; --sort would use them",
+    "bad_clock": "for a time far from that of their neighbours",
+    "paused": "while `when` did not hold",
+    "empty": "for having no feature to watch",
+}
+
+
+class Narrator:
+    """As a context manager, shows a progress bar on a terminal."""
+
+    def __init__(self, paths: Sequence[str]) -> None:
+        self.said: list[str] = []
+        self._skipped: Counter[str] = Counter()
+        self._bar = _progress_bar(paths) if sys.stderr.isatty() and "-" not in paths else None
+
+    def __enter__(self) -> Self:
+        if self._bar:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def advance(self, size: int) -> None:
+        if self._bar:
+            self._bar.advance(self._bar.task_ids[0], size)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Take the bar off the terminal while something else is written there."""
+        self.__exit__()
+        yield
+        self.__enter__()
+
+    def tell(self, chunk: Chunk, refusals: Sequence[Refusal]) -> None:
+        messages = list(chunk.remarks)
+        for refusal in refusals:
+            self._skipped[refusal.reason] += 1
+            if self._skipped[refusal.reason] <= SHOWN_A_REASON:
+                place = "{file}, line {line}".format_map(chunk.source(refusal.record))
+                messages.append(f"{place} was skipped: {refusal.message}")
+        if messages:
+            with self.aside():
+                self._say(messages)
+
+    def sum_up(self, outcomes: Counter[str], census: Census) -> None:
+        """Raises StopError if no reading was of use."""
+        messages = [
+            f"{outcomes[outcome]:,} of {outcomes.total():,} readings were left out {why}"
+            for outcome, why in LEFT_OUT.items()
+            if outcomes[outcome]
+        ]
+        if self._skipped:
+            reasons = ", ".join(f"{count:,} {why}" for why, count in self._skipped.most_common())
+            messages.insert(0, f"lines skipped: {self._skipped.total():,} ({reasons})")
+        warming, devices = census.states["warming_up"], sum(census.states.values())
+        if outcomes["used"] and warming:
+            who = (
+                "no device got"
+                if warming == devices
+                else f"{warming:,} of {devices:,} devices did not get"
+            )
+            messages.append(f"{who} past warm-up; give more readings, or a smaller --window")
+        self._say(messages)
+        if not outcomes["used"]:
+            raise StopError("no reading could be used; `swcpd inspect FILE` shows how it is read")
+
+    def _say(self, messages: list[str]) -> None:
+        for message in messages:
+            line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+            self.said.append(line)
+            click.echo(f"swcpd: {line}", err=True)
+
+
+def _progress_bar(paths: Sequence[str]) -> "Progress":
+    # Rich is slow to import, and a pipe has no use for it.
+    from rich.console import Console
+    from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
+
+    bar = Progress(
+        *("reading", BarColumn(), DownloadColumn(), TimeRemainingColumn()),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.add_task("", total=sum(Path(path).stat().st_size for path in paths) or None)
+    return bar

@@ -1,0 +1,7 @@
+"""Files as people save them: tables, JSON and Influx lines, plain or gzipped."""
+
+from swcpd_stream.readings.files.chunk import Chunk
+from swcpd_stream.readings.files.order import read_files
+from swcpd_stream.readings.files.reader import read_file, table_layout
+
+__all__ = ["Chunk", "read_file", "read_files", "table_layout"]

@@ -1,0 +1,72 @@
+"""Cut a table's lines into cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from swcpd_stream.readings.files.text import Lines
+
+WHITESPACE = " "  # As a separator: any run of it.
+MOST_LINES_A_ROW = 20
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+
+
+def split_rows(texts: list[str], separator: str) -> list[list[str]]:
+    """The cells of each text. A quote that is left open never spoils the next."""
+    if separator != WHITESPACE:
+        try:
+            rows = list(csv.reader(texts, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            rows = []
+        if len(rows) == len(texts):
+            return rows
+    return [split_row(text, separator) for text in texts]
+
+
+def split_row(text: str, separator: str) -> list[str]:
+    if separator == WHITESPACE:
+        if '"' not in text:
+            return text.split()
+        return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(text)]
+    try:
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # A cell longer than the csv module allows.
+        return text.split(separator)
+
+
+def join_quoted(batches: Iterable[Lines], separator: str) -> Iterator[Lines]:
+    """Make one text of the lines that a quoted cell with line breaks spans."""
+    opens = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*+\Z').search
+    closes = re.compile(rf'(?:[^"]|"")*+"\s*(?:{re.escape(separator)}|\Z)').match
+    waiting: list[tuple[int, str]] = []
+    for lines in batches:
+        if not waiting and not _has_odd_quotes(lines.texts):
+            yield lines
+            continue
+        rows = []
+        for number, text in zip(lines.numbers.tolist(), lines.texts, strict=True):
+            odd = text.count('"') % 2
+            if waiting and closes(text):
+                number, text = waiting[0][0], "\n".join([*(part for _, part in waiting), text])
+                odd, waiting = text.count('"') % 2, []
+            elif waiting and '"' not in text.replace('""', "") and len(waiting) < MOST_LINES_A_ROW:
+                waiting.append((number, text))
+                continue
+            rows += waiting
+            waiting = []
+            still_open = odd and opens(text) and text.count("\n") < MOST_LINES_A_ROW
+            (waiting if still_open else rows).append((number, text))
+        yield from _as_lines(rows)
+    yield from _as_lines(waiting)
+
+
+def _has_odd_quotes(texts: list[str]) -> bool:
+    return '"' in "".join(texts) and any(text.count('"') % 2 for text in texts)
+
+
+def _as_lines(rows: list[tuple[int, str]]) -> Iterator[Lines]:
+    if rows:
+        numbers, texts = zip(*rows, strict=True)
+        yield Lines(np.array(numbers, np.int64), list(texts))

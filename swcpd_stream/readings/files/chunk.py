@@ -1,0 +1,27 @@
+"""A stretch of a file, decoded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.readings.batch import Readings
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Records that follow each other, with the place that each came from."""
+
+    name: str
+    readings: Readings
+    lines: NDArray[np.int64]  # (records,), from 1.
+    raw: Sequence[bytes] | None = None  # The records themselves, unless they are a table's rows.
+    remarks: tuple[str, ...] = ()  # What was assumed or left out, as sentences for the user.
+    live: bool = False  # From a pipe that is still being written.
+    unjudged: bool = False  # Whether `read_files` could not compare its order with all before it.
+    names: Sequence[str] | None = None  # (records,): each one's file, where sorting mixed files.
+
+    def source(self, record: int) -> dict[str, str | int]:
+        name = self.name if self.names is None else self.names[record]
+        return {"file": name, "line": int(self.lines[record])}

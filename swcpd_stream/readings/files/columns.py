@@ -1,0 +1,141 @@
+"""What each column of a table is: the device, the time, a tag, an index or a number."""
+
+import difflib
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from swcpd_stream.errors import FixSettingsError
+from swcpd_stream.readings import fields
+from swcpd_stream.readings.files.layout import DATE, Layout, counts_rows, kind_of
+from swcpd_stream.readings.selection import why_left_out
+from swcpd_stream.readings.settings import PayloadSettings
+
+# Seconds since 1970, from 2001 to 2033, or their thousandths.
+EPOCH = re.compile(r" *1\d{9}(?:(?:\d{3}){0,3}|[.,]\d+) *")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Indices into a layout's names."""
+
+    device: int | None
+    time: int | None
+    date: int | None  # Where `time` holds only the time of day.
+    tag: int | None  # In a long table, the name of the number in `value`.
+    value: int | None
+    compared: tuple[int, ...]  # Text that a `when` condition compares.
+    numbers: tuple[int, ...]  # All the rest but an index.
+    worded: frozenset[int]  # Those of `numbers` that began with text.
+
+
+def find_columns(layout: Layout, settings: PayloadSettings, file: str) -> Columns:
+    finder = _Finder(layout, file)
+    time = finder.time(settings.time)
+    date = finder.date(time)
+    device = finder.device(settings.device)
+    tag, value = finder.tags(settings.tag_name, settings.tag_value)
+    compared = [name for name in finder.free if name in settings.text_fields]
+    numbers = [name for name in finder.free if name not in compared and not finder.is_index(name)]
+    at = {name: column for column, name in enumerate(layout.names)}
+    return Columns(
+        *(None if name is None else at[name] for name in (device, time, date, tag, value)),
+        compared=tuple(at[name] for name in compared),
+        numbers=tuple(at[name] for name in numbers),
+        worded=frozenset(at[name] for name in numbers if finder.kinds[name] in ("word", "time")),
+    )
+
+
+class _Finder:
+    """Hands out each column once."""
+
+    def __init__(self, layout: Layout, file: str) -> None:
+        self._layout, self._file = layout, file
+        self._cells = dict(zip(layout.names, zip(*layout.sample, strict=True), strict=True))
+        self._unnamed = {layout.names[at] for at in layout.unnamed}
+        self.kinds = {name: _usual_kind(cells) for name, cells in self._cells.items()}
+        self.free = list(layout.names)
+
+    def time(self, setting: str | None) -> str | None:
+        if setting:
+            return self._named("time", setting, ("@none", "@kafka"))
+        filled = [name for name in self.free if self.kinds[name] != "empty"]
+        written = [name for name in filled if self.kinds[name] == "time"]
+        found = fields.find_time(name for name in filled if self.kinds[name] != "word")
+        epochs = (n for n in filled[:2] if n in self._unnamed and self._all(n, EPOCH))
+        guess = written[0] if written else next(epochs, None)
+        name = found or guess or fields.find_time(filled)
+        if name and self._all(name, DATE):  # The time of day may stand in the next column.
+            name = next((n for n in written if not self._has_date(n)), name)
+        return self._take(name)
+
+    def date(self, time: str | None) -> str | None:
+        if time is None or self.kinds[time] != "time" or self._has_date(time):
+            return None
+        dates = (name for name in self.free if self._all(name, DATE))
+        return self._take(fields.find_date(self.free, time) or next(dates, None))
+
+    def device(self, setting: str | None) -> str | None:
+        if setting:
+            return self._named("device", setting, ("@file", "@key", "@header:"))
+        filled = [name for name in self.free if self.kinds[name] != "empty"]
+        numeric = {name for name in filled if self.kinds[name] == "number"}
+        found = fields.find_device(filled, numeric)
+        if found is None and self._layout.header is None:
+            found = next((name for name in filled[:1] if self.kinds[name] == "word"), None)
+        return self._take(found)
+
+    def tags(self, tag: str | None, value: str | None) -> tuple[str | None, str | None]:
+        texts = [name for name in self.free if self.kinds[name] == "word"]
+        found_tag = self._lookup("tag_name", tag) if tag else fields.find_tag_name(texts)
+        found = self._lookup("tag_value", value) if value else fields.find_tag_value(self.free)
+        if found_tag is None or found is None or found == found_tag:
+            return None, None
+        others = (n for n in self.free if n != found and self.kinds[n] == "number")
+        measured = [
+            n for n in others if not (why_left_out(n) or _is_quality(n) or self.is_index(n))
+        ]
+        if measured and not (tag or value):
+            return None, None
+        return self._take(found_tag), self._take(found)
+
+    def is_index(self, name: str) -> bool:
+        if name != self._layout.names[0]:
+            return False
+        if name not in self._unnamed:
+            return why_left_out(name) == "an index column"
+        return self._layout.header is not None or counts_rows(self._cells[name])
+
+    def _named(self, key: str, setting: str, elsewhere: tuple[str, ...]) -> str | None:
+        return None if setting.startswith(elsewhere) else self._take(self._lookup(key, setting))
+
+    def _lookup(self, key: str, setting: str) -> str:
+        if found := fields.find_named(self.free, setting):
+            return found
+        nearest = difflib.get_close_matches(setting, self.free, 1, 0)
+        hint = f"; the nearest is {nearest[0]}" if nearest else ""
+        raise FixSettingsError(f"{key} is {setting}, but {self._file} has no such column{hint}")
+
+    def _take(self, name: str | None) -> str | None:
+        if name is not None:
+            self.free.remove(name)
+        return name
+
+    def _all(self, name: str, pattern: re.Pattern[str]) -> bool:
+        cells = self._cells[name]
+        return 2 * sum(bool(pattern.fullmatch(cell.strip())) for cell in cells) > len(cells)
+
+    def _has_date(self, name: str) -> bool:
+        first = next(cell for cell in self._cells[name] if kind_of(cell) == "time")
+        return not re.match(r" *\d\d?:", first)
+
+
+def _usual_kind(cells: tuple[str, ...]) -> str:
+    filled = [cell for cell in cells if cell]
+    kinds = Counter(map(kind_of, filled[:: len(filled) // 8 + 1]))
+    del kinds["empty"]
+    return kinds.most_common(1)[0][0] if kinds else "empty"
+
+
+def _is_quality(name: str) -> bool:
+    return bool({"quality", "status", "q", "flag", "flags"} & set(fields.words(name)))

@@ -1,0 +1,100 @@
+"""Numbers as spreadsheets write them, and which decimal mark a table uses."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.readings.values import number_from_text
+
+SWAP_MARKS = str.maketrans(".,", ",.")
+_LONGEST = 400
+# The mark could part either thousands or decimals.
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_DECIMAL = re.compile(r"[+-]?[\d.,]*?([.,])\d+(?:[eE][+-]?\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})+")
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?:[.,]\d+)?")
+_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
+_UNIT = re.compile(r"(?<=\d) ?(?:%|°[CF]?)\Z")
+
+
+class AmbiguousNumberError(Exception):
+    """Find out the decimal mark, and try again."""
+
+    def __init__(self, cell: str) -> None:
+        self.cell = cell
+
+
+def read_number(cell: str, decimal: str | None) -> float | None:
+    """NaN for a missing number, None for other text. `decimal` decides only what is ambiguous.
+
+    >>> [read_number(cell, ".") for cell in ("1,480", "1 234,5", "(2.5)", "45%", "true", "auto")]
+    [1480.0, 1234.5, -2.5, 45.0, 1.0, None]
+    >>> read_number("1.480", ","), read_number("1,480", ","), read_number("1.5", ",")
+    (1480.0, 1.48, 1.5)
+    """
+    text = _tidy(cell)
+    if either := _EITHER.fullmatch(text):
+        if decimal is None and either[1] == ",":
+            raise AmbiguousNumberError(cell)
+        return float(text.replace(either[1], "." if either[1] == (decimal or ".") else ""))
+    if grouped := _THOUSANDS.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    return number_from_text(text, _proven_mark(text))
+
+
+def read_column(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
+    """As `read_number`, with NaN for text."""
+    joined = "\0".join(cells)
+    if "_" not in joined and joined.isascii() and joined.count("\0") == len(cells) - 1:
+        try:
+            plain = joined.translate(SWAP_MARKS).split("\0") if decimal == "," else cells
+            return np.array(plain, np.float64)
+        except ValueError:
+            pass
+    numbers = {cell: _read_any(cell, decimal) for cell in dict.fromkeys(cells)}
+    return np.fromiter(map(numbers.__getitem__, cells), np.float64, len(cells))
+
+
+def find_decimal(cells: Iterable[str]) -> str | None:
+    """The decimal mark that most cells prove, if any does.
+
+    >>> find_decimal(["1,480", "0,5"]), find_decimal(["1,480", "0.5"]), find_decimal(["1,480"])
+    (',', '.', None)
+    """
+    proofs = Counter(_proven_mark(_tidy(cell)) for cell in cells if "," in cell or "." in cell)
+    del proofs[None]
+    return proofs.most_common(1)[0][0] if proofs else None
+
+
+def _read_any(cell: str, decimal: str | None) -> float:
+    if "_" not in cell and cell.isascii():
+        try:
+            return float(cell.translate(SWAP_MARKS) if decimal == "," else cell)
+        except ValueError:
+            pass
+    number = read_number(cell, decimal)
+    return math.nan if number is None else number
+
+
+def _tidy(cell: str) -> str:
+    text = cell.strip()[: _LONGEST + 1].strip("\0")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    text = _UNIT.sub("", text)
+    if negative := _NEGATIVE.fullmatch(text):
+        text = "-" + (negative[1] or negative[2])
+    return re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def _proven_mark(text: str) -> str | None:
+    if grouped := _THOUSANDS.fullmatch(text):
+        return grouped[1].translate(SWAP_MARKS)
+    found = _DECIMAL.fullmatch(text)
+    if not found or _EITHER.fullmatch(text) or text.count(found[1]) > 1:
+        return None
+    return found[1]

@@ -1,0 +1,92 @@
+"""Read one file of any kind, which its content tells."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import numpy as np
+
+from swcpd_stream.errors import StopError
+from swcpd_stream.readings.batch import Records
+from swcpd_stream.readings.decode import Decoder
+from swcpd_stream.readings.files.chunk import Chunk
+from swcpd_stream.readings.files.documents import split_documents
+from swcpd_stream.readings.files.layout import Layout, find_layout
+from swcpd_stream.readings.files.source import Source
+from swcpd_stream.readings.files.table import Table
+from swcpd_stream.readings.files.text import Lines, Text, split_lines
+from swcpd_stream.readings.settings import PayloadSettings
+
+Kind = Literal["lines", "documents", "table"]
+
+SAMPLE_LINES = 400
+SAMPLE_CHARACTERS = 2**19
+JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{\]]|"[\[{]+\\")')
+JSON_END = re.compile(r'[\]}]"?\s*\Z')
+INFLUX_LINE = re.compile(r"\s*(?:[^\s\\]|\\.)++ +(?:[^\s=,\\]|\\.)++=\S")
+
+
+def read_file(
+    path: str, settings: PayloadSettings, progress: Callable[[int], None] | None = None
+) -> Iterator[Chunk]:
+    """The records of a file, or of `-`, in their order. `progress` is told each count of bytes."""
+    source = Source(path, progress)
+    text = Text(source, settings.encoding)
+    found = _examine(source, text, settings)
+    if isinstance(found, Layout):
+        for lines, readings in Table(found, settings, source, text):
+            remarks = source.take_remarks()
+            yield Chunk(source.name, readings, lines.numbers, None, remarks, source.live)
+        return
+    limit = settings.max_record_bytes
+    decoder = Decoder(settings)
+    batches = split_lines(text, limit) if found == "lines" else split_documents(text, source, limit)
+    for numbers, texts in batches:
+        raw = [record.encode(errors="replace") for record in texts]
+        readings = decoder.decode(Records(raw, default_device=source.device))
+        yield Chunk(source.name, readings, numbers, raw, source.take_remarks(), source.live)
+
+
+def table_layout(path: str, settings: PayloadSettings) -> Layout | None:
+    """How a file is written, with its first rows as text, or None if it is no table."""
+    source = Source(path)
+    found = _examine(source, Text(source, settings.encoding), settings)
+    return found if isinstance(found, Layout) else None
+
+
+def _examine(source: Source, text: Text, settings: PayloadSettings) -> Layout | Kind:
+    start = ""
+    for piece in text.peek():
+        start += piece
+        whole = start[: start.rfind("\n") + 1]
+        if len(start) >= SAMPLE_CHARACTERS and (whole.count("\n") > 8 or JSON_START.match(start)):
+            return _judge(whole if whole.strip() else start[:100], source, settings)
+        if source.live and whole.strip():
+            try:
+                return _judge(whole, source, settings)
+            except StopError:
+                # So far there may be only a title or a header.
+                if whole.count("\n") > SAMPLE_LINES:
+                    raise
+    return _judge(start, source, settings)
+
+
+def _judge(start: str, source: Source, settings: PayloadSettings) -> Layout | Kind:
+    if not start.strip():
+        raise source.error("is empty")
+    numbers, texts = next(split_lines([start.rstrip() + "\n"], settings.max_record_bytes))
+    sample = Lines(np.asarray(numbers[:SAMPLE_LINES]), texts[:SAMPLE_LINES])
+    kind = "table" if settings.format == "csv" else _kind(sample.texts, settings)
+    return find_layout(sample, settings.separator, source) if kind == "table" else kind
+
+
+def _kind(texts: list[str], settings: PayloadSettings) -> Kind:
+    texts = [text for text in texts if text.strip() and not text.startswith("#")]
+    whole = [text for text in texts if JSON_START.match(text) and JSON_END.search(text[-9:])]
+    too_long = any(len(text) > settings.max_record_bytes for text in texts[:1])
+    if 2 * len(whole) > len(texts) and not (too_long and texts[0].lstrip().startswith("[")):
+        return "lines"
+    if JSON_START.match("\n".join(texts[:2])) or texts in (["["], ["{"]):
+        return "documents"
+    influx = sum(bool(INFLUX_LINE.match(text)) for text in texts)
+    return "lines" if whole or 2 * influx > len(texts) or settings.format != "auto" else "table"
