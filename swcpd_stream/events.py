@@ -155,9 +155,11 @@ def make_notice(
     ended: bool = False,
     time: int | None = None,
     source: Source | None = None,
+    salt: int = 0,
 ) -> Notice:
+    """`salt` gives different ids to notices that would otherwise be the same."""
     return Notice(
-        id=_stable_id(kind, device, feature, ended, time, summary, source),
+        id=_stable_id(kind, device, feature, ended, time, summary, source, salt),
         type="notice",
         schema_version=1,
         kind=kind,

@@ -5,6 +5,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.kafka import broker  # noqa: F401  (one broker for all folders)
+
 settings.register_profile(
     "seeded",
     derandomize=True,

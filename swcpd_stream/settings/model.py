@@ -86,7 +86,7 @@ class KafkaSettings:
 class ObserveSettings:
     """The HTTP routes and the log."""
 
-    http_port: int = 9464
+    http_port: int | None = None
     http_host: str = "127.0.0.1"
     log_level: LogLevel = "info"
 

@@ -36,7 +36,7 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("method", v.one_of(Method), "The detection method."),
         Option("window", v.WHOLE, "Readings compared at once, both halves together."),
         Option("false_alarm_every", v.BUDGET,
-               "One false event for each device in this many readings, or in this time, as in 30d."),
+               "One false event a device in this many readings, or in this time, as in 30d."),
         Option("min_effect", v.SIZES,
                "Drop smaller changes. A number is an effect, without unit; "
                "temp=0.5 is in that feature's own units."),
@@ -46,7 +46,7 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("projections", v.WHOLE, "Random directions. Unset: the method's own number."),
         Option("order", v.NUMBER, "The order of the Wasserstein distance."),
         Option("seed", v.WHOLE, "The seed of the directions."),
-        Option("tail", v.NUMBER, "The paper's rule: the tail of the Gamma law that raises an alarm."),
+        Option("tail", v.NUMBER, "The paper's rule: the Gamma tail that raises an alarm."),
         Option("lookback", v.WHOLE, "The paper's rule: fits that are averaged. Unset: the window."),
     ),
     "watch": (
@@ -56,8 +56,8 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("interval", v.DURATION, "Average readings into steps of this much event time."),
         Option("when", v.CONDITIONS, "Watch a device only while this holds, as in 'rpm > 100'."),
         Option("silent_after", v.DURATION,
-               "Silence that earns a notice. Unset: ten of the device's mean intervals, "
-               "and at least ten minutes."),
+               "Silence that earns a notice. Unset: five of the device's usual gaps, "
+               "and at least five minutes."),
     ),
     "payload": (
         Option("format", v.one_of(Format), "The format of the records."),
@@ -75,7 +75,7 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("encoding", v.ENCODING, "A file's encoding. Unset: worked out from the file."),
         Option("max_record_bytes", v.whole_between(1, 2**30), "The largest record."),
         Option("max_depth", v.whole_between(1, 200), "The deepest nesting in a record."),
-        Option("max_name_length", v.whole_between(1, 10_000), "The longest device or feature name."),
+        Option("max_name_length", v.whole_between(1, 10_000), "The longest name, in characters."),
     ),
     "fleet": (
         Option("expire_after", v.DURATION, "Forget a device that has been silent this long."),
@@ -94,16 +94,17 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("from", v.one_of(Start), "Where a new group starts."),
         Option("until_end", v.SWITCH, "Stop at the end offsets seen at the start."),
         Option("worker_id", v.TEXT, "This worker's name in its group. Unset: the host name."),
-        Option("delivery", v.one_of(Delivery), "At-least-once serves brokers without transactions."),
+        Option("delivery", v.one_of(Delivery), "At-least-once needs no transactions."),
         Option("commit_every", v.DURATION, "The longest that an event waits for its commit."),
         Option("snapshot_every", v.DURATION,
                "How often each active device is saved. Longer means less traffic and more replay."),
         Option("schema_registry", v.TEXT, "The URL of the schema registry, for Avro.", secret=True),
-        Option("schema_registry_auth", v.TEXT, "The registry's login, as user:password.", secret=True),
+        Option("schema_registry_auth", v.TEXT, "The registry's user:password.", secret=True),
     ),
     "observe": (
         Option("http_port", v.whole_between(0, 65_535),
-               "The port for metrics, health and the status page. 0: none."),
+               "The port for metrics, health and the status page. 0: none. "
+               "Unset: the first free one from 9464."),
         Option("http_host", v.TEXT, "The address that the port listens on."),
         Option("log_level", v.one_of(LogLevel), "The least that is logged."),
     ),

@@ -22,6 +22,7 @@ SECONDS = {
     **dict.fromkeys(("y", "year"), 365 * 86_400),
 }
 LONGEST = timedelta(days=365 * 100_000)  # Sums of it and any time still fit 64 bits.
+MOST_CONDITIONS = 32  # A device keeps one bit for each.
 DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*")
 COMPARISON = re.compile(
     r"""\s*(?P<path>[^<>=!]+?)\s*
@@ -163,6 +164,8 @@ def _conditions(raw: object) -> tuple[Condition, ...]:
             raise BadValueError("use comparisons joined by and, as in rpm > 100 and mode == auto")
         conditions.append(_condition(found["path"], found["operator"], found["value"]))
         at = found.end()
+    if len(conditions) > MOST_CONDITIONS:
+        raise BadValueError(f"use at most {MOST_CONDITIONS} comparisons")
     return tuple(conditions)
 
 

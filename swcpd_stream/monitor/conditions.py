@@ -1,0 +1,58 @@
+"""`when`: watch a device only while its conditions hold."""
+
+import operator
+
+import numpy as np
+
+from swcpd_stream.monitor.arrays import Index, Mask, groups
+from swcpd_stream.monitor.devices import Devices
+from swcpd_stream.monitor.stream import Stream
+from swcpd_stream.readings.batch import text_code
+from swcpd_stream.settings.model import Condition
+
+COMPARE = {
+    "<": operator.lt,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    ">=": operator.ge,
+    ">": operator.gt,
+}
+
+
+def find_paused(devices: Devices, stream: Stream) -> Mask:
+    """A comparison whose field is missing keeps its last result. At first, none holds."""
+    paused = np.zeros(len(stream), bool)
+    if not any(profile.when for profile in devices.profiles):
+        return paused
+    for number, positions in groups(devices.place["profile"][stream.slots]):
+        part = stream.take(positions)
+        carried = devices.state["conditions"][part.runs.slots]
+        held = np.zeros_like(carried)
+        for bit, condition in enumerate(devices.profiles[number].when):
+            known, holds = _evaluate(condition, part)
+            latest = part.runs.latest(known)
+            holds = np.where(latest >= 0, holds[latest], part.runs.spread(carried >> bit & 1) > 0)
+            held |= holds[part.runs.last].astype(np.int64) << bit
+            paused[positions] |= ~holds
+        devices.state["conditions"][part.runs.slots] = held
+    return paused
+
+
+def is_paused(devices: Devices, slots: Index) -> Mask:
+    all_hold = np.array([(1 << len(profile.when)) - 1 for profile in devices.profiles])
+    paused: Mask = devices.state["conditions"][slots] != all_hold[devices.place["profile"][slots]]
+    return paused
+
+
+def _evaluate(condition: Condition, stream: Stream) -> tuple[Mask, Mask]:
+    """Whether each reading has the field, and whether the comparison holds."""
+    values = np.full(len(stream), np.nan)
+    for number, positions in groups(stream.block):
+        block = stream.blocks[number]
+        if condition.path in block.names:
+            values[positions] = block.values[
+                stream.row[positions], block.names.index(condition.path)
+            ]
+    wanted = text_code(condition.value) if isinstance(condition.value, str) else condition.value
+    return ~np.isnan(values), COMPARE[condition.operator](values, wanted)

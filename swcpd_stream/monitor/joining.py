@@ -1,0 +1,100 @@
+"""Join tags, which arrive one a record, into readings by device and time."""
+
+import numpy as np
+
+from swcpd_stream.monitor.arrays import Mask
+from swcpd_stream.monitor.devices import Devices, Joining, OpenReading
+from swcpd_stream.monitor.durations import JUMP
+from swcpd_stream.monitor.results import Results
+from swcpd_stream.monitor.stream import LooseReading, Stream
+from swcpd_stream.readings.batch import NO_TIME
+
+# One tag may lag this many readings behind the others. Past that it is missing.
+MOST_OPEN = 4
+
+
+def join(devices: Devices, stream: Stream, tolerance: int, most_tags: int, out: Results) -> Stream:
+    """A joined reading takes the place of the record that closed it."""
+    tags = _tags(devices, stream)
+    positions = np.flatnonzero(tags)
+    if not len(positions):
+        return stream
+    part = stream.take(positions)
+    values = [block.values.tolist() for block in stream.blocks]
+    columns = (positions, part.slots, part.times, part.own_time, part.block, part.row)
+    closed: list[tuple[int, LooseReading]] = []
+    for position, slot, time, own, block, row in zip(*(c.tolist() for c in columns), strict=True):
+        if slot not in devices.joining:
+            devices.joining[slot] = Joining([], [], NO_TIME)
+        joining = devices.joining[slot]
+        if joining.open and abs(time - joining.open[-1].time) > JUMP:
+            closed += [(position, _close(joining)) for _ in range(len(joining.open))]
+            joining.closed_time = NO_TIME
+        tag = dict(zip(stream.blocks[block].names, values[block][row], strict=True))
+        out.output.outcomes[_add(joining, tag, time, own, tolerance, most_tags)] += 1
+        while _oldest_is_done(joining):
+            closed.append((position, _close(joining)))
+    return stream.edited(tags, closed)
+
+
+def _tags(devices: Devices, stream: Stream) -> Mask:
+    """Once a device has sent a tag, its whole readings queue too, or they would overtake."""
+    if not devices.joining and not any(block.partial for block in stream.blocks):
+        return np.zeros(len(stream), bool)
+    partial = np.array([block.partial for block in stream.blocks])[stream.block]
+    began = np.array([slot in devices.joining for slot in stream.runs.slots.tolist()], bool)
+    tags: Mask = stream.runs.spread(began) | (stream.runs.latest(partial) >= 0)
+    return tags
+
+
+def _add(
+    joining: Joining, tag: dict[str, float], time: int, own: bool, tolerance: int, most_tags: int
+) -> str:
+    """Put a tag in the nearest reading that can take it. Returns the outcome."""
+    nearest = None
+    for reading in reversed(joining.open):
+        if not reading.values.keys().isdisjoint(tag):
+            if own and _holds(reading, tag, time):
+                return "duplicate"
+            break  # Values of one tag keep their order, so no older reading can take this one.
+        distance = abs(time - reading.time)
+        has_room = len(reading.values) < most_tags
+        if distance <= tolerance and has_room:
+            nearest, tolerance = reading, distance
+    if nearest is None:
+        if (
+            own
+            and joining.open
+            and time < min(joining.open[-1].time, joining.closed_time + tolerance)
+        ):
+            # Wait for this tag from now on: it may simply travel slower than the others.
+            joining.expected = list({**dict.fromkeys(joining.expected), **tag})[:most_tags]
+            return "late"
+        nearest = OpenReading(time, own, {}, {})
+        joining.open.append(nearest)
+        if own:
+            joining.open.sort(key=lambda reading: reading.time)
+    nearest.values |= tag
+    nearest.times |= dict.fromkeys(tag, time)
+    return "joined"
+
+
+def _holds(reading: OpenReading, tag: dict[str, float], time: int) -> bool:
+    # Comparing the text makes NaN equal to NaN.
+    return all(
+        reading.times.get(name) == time and repr(reading.values[name]) == repr(value)
+        for name, value in tag.items()
+    )
+
+
+def _oldest_is_done(joining: Joining) -> bool:
+    if len(joining.open) < 2:
+        return False  # A tag that was never seen before may still come.
+    oldest = joining.open[0].values
+    return len(joining.open) > MOST_OPEN or all(name in oldest for name in joining.expected)
+
+
+def _close(joining: Joining) -> LooseReading:
+    reading = joining.open.pop(0)
+    joining.expected, joining.closed_time = list(reading.values), reading.time
+    return LooseReading(reading.time, reading.own_time, reading.values)
