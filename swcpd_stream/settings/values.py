@@ -160,7 +160,7 @@ def _conditions(raw: object) -> tuple[Condition, ...]:
     text, conditions, at = _text(raw), [], 0
     while at < len(text):
         found = COMPARISON.match(text, at)
-        if not found:
+        if not found or " or " in found["path"]:
             raise BadValueError("use comparisons joined by and, as in rpm > 100 and mode == auto")
         conditions.append(_condition(found["path"], found["operator"], found["value"]))
         at = found.end()

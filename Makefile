@@ -1,0 +1,45 @@
+# Each target sets up what it needs in $(VENV), from Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+SEED ?= 1
+
+.PHONY: demo install test lint chaos accuracy bench generate
+
+demo: install  ## Watch the worker find and explain faults in a simulated plant
+	@$(BIN)/swcpd demo
+
+install: $(VENV)/.installed  ## Put the swcpd command in .venv/bin
+
+test: $(VENV)/.installed-test  ## Run the tests. ARGS goes to pytest
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.installed-lint $(VENV)/.installed-test  ## Check style, types and imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+accuracy: $(VENV)/.installed-bench  ## Measure false alarms, and score the recordings in DATA
+	$(BIN)/python -m benchmarks.accuracy $(DATA)
+
+bench: $(VENV)/.installed-bench $(VENV)/.installed-test  ## Measure speed, latency and memory
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+generate: $(VENV)/.installed-test  ## Rewrite the schemas, reference pages and dashboards
+	$(BIN)/python -m scripts.schemas
+	$(BIN)/python -m scripts.settings_page
+	$(BIN)/python -m scripts.metrics_page
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[$*]'
+	@touch $@

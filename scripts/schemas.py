@@ -1,0 +1,58 @@
+"""Write schemas/ from the code: `python -m scripts.schemas`."""
+
+import json
+from pathlib import Path
+
+import msgspec
+
+from swcpd_stream.events import DeadLetter, Event, Notice
+from swcpd_stream.settings.reference import settings_schema
+
+FOLDER = Path(__file__).parents[1] / "schemas"
+DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+
+READING = {
+    "title": "Reading",
+    "description": "The plainest record, which needs no settings. docs/payloads.md has the others.",
+    "type": "object",
+    "properties": {
+        "device": {
+            "description": "Without it, the Kafka key names the device.",
+            "type": ["string", "integer"],
+            "minLength": 1,
+        },
+        "ts": {
+            "description": "An epoch in s, ms, µs or ns, or ISO 8601. Else Kafka's timestamp.",
+            "type": ["number", "string", "null"],
+        },
+    },
+    "additionalProperties": {
+        "description": "Every number is a feature, named by its dotted path. Null masks it."
+    },
+    "minProperties": 1,
+}
+
+
+def files() -> dict[str, str]:
+    schemas = {
+        "reading": READING,
+        "event": _schema_of(Event),
+        "notice": _schema_of(Notice),
+        "dead-letter": _schema_of(DeadLetter),
+        "settings": settings_schema(),
+    }
+    return {
+        f"{name}.schema.json": json.dumps(DIALECT | schema, indent=2) + "\n"
+        for name, schema in schemas.items()
+    }
+
+
+def _schema_of(struct: type) -> dict[str, object]:
+    parts = msgspec.json.schema(struct)["$defs"]
+    schema: dict[str, object] = parts.pop(struct.__name__)
+    return schema | ({"$defs": parts} if parts else {})
+
+
+if __name__ == "__main__":
+    for name, text in files().items():
+        (FOLDER / name).write_text(text)

@@ -1,0 +1,77 @@
+import struct
+import zlib
+
+import pytest
+
+from swcpd_stream.errors import StopError
+from swcpd_stream.monitor.snapshot import largest_snapshot
+from tests.support.monitoring import PARTITION, Feed, by_time, pump
+
+RECORDS = by_time(pump("a"), [{"flow": r.pop("rpm")} | r for r in pump("b", seed=1)])
+BOTH = [("a", "temp", 500), ("b", "temp", 500)]
+
+
+@pytest.fixture
+def snapshots():
+    return dict(Feed().send(RECORDS[:960]).save())
+
+
+def resume(snapshots, **settings):
+    feed = Feed(**settings).restore(snapshots.items())
+    feed.offset = 960
+    return feed.send(RECORDS[960:])
+
+
+@pytest.mark.parametrize("settings", [{}, {"false_alarm_every": "30d"}, {"min_effect": 2}])
+def test_new_budget_or_minimum_effect_keeps_devices_warm(snapshots, settings):
+    feed = resume(snapshots, **settings)
+    assert sorted(feed.changes()) == BOTH
+    assert feed.notices == []
+
+
+@pytest.mark.parametrize(
+    "settings", [{"profile": [{"match": "b", "window": 32}]}, {"exclude": "flow"}]
+)
+def test_new_window_or_features_restart_only_the_devices_concerned(snapshots, settings):
+    feed = resume(snapshots, **settings)
+    assert feed.changes() == BOTH[:1]
+    assert feed.episodes("restarted") == [("b", False)]
+
+
+@pytest.mark.parametrize("at", [0, 4, 8, 30, -1])
+def test_corrupt_snapshot_costs_that_device_alone(snapshots, at):
+    damaged = bytearray(snapshots[b"b"])
+    damaged[at] ^= 0x10
+    feed = resume(snapshots | {b"b": bytes(damaged)})
+    assert feed.changes() == BOTH[:1]
+    assert feed.episodes("restarted") == [("b", False)]
+
+
+def test_unusable_snapshot_is_deleted_so_that_its_notice_comes_once(snapshots):
+    assert Feed().restore((snapshots | {b"b": b"?"}).items()).save() == [(b"b", None)]
+
+
+def test_corrupt_snapshot_that_was_since_replaced_costs_nothing(snapshots):
+    feed = Feed()
+    feed.monitor.restore(PARTITION, [(b"b", b"?")])
+    assert feed.restore(snapshots.items()).notices == []
+
+
+def test_newer_format_stops_the_start(snapshots):
+    body = struct.pack("<H", 2) + snapshots[b"a"][6:]
+    with pytest.raises(StopError, match="format 2"):
+        Feed().restore([(b"a", struct.pack("<I", zlib.crc32(body)) + body)])
+
+
+def test_longest_unsaved_device_is_saved_first_and_replay_begins_at_the_next():
+    feed = Feed().send(pump("a", 10)).send(pump("b", 10)).send(pump("a", 20)[10:])
+    assert feed.monitor.replay_point(PARTITION).offset == 0
+    assert [key for key, _ in feed.monitor.save(PARTITION, 5, max_bytes=1)] == [b"a"]
+    assert (feed.monitor.unsaved(PARTITION), feed.monitor.replay_point(PARTITION).offset) == (1, 10)
+    feed.save()
+    assert feed.monitor.replay_point(PARTITION).offset is None
+
+
+def test_snapshot_stays_below_the_size_that_is_promised():
+    feed = Feed(max_features=2).send(pump())
+    assert len(feed.save()[0][1]) <= largest_snapshot(feed.settings)

@@ -1,0 +1,91 @@
+"""Drive a monitor with JSON records, as a worker would."""
+
+import json
+from collections import Counter
+
+import numpy as np
+
+from swcpd_stream.monitor.interface import Batch, Partition
+from swcpd_stream.monitor.monitor import Monitor
+from swcpd_stream.readings.batch import Records
+from swcpd_stream.readings.decode import Decoder
+from swcpd_stream.settings.load import settings_from
+
+START = 1_767_225_600_000
+HOUR = 3_600_000
+DAY = 24 * HOUR
+PARTITION = Partition("sensors", 0)
+
+
+def pump(device="p7", count=700, step_at=500, seed=0, period=1000, start=START):
+    """Records whose temp steps up by eight standard deviations."""
+    noise = np.random.default_rng(seed).standard_normal((count, 2))
+    return [
+        {
+            "device": device,
+            "ts": start + i * period,
+            "temp": round(70 + 0.5 * a + 4 * (step_at is not None and i >= step_at), 4),
+            "rpm": round(1480 + 6 * b, 2),
+        }
+        for i, (a, b) in enumerate(noise.tolist())
+    ]
+
+
+def by_time(*streams):
+    return sorted((record for stream in streams for record in stream), key=lambda r: r["ts"])
+
+
+def as_tags(records, names=("temp", "rpm")):
+    return [
+        {"device": r["device"], "ts": r["ts"] + 7 * i, "name": name, "value": r[name]}
+        for r in records
+        for i, name in enumerate(names)
+        if name in r
+    ]
+
+
+class Feed:
+    """A monitor with one open partition, and all that it has said."""
+
+    def __init__(self, clock=None, **settings):
+        self.settings = settings_from(settings)
+        self.monitor = Monitor(self.settings)
+        self.monitor.open(PARTITION, clock)
+        self.decoder = Decoder(self.settings.payload)
+        self.offset = 0
+        self.events, self.notices, self.refusals, self.outcomes = [], [], [], Counter()
+
+    def send(self, records, partition=PARTITION, stamps=None):
+        times = None if stamps is None else np.array(stamps, np.int64) * 1000
+        readings = self.decoder.decode(Records([json.dumps(r).encode() for r in records], times))
+        first, self.offset = self.offset, self.offset + len(records)
+        offsets = np.arange(first, self.offset)
+        spans = [(partition, len(records))]
+        output = self.monitor.process(
+            Batch(readings, spans, offsets, lambda record: {"offset": first + record}, times)
+        )
+        self.events += output.events
+        self.notices += output.notices
+        self.refusals += [(first + one.record, one.reason) for one in output.refusals]
+        self.outcomes += output.outcomes
+        return self
+
+    def save(self, limit=10**9):
+        return self.monitor.save(PARTITION, limit, 2**40)
+
+    def restore(self, snapshots):
+        self.monitor.restore(PARTITION, snapshots)
+        self.notices += self.monitor.restored(PARTITION)
+        return self
+
+    def changes(self):
+        """(device, top feature, onset to the nearest 20 readings) of each event."""
+        return [
+            (e.device, e.features[0].name, 20 * round(e.change_index / 20)) for e in self.events
+        ]
+
+    def episodes(self, kind):
+        return [(n.device, n.ended) for n in self.notices if n.kind == kind]
+
+    def devices(self, state):
+        return self.monitor.census().states[state]

@@ -1,0 +1,64 @@
+import base64
+import json
+
+import pytest
+
+from swcpd_stream import events
+from swcpd_stream.detection.results import Change, FeatureChange, Moments
+from tests.support.messy_fleet import SETTINGS, messy_fleet
+from tests.support.monitoring import Feed, pump
+from tests.support.schemas import validate
+
+
+def feature(name="temp", kind="level", effect=8.0, after=(74.1, 0.5), **more):
+    return FeatureChange(name, kind, 1.0, effect, Moments(70.0, 0.5), Moments(*after), **more)
+
+
+def test_real_output_is_valid_against_the_schemas():
+    feed = Feed(**SETTINGS).send(messy_fleet(0))
+    assert {event.method for event in feed.events} == {"calibrated", "paper"}
+    for name, found in (("event", feed.events), ("notice", feed.notices)):
+        assert len({one.id for one in found}) == len(found) > 0
+        for one in found[:30]:
+            validate(name, json.loads(events.encode(one)))
+    validate("reading", pump()[0])
+
+
+def test_event_id_never_changes_between_releases():
+    change = Change(2000, 2027, None, 1_767_227_627_000_000, 41.2, 9.6, (feature(),))
+    assert (
+        events.make_event("pump-07", "calibrated", change, {}).id
+        == "4534619b-09b4-5f49-bfc1-99ca9e6dedd3"
+    )
+
+
+@pytest.mark.parametrize(
+    ("features", "summary"),
+    [
+        ([feature()], "temp rose from 70.0 to 74.1"),
+        ([feature(after=(69.95, 0.5))], "temp fell from 70.000 to 69.950"),
+        ([feature(kind="drift")], "temp drifted up from 70.0 to 74.1"),
+        ([feature("kwh", rate_per="second")], "the rate of kwh rose from 70.0 to 74.1 a second"),
+        (
+            [feature(kind="spread", after=(70, 2))],
+            "temp became noisier, its standard deviation going from 0.5 to 2.0",
+        ),
+        (
+            [feature(kind="relation", effect=-1.9, partner="rpm"), feature("rpm")],
+            "the correlation of temp with rpm fell by 1.90",
+        ),
+        (
+            [feature(), feature("a"), feature("b")],
+            "temp rose from 70.0 to 74.1, and a and b changed too",
+        ),
+    ],
+)
+def test_summary_is_one_plain_sentence(features, summary):
+    assert events.summarise(tuple(features)) == summary
+
+
+def test_dead_letter_keeps_binary_values_and_cuts_huge_ones():
+    letter = events.make_dead_letter("unreadable", "not JSON", b"\xff" * 10**6, {"offset": 1})
+    validate("dead-letter", json.loads(events.encode(letter)))
+    assert (letter.encoding, letter.truncated) == ("base64", True)
+    assert base64.b64decode(letter.value) == b"\xff" * events.DEAD_LETTER_BYTES
