@@ -37,9 +37,13 @@ def find_columns(layout: Layout, settings: PayloadSettings, file: str) -> Column
     tag, value = finder.tags(settings.tag_name, settings.tag_value)
     compared = [name for name in finder.free if name in settings.text_fields]
     numbers = [name for name in finder.free if name not in compared and not finder.is_index(name)]
-    at = {name: column for column, name in enumerate(layout.names)}
+    at: dict[str | None, int] = {name: column for column, name in enumerate(layout.names)}
     return Columns(
-        *(None if name is None else at[name] for name in (device, time, date, tag, value)),
+        device=at.get(device),
+        time=at.get(time),
+        date=at.get(date),
+        tag=at.get(tag),
+        value=at.get(value),
         compared=tuple(at[name] for name in compared),
         numbers=tuple(at[name] for name in numbers),
         worded=frozenset(at[name] for name in numbers if finder.kinds[name] in ("word", "time")),

@@ -44,7 +44,7 @@ class GridReader:
         separator = self._layout.separator
         cells: dict[int, list[str]] = {column: [] for column in self._as_text | self._wordy}
         # A converter that returns None leaves NaN, and `append` costs no Python frame.
-        collectors: dict[int, Callable[[str], None]] = {c: cells[c].append for c in cells}
+        collectors: dict[int | str, Callable[[str], None]] = {c: cells[c].append for c in cells}
         swap = decimal == ","
         if (swap and separator == ",") or not texts[0].strip():
             return None
@@ -54,7 +54,7 @@ class GridReader:
                 delimiter=None if separator == WHITESPACE else separator,
                 quotechar=None if separator == WHITESPACE else '"',
                 comments=None,
-                converters=collectors,  # type: ignore[arg-type]
+                converters=collectors,
                 ndmin=2,
             )
         except ValueError:
@@ -98,10 +98,11 @@ class GridReader:
         if not (swap or self._gaps):
             return texts
         text = "\n".join(["", *texts, ""])
-        between = self._layout.separator
+        cut = self._layout.separator
+        # The second turn takes the gaps whose left separator the first turn used up.
+        sides = (cut, cut), (cut, cut), ("\n", cut), (cut, "\n")
         for gap in self._gaps:
-            # The second turn takes the gaps whose left separator the first turn used up.
-            for left, right in (between * 2, between * 2, ("\n", between), (between, "\n")):
+            for left, right in sides:
                 text = text.replace(left + gap + right, left + GAP + right)
         return (text.translate(SWAP_MARKS) if swap else text).split("\n")[1:-1]
 

@@ -22,6 +22,7 @@ SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t]*\Z', re.IGNORECASE)
 DATE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[A-Za-z]{3})\1\d{2,4}(?![\d.])")
 CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?")
 WRITTEN_TIME = re.compile(rf"{DATE.pattern}|(?:.{{0,24}}[ T])?{CLOCK.pattern}")
+SEVERAL = re.compile(r"[;\t|]|,\S|,\Z|^[-+\d.]+(?: +[-+\d.]+)+\Z")
 CELLS_JUDGED = 4000  # Enough to judge a separator or a column by, and quick in a wide table.
 
 
@@ -99,7 +100,7 @@ def _find_separator(texts: list[str]) -> str:
     """The one that leaves the fewest other separators inside words, then the most values."""
     texts = [text for text in texts if text.strip()]
 
-    def fit(separator: str) -> tuple[float, float]:
+    def fit(separator: str) -> tuple[float, bool, float]:
         rows = split_rows(texts, separator)
         width = _usual_width(rows)
         usual = [row for row in rows if len(row) == width]
@@ -107,8 +108,9 @@ def _find_separator(texts: list[str]) -> str:
         cut = [cell for cell in cells if not _is_uncut(cell, alone=width == 1)]
         values = sum(kind_of(cell) in ("number", "time") for cell in cut)
         if not values:
-            return 0, 0
-        return len(cut) / len(cells) - 0.5 * (width == 1), values / len(cells)
+            return 0, False, 0
+        share = len(cut) / len(cells) - 0.5 * (width == 1)
+        return share, separator != WHITESPACE, values / len(cells)
 
     return max(SEPARATORS, key=fit)
 
@@ -118,7 +120,7 @@ def _is_uncut(cell: str, *, alone: bool) -> bool:
     if kind_of(cell) == "number":
         return False
     cell = CLOCK.sub("", cell) if kind_of(cell) == "time" else cell
-    return bool(re.search(r"[;\t|]|,\S|,\Z|\d,|\d +[-+\d]" if alone else r"[;\t|]|,\S|,\Z", cell))
+    return bool(SEVERAL.search(cell) or (alone and re.search(r"\d,|\d +[-+\d]", cell)))
 
 
 def _usual_width(rows: list[list[str]]) -> int:

@@ -137,11 +137,12 @@ class Table:
     def _look_odd(self, grid: Grid, times: Times) -> NDArray[np.bool_]:
         """Rows that may be no readings: this is quick, and `_is_filler` is sure."""
         missing = np.isnan(grid.values)
-        odd: NDArray[np.bool_] = missing[:, self._numbers].all(axis=1)
+        odd = np.asarray(missing[:, self._numbers].all(axis=1))
         if self._columns.time is not None:
-            return odd | (times.micros == NO_TIME)
-        plain = 0 not in grid.texts and 0 not in self._columns.worded
-        return odd | missing[:, 0] if plain else odd
+            odd |= times.micros == NO_TIME
+        elif 0 in self._numbers and 0 not in self._columns.worded:
+            odd |= missing[:, 0]
+        return odd
 
     def _is_filler(self, text: str, line: int) -> bool:
         """An empty row, a comment, a repeated header or a total."""
@@ -162,7 +163,7 @@ class Table:
     def _blocks(self, grid: Grid, kept: NDArray[np.intp]) -> list[Block]:
         values = grid.values if len(kept) == len(grid.rows) else grid.values[kept]
         columns, names = self._columns, self._layout.names
-        filled = ~np.isnan(values).all(axis=0)
+        filled = np.asarray(~np.isnan(values).all(axis=0))
         # A column of text is no feature, and to the monitor an absent number is a missing one.
         numbers = [column for column in self._numbers if filled[column] or columns.tag is not None]
         for column in columns.compared:
