@@ -77,7 +77,8 @@ class Monitor:
     def save(self, partition: Partition, limit: int, max_bytes: int) -> saving.Saved:
         """Keys and snapshots of the longest-unsaved devices, which count as saved from now on.
 
-        It stops at `limit` snapshots, or with the one that passes `max_bytes`. None is a tombstone.
+        It stops at `limit` snapshots, or with the one that passes `max_bytes`. As many tombstones,
+        whose value is None, may follow.
         """
         return saving.save(self._devices, self._partitions[partition], limit, max_bytes, self._life)
 

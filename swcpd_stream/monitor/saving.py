@@ -47,7 +47,7 @@ def save(
         devices.place["unsaved_since"][slots] = -1
         partition.unsaved_count -= len(slots)
     _forget_expired(devices, partition, life)
-    while partition.tombstones and len(saved) < limit:
+    for _ in range(min(limit, len(partition.tombstones))):
         key = partition.tombstones.pop()
         if key.decode(errors="replace") not in partition.slots:  # Else it has come back since.
             saved.append((key, None))
