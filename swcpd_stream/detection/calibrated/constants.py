@@ -1,0 +1,71 @@
+"""The constants of the method. One set serves every signal."""
+
+# Windows
+
+STEPS_A_WINDOW = 4  # Finer steps cost time and teach nothing new about a usual size.
+NEAR_MISS = 0.4  # A change between two steps still lifts one of them to this score.
+TRIM_ONE_IN = 16  # Each end of a half loses this share, so that an error code weighs nothing.
+FEWEST_READINGS = 3  # In a half: with fewer, the median could be an error code.
+LARGEST_VALUE = 1e140  # Values are clipped here, so that sums of their squares stay finite.
+SMALLEST_MOVE = 1e-140  # And the square of this is still above zero.
+ROUNDING = 1e-13  # A move below this share of a value may come from floating point alone.
+LARGEST_SCORE = 1e30  # Scores stop here, within the range of float32.
+
+# Resolution
+
+RESOLUTION_MEMORY = 8  # Steps with moves in which it may double: one odd reading is forgotten.
+LEAST_SHIFT = 0.7  # In resolutions. A flickering digit moves a mean by less.
+LEAST_DIGIT_SHIFT = 1.4  # A quiet coarse sensor that creeps on by one digit has not changed.
+DIGIT_SHARE = 0.1  # A move of more than this share of the value is a setpoint's or a state's.
+HABITUAL_STEPS = 8  # After so many steps with moves, the smallest move is known to be a digit.
+ROUNDING_SPREAD = 0.3  # In resolutions: the standard deviation of rounding, 1 / sqrt(12).
+
+# Counters
+
+COUNTER_RISES = 12  # Noise rises so often in a row once in billions.
+LIKELY_COUNTER_RISES = 3  # From here on, one more tick is no change of level.
+RESET_COST = 4  # In rises. Rare counts fall back to zero about as often as they rise.
+FALL_COST = 200  # In rises. A counter falls only by a glitch; a slow cycle, half of the time.
+RATE_RESOLUTION = 0.02  # Of a rate. Finer moves come from rounding of the count or the clock.
+
+# Tests
+
+PROJECTIONS = 8  # Beside the axes. More of them found nothing more.
+ALL_PAIRS_UP_TO = 64  # Features. Beyond, pairs would outweigh all other work and state.
+PAIR_GROUP = 16  # A wider device has its pairs tested within groups of neighbouring names.
+CORRELATION_CAP = 0.95  # Keeps Fisher's transform finite for features that copy each other.
+LOG_SPREAD_VARIANCE = 1.4  # Times 1/n: of the log ratio of two trimmed spreads of normal noise.
+SPREAD_VARIANCE = 1.2  # Times variance/n: of their difference.
+CORRELATION_VARIANCE = 2.2  # Times 1/n: of the difference of two of Fisher's transforms.
+SLICE_MEAN = 4.0  # Times 1/n: a slice between two clipped samples of unit normal noise.
+FEWEST_SLICES = 4.0  # The sliced score is a mean over at least so many, live or not.
+
+# Usual sizes
+
+MEMORY = 128  # Steps: 32 windows. Long enough to know a size to a tenth.
+WARM_STEPS = 3  # The fewest from which a size can be guessed at all.
+LEARNING_CAP = 5.0  # A step teaches at most this many usual sizes, so a change teaches little.
+WANDERING = 2.5  # A level that moves this much more than white noise would has a course of its own.
+NOISE_FOLLOWING = 0.7  # Below 1, so that chance in the noise of one window seldom costs power.
+NOISE_SLACK = 2.0, 25.0  # How far noise falls by chance: white noise, and a slow process.
+
+# Thresholds
+
+FAMILIES = 4  # Level, spread, relation and the sliced score share the budget equally.
+FREEDOM = 3.0, 0.9  # Of a usual size: at the start, and for each step. Steps overlap, so below 1.
+SPREAD_DIFFERENCE_MARGIN = 1.5  # A difference of spreads has a longer tail than a normal law.
+SLICED_MARGIN = 1.8  # So has the sliced score than the Gamma law of its variance.
+SLICED_PRIOR_STEPS = 2  # Until it is learnt, its relative variance is taken as 1.
+ASSUMED_PERIOD = 1e6  # Microseconds between readings that have no times.
+BUDGET_RANGE = 1e2, 1e13  # In readings, for a budget that is given as a duration.
+
+# Events
+
+SETTLE = 0.375  # Windows after the onset before an event, so that "after" can be described.
+SILENCE = 1.125  # Windows after the onset before the next: the change has left the window.
+LISTING_TAIL = 0.002  # The chance that an event lists a bystander, for each kind.
+FAINT_SHARE = 0.2  # Of the best feature's score: those above it place the onset of a faint shift.
+FAINT_RATIO = 6.6  # Of a faint shift of all features, the clearest must reach the 1% level.
+RANK_SCORE = 3.0  # Ranks must agree by so many standard errors: a few outliers cannot do that.
+SHARPNESS = 0.5  # A jump leaves at most this share of the variance that a straight line does.
+GROSS_ERROR = 8.0  # In spreads. A reading further out is left out of reported means.

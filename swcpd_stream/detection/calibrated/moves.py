@@ -1,0 +1,92 @@
+"""What the moves from reading to reading tell of a feature: its resolution, and if it counts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swcpd_stream.detection.calibrated import constants as c
+from swcpd_stream.detection.calibrated.arrays import Array
+from swcpd_stream.detection.calibrated.layout import UNKNOWN_RESOLUTION
+from swcpd_stream.detection.calibrated.scans import capped_total, last_valid, previous, running
+from swcpd_stream.detection.calibrated.tape import Tape
+from swcpd_stream.detection.table import Table
+
+GRADES = 32  # A resolution is kept as a whole number: so many to a doubling.
+
+
+@dataclass
+class Moves:
+    """All are (steps, devices, features), as of the end of each step."""
+
+    value: Array  # The latest that was not missing.
+    last_move: Array  # The index of the latest reading that differed from the one before.
+    resolution: Array  # The smallest recent move, or 0 before any.
+    digit: Array  # Whether a move of that size is a last digit, not a setpoint's or a state's.
+    counter: Array
+    recast: Array  # Whether it became a counter in this step, or ceased to be one.
+
+
+def follow_moves(table: Table, tape: Tape) -> Moves:
+    rows, step = tape.rows, tape.layout.step
+    series = np.concatenate([table["last_value"][rows][None], tape.fresh])
+    if not tape.complete:
+        series = np.take_along_axis(series, last_valid(series), axis=0)
+    shape = (len(tape.ends), step, *series.shape[1:])
+    before, after = series[:-1].reshape(shape), series[1:].reshape(shape)
+    value = after[:, -1]
+    sizes = after - before
+    rose, fell = sizes > 0, sizes < 0
+    moved = rose | fell
+    np.abs(sizes, out=sizes)
+    np.copyto(sizes, np.inf, where=~moved)
+
+    place = last_true(moved)
+    moving = place > 0
+    indices = (tape.ends[..., None] - step - 1 + place) * moving
+    last_move = running(np.maximum, table["last_move"][rows], indices)
+    grades = _follow_resolution(table["resolution"][rows], sizes.min(axis=1), moving)
+    moving_steps = running(np.add, table["moving_steps"][rows].astype(np.int32), moving)
+
+    resets = count_true(fell & is_reset(before, after))
+    gains = count_true(rose) - c.RESET_COST * resets - c.FALL_COST * (count_true(fell) - resets)
+    old_rises = table["rises"][rows]
+    rises = running(np.add, old_rises, gains)
+    counter = rises >= c.COUNTER_RISES
+
+    table["last_value"][rows], table["last_move"][rows] = value[-1], last_move[-1]
+    table["resolution"][rows], table["rises"][rows] = grades[-1], rises[-1]
+    table["moving_steps"][rows] = np.minimum(moving_steps[-1], c.HABITUAL_STEPS)
+    resolution = np.exp2(grades * (grades < UNKNOWN_RESOLUTION) / GRADES) * (moving_steps > 0)
+    digit = _is_digit(resolution, value, moving_steps) | (rises > c.LIKELY_COUNTER_RISES)
+    recast = counter != previous(old_rises >= c.COUNTER_RISES, counter)
+    return Moves(value, last_move, resolution, digit, counter, recast)
+
+
+def is_reset(before: Array, after: Array) -> Array:
+    """Whether a fall is deep enough for a counter that was reset, or wrapped around."""
+    return np.asarray((after + after < before) & (before > 0))
+
+
+def count_true(flags: Array) -> Array:
+    """Of (steps, step, devices, features), along the second axis."""
+    kind = np.min_scalar_type(flags.shape[1])
+    return np.asarray(flags.view(np.uint8).sum(axis=1, dtype=kind), np.int32)
+
+
+def last_true(flags: Array) -> Array:
+    """The place of the last flag along the second axis, counted from 1, or else 0."""
+    length = flags.shape[1]
+    places = np.arange(1, length + 1, dtype=np.min_scalar_type(length))[:, None, None]
+    return np.asarray((flags.view(np.uint8) * places).max(axis=1))
+
+
+def _follow_resolution(start: Array, smallest: Array, moving: Array) -> Array:
+    grades = np.rint(GRADES * np.log2(np.maximum(smallest, c.SMALLEST_MOVE)))
+    caps = np.minimum(grades, UNKNOWN_RESOLUTION).astype(np.int64)
+    return capped_total(start, moving * (GRADES // c.RESOLUTION_MEMORY), caps)
+
+
+def _is_digit(resolution: Array, value: Array, moving_steps: Array) -> Array:
+    slight = resolution < c.DIGIT_SHARE * np.abs(value)
+    habitual = moving_steps >= c.HABITUAL_STEPS
+    return np.asarray(slight & (habitual | (resolution <= 1)) | habitual & (resolution < 1))

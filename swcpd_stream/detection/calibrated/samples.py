@@ -1,0 +1,169 @@
+"""Which features differ between two samples, of any sizes.
+
+There is no history to learn usual sizes from, so chance is judged from the samples themselves:
+by ranks, and with the readings counted as fewer where each resembles the one before.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from swcpd_stream.detection.calibrated import constants as c
+from swcpd_stream.detection.calibrated.arrays import Array, total
+from swcpd_stream.detection.calibrated.explanation import (
+    LEVEL,
+    RELATION,
+    SPREAD,
+    Blame,
+    describe,
+    per_feature,
+)
+from swcpd_stream.detection.calibrated.measures import fisher
+from swcpd_stream.detection.calibrated.moves import is_reset
+from swcpd_stream.detection.calibrated.onset import correlation
+from swcpd_stream.detection.calibrated.ranks import ranks
+from swcpd_stream.detection.calibrated.scans import last_valid
+from swcpd_stream.detection.calibrated.summaries import moments, summarise
+from swcpd_stream.detection.calibrated.thresholds import f_quantile
+from swcpd_stream.detection.results import FeatureChange
+from swcpd_stream.detection.settings import DetectorSettings
+
+
+def compare(
+    before: Array, after: Array, names: Sequence[str], settings: DetectorSettings
+) -> tuple[FeatureChange, ...]:
+    """The features that differ between samples (readings, features), most to blame first."""
+    if min(len(before), len(after)) < c.FEWEST_READINGS or not names:
+        return ()
+    with np.errstate(over="ignore", under="ignore"):
+        sides, counter = _signals(before, after)
+        blame = _blame(sides)
+        blame.drop_small(settings.min_effect, per_feature(settings.feature_min_effect, names)[None])
+        return describe(blame, [names], settings.top, counter[None], np.zeros(1))[0]
+
+
+def _signals(before: Array, after: Array) -> tuple[list[Array], Array]:
+    """Both samples as (features, readings), with counters as their rises; and which those are."""
+    sides = [
+        np.clip(side.T, -c.LARGEST_VALUE, c.LARGEST_VALUE, order="C") for side in (before, after)
+    ]
+    rises, balance = [], np.zeros(len(sides[0]))
+    for side in sides:
+        source = last_valid(side.T).T[:, :-1]
+        earlier = np.take_along_axis(side, source, axis=1)
+        moves = (side[:, 1:] - earlier) / (np.arange(1, side.shape[1]) - source)
+        cost = np.where(is_reset(earlier, side[:, 1:]), c.RESET_COST, c.FALL_COST)
+        balance += total(moves > 0) - total((moves < 0) * cost)
+        rises.append(
+            np.pad(np.where(moves < 0, np.nan, moves), [(0, 0), (1, 0)], constant_values=np.nan)
+        )
+    counter = balance >= c.COUNTER_RISES
+    return [np.where(counter[:, None], *pair) for pair in zip(rises, sides, strict=True)], counter
+
+
+def _blame(sides: list[Array]) -> Blame:
+    width = len(sides[0])
+    blame = Blame.blank((1, width))
+    resolution = _resolution(np.hstack(sides))
+    summaries = [summarise(side) for side in sides]
+    for place, (side, summary) in enumerate(zip(sides, summaries, strict=True)):
+        blame.mean[0, :, place], blame.std[0, :, place] = moments(side, summary, resolution)
+    blame.resolution[0] = resolution
+    enough = np.minimum(summaries[0].count, summaries[1].count) >= c.FEWEST_READINGS
+    tail = c.LISTING_TAIL / width
+    moved, scaled = (np.abs(pair[0, :, 1] - pair[0, :, 0]) for pair in (blame.mean, blame.std))
+    rounding = c.ROUNDING * np.abs(blame.mean[0, :, 0])
+    clipped = [
+        np.clip(side, summary.low[:, None], summary.high[:, None])
+        for side, summary in zip(sides, summaries, strict=True)
+    ]
+    level = (_differ(_pooled_ranks(sides), tail) | _differ(clipped, tail / 100)) & (
+        moved > rounding
+    )
+    offsets = [np.abs(side - blame.mean[0, :, place, None]) for place, side in enumerate(sides)]
+    # Readings on a grid tie, so the least difference of two means would part their offsets.
+    offsets = [np.rint(offset / resolution[:, None]) for offset in offsets]
+    spread = _differ(_pooled_ranks(offsets), tail / 10) & (scaled > rounding)
+    by_spread = spread & (~level | (scaled > moved))
+    blame.kind[0] = np.where(by_spread, SPREAD, LEVEL)
+    unit = np.maximum(blame.std[0, :, 0], resolution)
+    size = np.minimum(np.hypot(moved, scaled) / unit, c.LARGEST_SCORE)
+    blame.evidence[0] = size**2 * (level | spread) * enough
+    _blame_relations(blame, sides, clipped)
+    return blame
+
+
+def _resolution(values: Array) -> Array:
+    gaps = np.diff(np.sort(values, axis=1), axis=1)
+    smallest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    return np.asarray(np.maximum(np.where(np.isinf(smallest), 0, smallest), c.SMALLEST_MOVE))
+
+
+def _pooled_ranks(sides: list[Array]) -> list[Array]:
+    return np.split(ranks(np.hstack(sides)), [sides[0].shape[1]], axis=1)
+
+
+def _centred(values: Array) -> tuple[Array, Array, Array]:
+    """The count, the mean, and the offsets from it with 0 for what is missing."""
+    count = np.maximum(total(~np.isnan(values)), 1).astype(np.float64)
+    mean = total(np.nan_to_num(values)) / count
+    return count, mean, np.nan_to_num(values - mean[:, None])
+
+
+def _memory(values: Array) -> Array:
+    """How many readings are worth one independent one: the sum of the autocorrelations."""
+    count, _, offsets = _centred(values)
+    length = offsets.shape[1]
+    offsets = offsets / np.maximum(np.abs(offsets).max(axis=1, keepdims=True), c.SMALLEST_MOVE)
+    products = np.fft.irfft(np.abs(np.fft.rfft(offsets, 2 * length)) ** 2)[:, :length]
+    lagged = products[:, 1:] / np.maximum(products[:, :1], c.SMALLEST_MOVE)
+    leading = np.logical_and.accumulate(lagged > 1 / np.sqrt(count)[:, None], axis=1)
+    return np.asarray(1 + 2 * total(lagged * leading))
+
+
+def _differ(sides: list[Array], tail: float) -> Array:
+    """Whether the means differ, by a t test on the readings' independent worth."""
+    counts, means, offsets = map(list, zip(*map(_centred, sides), strict=True))
+    memory = np.maximum(*map(_memory, sides))
+    variances = [
+        np.vecdot(o, o) / np.maximum(n - 1, 1) for o, n in zip(offsets, counts, strict=True)
+    ]
+    pooled = (variances[0] * counts[0] + variances[1] * counts[1]) / (counts[0] + counts[1])
+    errors = [np.maximum(v, pooled) * memory / n for v, n in zip(variances, counts, strict=True)]
+    freedom = np.maximum((counts[0] + counts[1]) / np.where(memory > 2, 2 * memory, memory) - 2, 1)
+    bound = f_quantile(tail, 1, freedom) * (errors[0] + errors[1])
+    return np.asarray((means[1] - means[0]) ** 2 > bound)
+
+
+def _blame_relations(blame: Blame, sides: list[Array], clipped: list[Array]) -> None:
+    """Among the features that have not changed by themselves."""
+    steady = np.flatnonzero(blame.evidence[0] == 0)
+    if len(steady) < 2:
+        return
+    transforms, variance = [], np.zeros((len(steady), len(steady)))
+    for side in sides:
+        ranked = ranks(side[steady])
+        offsets, memory = _centred(ranked)[2], _memory(ranked)
+        present = (~np.isnan(ranked)).astype(np.float64)
+        squares = offsets**2 @ present.T
+        transforms.append(
+            fisher(offsets @ offsets.T / np.maximum(np.sqrt(squares * squares.T), 1e-9))
+        )
+        active = summarise(side[steady]).active
+        worth = (
+            present
+            @ present.T
+            * np.minimum.outer(active, active)
+            / np.minimum.outer(memory, memory)
+        )
+        variance += c.CORRELATION_VARIANCE / 2 / np.maximum(worth - 3, 1e-9)
+    np.fill_diagonal(variance, np.inf)
+    change = (transforms[1] - transforms[0]) ** 2
+    pairs = len(steady) * (len(steady) - 1) / 2
+    change *= change / variance > ndtri(c.LISTING_TAIL / pairs / 2) ** 2
+    partners = steady[change.argmax(axis=1)]
+    blame.evidence[0, steady], blame.partner[0, steady] = total(change), partners
+    blame.kind[0, steady] = RELATION
+    before, after = (correlation(side[steady], side[partners]) for side in clipped)
+    blame.correlation[0, steady] = after - before

@@ -1,0 +1,91 @@
+"""Describe samples by their quantiles, so that outliers and missing values do no harm."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from swcpd_stream.detection.calibrated import constants as c
+from swcpd_stream.detection.calibrated.arrays import Array, Arrays, total
+
+
+@dataclass
+class Summary(Arrays):
+    """Level and spread are the first two terms of the Wasserstein distance along an axis."""
+
+    quantiles: Array  # (..., length), ascending. All 0 for a sample with no readings.
+    count: Array
+    level: Array  # The trimmed mean.
+    spread: Array  # The winsorised values weighted by normal scores: a standard deviation.
+    low: Array  # Where the sample is cut.
+    high: Array
+    active: Array  # The share of readings that differ from the median.
+
+
+def summarise(samples: Array) -> Summary:
+    """Of each sample along the last axis. NaN is missing."""
+    length = samples.shape[-1]
+    quantiles = np.array(samples, order="C")
+    quantiles.sort(axis=-1)
+    count = np.full(samples.shape[:-1], float(length))
+    holed = np.isnan(quantiles[..., -1])
+    if holed.any():
+        quantiles[holed], count[holed] = _stretch(quantiles[holed])
+    cut = trimmed(length)
+    low, high = quantiles[..., cut].copy(), quantiles[..., -1 - cut].copy()
+    kept = quantiles[..., cut : length - cut]
+    level_weights, spread_weights = _weights(length)
+    level = np.clip(np.vecdot(kept, level_weights), low, high)
+    spread = np.abs(np.vecdot(kept, spread_weights)) * (high > low)
+    return Summary(quantiles, count, level, spread, low, high, _active(quantiles))
+
+
+def trimmed(length: int) -> int:
+    """How many readings are cut at each end of a sample."""
+    return max(1, length // c.TRIM_ONE_IN) if length >= c.FEWEST_READINGS else 0
+
+
+def moments(samples: Array, summary: Summary, resolution: Array) -> tuple[Array, Array]:
+    """The plain mean and standard deviation of samples (..., length), gross errors aside."""
+    offsets = samples - summary.level[..., None]
+    kept = np.abs(offsets) <= c.GROSS_ERROR * np.maximum(summary.spread, resolution)[..., None]
+    offsets = np.where(kept, offsets, 0)
+    count = np.maximum(kept.sum(axis=-1), 1)
+    shift = total(offsets) / count
+    offsets = (offsets - shift[..., None]) * kept
+    return summary.level + shift, np.sqrt(np.vecdot(offsets, offsets) / np.maximum(count - 1, 1))
+
+
+def _stretch(ordered: Array) -> tuple[Array, Array]:
+    """The quantiles of samples (n, length) that end in NaN, at full length, and their counts."""
+    length = ordered.shape[1]
+    count = length - total(np.isnan(ordered)).astype(np.intp)
+    edge = count >= c.FEWEST_READINGS  # Stretching must not carry an outlier past the cut.
+    places = (np.arange(0.5, length) / length * count[:, None]).astype(np.intp)
+    np.clip(places, edge[:, None], np.maximum(count - 1 - edge, 0)[:, None], out=places)
+    quantiles = ordered.reshape(-1).take(places + length * np.arange(len(ordered))[:, None])
+    quantiles[count == 0] = 0
+    return quantiles, count
+
+
+def _active(quantiles: Array) -> Array:
+    middle = quantiles.shape[-1] // 2
+    median = quantiles[..., middle]
+    active = np.ones(median.shape)
+    above = quantiles[..., min(middle + 1, quantiles.shape[-1] - 1)]
+    tied = (quantiles[..., middle - 1] == median) | (above == median)
+    if tied.any():
+        active[tied] = total(quantiles[tied] != median[tied][:, None]) / quantiles.shape[-1]
+    return active
+
+
+@lru_cache(maxsize=32)
+def _weights(length: int) -> tuple[Array, Array]:
+    cut = trimmed(length)
+    scores = ndtri((np.arange(length) + 0.625) / (length + 0.25))
+    spread = scores[cut : length - cut].copy()
+    spread[0] += scores[:cut].sum()
+    spread[-1] -= scores[:cut].sum()
+    scale = spread @ scores[cut : length - cut]
+    return np.full(len(spread), 1 / len(spread)), spread / (scale or 1)

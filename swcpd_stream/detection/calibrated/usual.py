@@ -1,0 +1,138 @@
+"""The usual size of each measure on each device: a running mean that a change barely moves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swcpd_stream.detection.calibrated import constants as c
+from swcpd_stream.detection.calibrated.arrays import Array, Arrays, flat
+from swcpd_stream.detection.calibrated.layout import FEATURE_SIZES
+from swcpd_stream.detection.calibrated.measures import Contrast, Measures
+from swcpd_stream.detection.calibrated.scans import capped_total, previous
+from swcpd_stream.detection.calibrated.tape import Tape
+from swcpd_stream.detection.table import Table
+
+
+@dataclass
+class FeatureSizes(Arrays):
+    """Squared differences between the halves of a window. All are (windows, features)."""
+
+    level: Array
+    log_spread: Array
+    spread: Array
+    axis_slice: Array
+    wander: Array  # Of the level, in units of what white noise of that spread would give.
+    size: Array  # Readings in a half.
+
+
+@dataclass
+class Usual(Arrays):
+    """What had been learnt before each window."""
+
+    features: FeatureSizes
+    learnt: Array  # (windows, features): from how many steps.
+    slices: Array  # (windows, projections)
+    span: Array  # (windows,)
+    device_learnt: Array  # (windows,)
+
+
+def differences(axes: Contrast) -> tuple[Array, Array, Array]:
+    """The squared differences in level, log spread and spread."""
+    older, newer = axes.spread[..., 0], axes.spread[..., 1]
+    rounding = c.ROUNDING_SPREAD * axes.resolution
+    log_ratio = np.log((newer + rounding) / (older + rounding))
+    return (axes.level[..., 1] - axes.level[..., 0]) ** 2, log_ratio**2, (newer - older) ** 2
+
+
+def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> Usual:
+    """Learn from every step of a tape."""
+    rows, axes = tape.rows, measures.axes
+    steps, devices, width = recast.shape
+    size, spread = axes.size, np.minimum(axes.spread[..., 0], axes.spread[..., 1])
+    usable = axes.usable.reshape(recast.shape)
+    lively = usable & (spread > 0).reshape(recast.shape)
+    caps = c.MEMORY * ~recast
+    learnt, weight = _count(table, "learnt", rows, usable, caps)
+    _, lively_weight = _count(table, "learnt_lively", rows, lively, caps)
+    device_learnt, device_weight = _count(
+        table, "learnt_device", rows, tape.ends >= tape.layout.window, np.array(c.MEMORY)
+    )
+
+    # A change inflates the spread of the half that holds it, so only the calmer half may set
+    # the least size from which the cap on learning is reckoned.
+    white = 2 * spread**2 / size + (c.ROUNDING_SPREAD * axes.resolution) ** 2 / size
+    level, log_spread, spread_difference = differences(axes)
+    wander = np.minimum(level / white, c.LARGEST_SCORE)
+    least_slice = c.SLICE_MEAN / size
+    lessons = [
+        (level, white, weight),
+        (log_spread, c.LOG_SPREAD_VARIANCE / size, weight),
+        (spread_difference, white, weight),
+        (measures.axis_slices, least_slice, weight),
+        (wander, 1.0, lively_weight),
+        (size, size, weight),
+        (measures.slices, c.SLICE_MEAN / tape.layout.half, device_weight[:, None]),
+        (measures.span[:, None], 1.0, device_weight[:, None]),
+    ]
+    known = learn(table, ("usual_features", "usual_slices", "usual_span"), rows, steps, lessons)
+    features = FeatureSizes(*(known[:, i * width : (i + 1) * width] for i in range(FEATURE_SIZES)))
+    return Usual(
+        features, learnt, known[:, FEATURE_SIZES * width : -1], known[:, -1], device_learnt
+    )
+
+
+def learn(
+    table: Table,
+    columns: tuple[str, ...],
+    rows: Array,
+    steps: int,
+    lessons: list[tuple[Array, Array | float, Array]],
+) -> Array:
+    """Update running means, and give them (windows, sizes) as they stood two steps earlier.
+
+    The delay keeps a change that is entering the window from raising its own threshold.
+    lessons: (value, least size, weight), each (windows, some sizes), in the order of `columns`.
+    """
+    stored = [table[name][rows] for name in columns]
+    start = np.concatenate([part.reshape(len(rows), 2, -1) for part in stored], axis=2)
+    packed = np.empty((3, steps * len(rows), start.shape[2]), start.dtype)
+    edge = 0
+    for lesson in lessons:
+        edge += lesson[0].shape[1]
+        for target, part in zip(packed, lesson, strict=True):
+            target[:, edge - lesson[0].shape[1] : edge] = part
+    values, least, weights = packed.reshape(3, steps, -1)
+    np.copyto(least, values, where=weights == 1)  # The first lesson has nothing to be capped by.
+    means = np.empty((steps + 2, values.shape[1]), start.dtype)
+    means[:2] = start.swapaxes(0, 1).reshape(2, -1)
+    _run_means(means, values, least, weights)
+
+    final, edge = means[-2:].reshape(2, len(rows), -1).swapaxes(0, 1), 0
+    for name, part in zip(columns, stored, strict=True):
+        size = part[0, 0].size
+        table[name][rows] = final[..., edge : edge + size].reshape(part.shape)
+        edge += size
+    return means[:-2].reshape(steps * len(rows), -1)
+
+
+def _run_means(means: Array, values: Array, least: Array, weights: Array) -> None:
+    """The only loop over steps, so it does as little as it can."""
+    values *= weights
+    cap = c.LEARNING_CAP * weights
+    keep = 1 - weights
+    mean, gain = means[1], np.empty_like(means[1])
+    maximum, minimum, multiply, add = np.maximum, np.minimum, np.multiply, np.add
+    for value, floor, capped, kept, new in zip(values, least, cap, keep, means[2:], strict=True):
+        minimum(multiply(maximum(mean, floor, out=gain), capped, gain), value, out=gain)
+        mean = add(multiply(mean, kept, new), gain, new)
+
+
+def _count(
+    table: Table, column: str, rows: Array, taught: Array, caps: Array
+) -> tuple[Array, Array]:
+    """For each window, the steps that its usual size rests on, and the weight of its own lesson."""
+    start = table[column][rows]
+    counts = capped_total(start, taught, caps)
+    table[column][rows] = counts[-1]
+    earlier = np.maximum(np.minimum(previous(start, counts), counts) - 1, 0)
+    return flat(earlier), flat((taught & (counts > 0)) / np.maximum(counts, 1))
