@@ -1,1 +1,39 @@
-"""Change detection for fleets of sensors, by the sliced Wasserstein distance."""
+"""Change detection for fleets of sensors, by the sliced Wasserstein distance.
+
+The names in `__all__` are the Python interface. All else is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from swcpd_stream.api import Detector, detect, explain, sliced_wasserstein
+    from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Moments
+    from swcpd_stream.detection.settings import DetectorSettings
+
+__all__ = [
+    "Change",
+    "Detector",
+    "DetectorSettings",
+    "FeatureChange",
+    "GammaFit",
+    "Moments",
+    "detect",
+    "explain",
+    "sliced_wasserstein",
+]
+
+_HOMES = ("detection.settings", "detection.results", "api")
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that the command line starts without NumPy and SciPy.
+    for home in _HOMES if name in __all__ else ():
+        module = importlib.import_module(f"{__name__}.{home}")
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,171 @@
+"""The Python interface: the worker's detector, for readings that are already in memory."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import timedelta
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.detection import methods
+from swcpd_stream.detection.pool import Names, Pool
+from swcpd_stream.detection.results import Change, FeatureChange
+from swcpd_stream.detection.settings import DetectorSettings
+from swcpd_stream.detection.sliced import directions, sliced_distance
+from swcpd_stream.samples import as_sample, as_times
+
+_ROW = np.zeros(1, np.intp)  # A detector's pool holds one device.
+
+
+class Detector:
+    """Watches one device. `options` are fields of `DetectorSettings`, and override `settings`.
+
+    >>> rng = np.random.default_rng(0)
+    >>> detector = Detector(window=32)
+    >>> for step in range(400):
+    ...     reading = {"flow": rng.normal(40), "temp": rng.normal(70 if step < 300 else 80)}
+    ...     for change in detector.update(reading):
+    ...         print(change.change_index, change.features[0].name)
+    300 temp
+    """
+
+    def __init__(
+        self,
+        settings: DetectorSettings | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
+        self._settings = _settings(settings, options)
+        self._columns = names  # For readings without names. Unset: those of the first readings.
+        self._names: Names = ()
+        self._pool: Pool | None = None
+
+    @property
+    def settings(self) -> DetectorSettings:
+        return self._settings
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether it has seen enough readings to find a change."""
+        return self._pool is not None and bool(self._pool.is_warm(_ROW)[0])
+
+    def update(self, reading: Any, time: Any = None) -> list[Change]:
+        """Take one reading (a number, a sequence or a dict), and return the changes it decides."""
+        return self.update_many([reading], None if time is None else [time])
+
+    def update_many(self, readings: Any, times: Iterable[Any] | None = None) -> list[Change]:
+        """Take readings, oldest first. The changes are those that `update` would give."""
+        sample = as_sample(readings, self._columns)
+        stamps = as_times(times, len(sample.values))
+        if not len(stamps):
+            return []
+        if times is None and isinstance(self._settings.false_alarm_every, timedelta):
+            raise ValueError("false_alarm_every is a duration, so the readings need their times")
+        if self._columns is None:
+            self._columns = sample.names
+        changes = []
+        for start, stop in pairwise(sorted({0, *sample.since, len(stamps)})):
+            mentions = zip(sample.names, sample.since, strict=True)
+            pool = self._pool_for({name for name, since in mentions if since <= start})
+            values = sample.select(self._names, slice(start, stop))
+            findings = pool.update(_ROW, np.array([stop - start]), stamps[start:stop], values)
+            changes += [change for _, change in findings.changes]
+        return sorted(changes, key=lambda change: change.detected_index)
+
+    def _pool_for(self, mentioned: set[str]) -> Pool:
+        names = tuple(sorted({*self._names, *mentioned}))
+        if not names:
+            raise ValueError("the first reading has no features")
+        if self._pool is not None and names == self._names:
+            return self._pool
+        if self._settings.method == "paper" and len(names) == 1:
+            message = (
+                "the paper's rule raises no alarm on a single feature; use method='calibrated'"
+            )
+            warnings.warn(message, stacklevel=3)
+        pool = methods.make_pool(self._settings, len(names))
+        if self._pool is None:
+            pool.add(names)
+        else:
+            pool.adopt(names, self._pool, 0)
+        self._pool, self._names = pool, names
+        return pool
+
+
+def detect(
+    readings: Any,
+    settings: DetectorSettings | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    times: Iterable[Any] | None = None,
+    **options: Any,
+) -> list[Change]:
+    """The changes in one device's readings: (readings, features), or one feature's values.
+
+    >>> readings = np.random.default_rng(0).normal(size=(600, 3))
+    >>> readings[400:, 1] += 8
+    >>> [(change.change_index, change.features[0].name) for change in detect(readings)]
+    [(400, 'f1')]
+    """
+    return Detector(settings, names=names, **options).update_many(readings, times)
+
+
+def explain(
+    before: Any,
+    after: Any,
+    settings: DetectorSettings | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    axes: bool = False,
+    **options: Any,
+) -> tuple[FeatureChange, ...]:
+    """The features that differ between two samples, most to blame first.
+
+    `axes` chooses the paper's per-feature variant.
+
+    >>> before, after = np.random.default_rng(0).normal(size=(2, 500, 2))
+    >>> (change,) = explain(before, after * [1, 4], names=["flow", "vibration"])
+    >>> change.name, change.kind, round(2**change.effect)
+    ('vibration', 'spread', 4)
+    """
+    shared, old, new = _aligned(before, after, names)
+    return methods.compare(old, new, shared, _settings(settings, options), axes=axes)
+
+
+def sliced_wasserstein(
+    before: Any, after: Any, *, order: float = 2, projections: int = 500, seed: int = 0
+) -> float:
+    """The sliced Wasserstein distance between two samples, whose sizes may differ.
+
+    >>> round(sliced_wasserstein([0, 1, 2], [3, 4, 5]), 9)
+    3.0
+    """
+    DetectorSettings(order=order, projections=projections, seed=seed)  # Checks their ranges.
+    shared, old, new = _aligned(before, after, None)
+    gaps = np.isnan(old).any(axis=0) | np.isnan(new).any(axis=0)
+    if gaps.any():
+        raise ValueError(f"feature {shared[gaps.argmax()]!r} has missing values; drop those rows")
+    return sliced_distance(old, new, directions(shared, projections, seed), order)
+
+
+def _settings(settings: DetectorSettings | None, options: dict[str, Any]) -> DetectorSettings:
+    if not isinstance(settings, DetectorSettings | None):
+        raise TypeError(f"settings is {settings!r}; use DetectorSettings, or keywords: window=32")
+    return replace(settings or DetectorSettings(), **options)
+
+
+def _aligned(
+    before: Any, after: Any, names: Sequence[str] | None
+) -> tuple[list[str], NDArray[np.float64], NDArray[np.float64]]:
+    """The sorted names of both samples, and their values in that order."""
+    old, new = as_sample(before, names), as_sample(after, names)
+    if not len(old.values) or not len(new.values):
+        raise ValueError(f"{'after' if len(old.values) else 'before'} has no readings")
+    if lone := set(old.names) ^ set(new.names):
+        raise ValueError(f"only one of the samples has the feature {min(lone)!r}")
+    shared = sorted(old.names)
+    return shared, old.select(shared), new.select(shared)

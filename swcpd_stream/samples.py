@@ -1,0 +1,142 @@
+"""Readings as Python users hold them (lists, arrays, dicts, data frames), as named columns."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.detection.pool import NO_TIME
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LATEST_SECONDS = 253_402_300_800  # The year 10000.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Readings of one device."""
+
+    names: tuple[str, ...]
+    values: NDArray[np.float64]  # (readings, names). NaN is missing; all else is finite.
+    since: tuple[int, ...]  # For each name, the first reading that mentions it.
+
+    def select(self, names: Sequence[str], rows: slice = slice(None)) -> NDArray[np.float64]:
+        """(readings, names), with NaN for the names that it lacks."""
+        places = {name: place for place, name in enumerate(self.names)}
+        padded = np.pad(self.values[rows], ((0, 0), (0, 1)), constant_values=np.nan)
+        return padded.take([places.get(name, -1) for name in names], axis=1)
+
+
+def as_sample(data: Any, names: Sequence[str] | None = None) -> Sample:
+    """`names` are for data that has none of its own.
+
+    >>> as_sample([{"flow": 3}, {"flow": None, "temp": 20}]).values.tolist()
+    [[3.0, nan], [nan, 20.0]]
+    """
+    if isinstance(data, Iterator):
+        data = list(data)
+    fields = getattr(getattr(data, "dtype", None), "names", None)
+    keys = data if isinstance(data, Mapping) else getattr(data, "columns", fields)
+    if keys is not None:
+        return _from_columns([(key, data[key]) for key in keys], {})
+    if isinstance(data, list | tuple) and data and all(hasattr(one, "keys") for one in data):
+        return _from_readings(data)
+    return _from_array(data, names)
+
+
+def stack(parts: Sequence[tuple[Sequence[str], NDArray[np.float64]]]) -> Sample:
+    """One sample of several (names, values), end to end."""
+    since: dict[str, int] = {}
+    starts = np.cumsum([0, *(len(values) for _, values in parts)]).tolist()
+    for start, (names, _) in zip(starts, parts, strict=False):
+        since |= {name: start for name in names if name not in since}
+    places = {name: place for place, name in enumerate(since)}
+    stacked = np.full((starts[-1], len(since)), np.nan)
+    for start, (names, values) in zip(starts, parts, strict=False):
+        stacked[start : start + len(values), [places[name] for name in names]] = values
+    return Sample(tuple(since), stacked, tuple(since.values()))
+
+
+def as_times(times: Iterable[Any] | None, count: int) -> NDArray[np.int64]:
+    """Microseconds, from datetimes (UTC where naive) or from seconds since 1970."""
+    if times is None:
+        return np.full(count, NO_TIME)
+    converted = np.array([_microseconds(time) for time in times], np.int64)
+    if len(converted) != count:
+        raise ValueError(f"there are {len(converted)} times for {count} readings")
+    return converted
+
+
+def _microseconds(time: Any) -> int:
+    if time is None or time != time:  # NaN and NaT differ from themselves.
+        return NO_TIME
+    if isinstance(time, np.datetime64):
+        return int(time.astype("datetime64[us]").astype(np.int64))
+    if isinstance(time, datetime):
+        aware = time if time.tzinfo else time.replace(tzinfo=UTC)
+        return (aware - _EPOCH) // timedelta(microseconds=1)
+    if isinstance(time, Real) and abs(float(time)) < _LATEST_SECONDS:
+        return round(float(time) * 1e6)
+    raise ValueError(f"a time is {time!r}; use a datetime, or seconds since 1970")
+
+
+def _from_readings(readings: Sequence[Mapping[Any, Any]]) -> Sample:
+    since: dict[Any, int] = {}
+    for row, reading in enumerate(readings):
+        for key in reading.keys() - since.keys() if row else reading.keys():
+            since[key] = row
+    return _from_columns([(key, [one.get(key) for one in readings]) for key in since], since)
+
+
+def _from_columns(columns: Sequence[tuple[Any, Any]], since: Mapping[Any, int]) -> Sample:
+    names = _checked_names([key for key, _ in columns])
+    arrays = [_numbers(column, f"feature {key!r}") for key, column in columns]
+    for name, array in zip(names, arrays, strict=True):
+        if array.ndim != 1:
+            raise ValueError(f"feature {name!r} must hold one number for each reading")
+        if len(array) != len(arrays[0]):
+            raise ValueError(
+                f"feature {name!r} has {len(array)} readings, but {names[0]!r} has {len(arrays[0])}"
+            )
+    return Sample(names, np.column_stack(arrays), tuple(since.get(key, 0) for key, _ in columns))
+
+
+def _from_array(data: Any, names: Sequence[str] | None) -> Sample:
+    values = _numbers(data, "the readings")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"the readings have shape {values.shape}; use (readings, features)")
+    if not len(values):
+        return Sample((), np.empty((0, 0)), ())
+    values = values.reshape(len(values), -1)
+    width = values.shape[1]
+    if names is None:
+        names = [f"f{column}" for column in range(width)]
+    if isinstance(names, str) or len(names) != width:
+        raise ValueError(f"a reading has {width} values, but the features are {names!r}")
+    return Sample(_checked_names(names), values, (0,) * width)
+
+
+def _checked_names(keys: Iterable[Any]) -> tuple[str, ...]:
+    names = tuple(map(str, keys))
+    if not names:
+        raise ValueError("the readings have no features")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{count} features are named {name!r}; give each its own name")
+    return names
+
+
+def _numbers(data: Any, what: str) -> NDArray[np.float64]:
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind in "Mmc":
+            raise TypeError(f"the type is {array.dtype}")
+        values = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"cannot read {what} as numbers: {error}") from None
+    masked = np.ma.getmask(data) if isinstance(data, np.ma.MaskedArray) else False
+    return np.where(np.isfinite(values) & np.logical_not(masked), values, np.nan)

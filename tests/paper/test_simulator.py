@@ -1,0 +1,54 @@
+"""The plant, and what the default detector makes of it."""
+
+import json
+from datetime import UTC, datetime
+from itertools import islice
+
+import pytest
+
+from swcpd_stream import detect
+from swcpd_stream.simulator import CYCLE, LENGTH, Plant
+
+START = datetime(2026, 1, 1, tzinfo=UTC)
+
+
+def changes_of(ticks, device):
+    readings = [dict(one) for tick in ticks for one in tick.readings if one["device"] == device]
+    times = [datetime.fromisoformat(reading.pop("ts")) for reading in readings]
+    for reading in readings:
+        del reading["device"]
+    return detect(readings, times=times)
+
+
+def assert_only_faults_are_reported(plant, ticks):
+    for device in plant.devices:
+        faults = [fault for tick in ticks for fault in tick.faults if fault.device == device]
+        changes = changes_of(ticks, device)
+        assert len(changes) == len(faults), device
+        for change, fault in zip(changes, faults, strict=True):
+            assert abs(change.change_index - fault.index) <= 3
+            assert change.features[0].name in fault.features
+
+
+def test_a_seed_decides_the_readings():
+    first, again, other = (list(Plant(seed).ticks(START)) for seed in (1, 1, 2))
+    assert first == again != other
+    assert len(first) == LENGTH
+    assert json.loads(json.dumps(first[5].readings)) == first[5].readings
+    assert tuple(fault for tick in first for fault in tick.faults) == Plant(1).faults
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_fault_is_reported_once_with_its_feature_and_nothing_else_is(seed):
+    plant = Plant(seed)
+    assert len(plant.faults) == 3
+    assert_only_faults_are_reported(plant, list(plant.ticks(START)))
+
+
+def test_the_endless_plant_repairs_its_faults_and_has_them_on_other_devices():
+    plant = Plant(endless=True)
+    ticks = list(islice(plant.ticks(START), 3 * CYCLE))
+    faults = [fault for tick in ticks for fault in tick.faults]
+    assert len(faults) == 18
+    assert {fault.device for fault in faults} == set(plant.devices)
+    assert_only_faults_are_reported(plant, ticks)
