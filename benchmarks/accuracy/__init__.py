@@ -1,0 +1,1 @@
+"""How well changes are found, and how often false ones are. Run: python -m benchmarks.accuracy"""

@@ -1,0 +1,45 @@
+"""Folders of labelled recordings: a `labels.json`, and a `<series>.csv.gz` for each series."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from swcpd_stream.tuning.matching import Tally, tally
+
+
+@dataclass(frozen=True)
+class Recording:
+    readings: pd.DataFrame
+    changes: list[int]
+
+
+@dataclass(frozen=True)
+class LabelledSet:
+    name: str
+    window: int  # One that suits the set's pace.
+    margin: int  # Readings by which a hit may be off.
+    recordings: list[Recording]
+
+    def tallies(self, found: Sequence[Sequence[int]]) -> list[Tally]:
+        """Of the changes found in each recording."""
+        pairs = zip(self.recordings, found, strict=True)
+        return [tally(recording.changes, points, self.margin) for recording, points in pairs]
+
+
+def load_sets(folder: Path) -> list[LabelledSet]:
+    """The sets in a folder, or the one that it is."""
+    return [
+        _load(path) for path in [*folder.glob("labels.json"), *sorted(folder.glob("*/labels.json"))]
+    ]
+
+
+def _load(path: Path) -> LabelledSet:
+    labels = json.loads(path.read_text())
+    recordings = [
+        Recording(pd.read_csv(path.with_name(f"{name}.csv.gz")), series["change_points"])
+        for name, series in labels["series"].items()
+    ]
+    return LabelledSet(path.resolve().parent.name, labels["window"], labels["margin"], recordings)

@@ -1,0 +1,1 @@
+"""Try settings on history, and score their events against labels."""
