@@ -23,6 +23,8 @@ from swcpd_stream.settings.model import KafkaSettings
 TIMEOUT = 5.0
 ORDER_TIMEOUT = 15.0
 BROKER_DEFAULT = -1
+EARLIEST = OffsetSpec.earliest()  # type: ignore[no-untyped-call]
+LATEST = OffsetSpec.latest()  # type: ignore[no-untyped-call]
 NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
 ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
 UNANSWERED = (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._RESOLVE)
@@ -115,15 +117,15 @@ class Cluster:
         return self._await(name, partitions)
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)
+        return self._offsets(partitions, EARLIEST, IsolationLevel.READ_UNCOMMITTED)
 
     def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """The ends of the logs, open transactions included."""
-        return self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED)
+        return self._offsets(partitions, LATEST, IsolationLevel.READ_UNCOMMITTED)
 
     def stable_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """How far the logs can be read now: up to the first open transaction."""
-        return self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
+        return self._offsets(partitions, LATEST, IsolationLevel.READ_COMMITTED)
 
     def committed(self, partitions: Collection[Partition]) -> dict[Partition, Committed]:
         """The group's offsets, leaving out each one that an open transaction may still change."""

@@ -102,6 +102,8 @@ class Reader:
             run = runs[_origin(report)]
             run.reached = max(run.reached, _offset(report))
             return
+        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            return  # The client insists on a group, but this one makes no use of it.
         complaint = describe_error(error, self._kafka)
         if error.code() in OUT_OF_RANGE:
             runs[_origin(report)].out_of_range = True

@@ -1,0 +1,182 @@
+"""The partitions that this worker owns, and each one's way from assignment to running."""
+
+import time
+from collections.abc import Iterator
+
+import structlog
+from confluent_kafka import OFFSET_BEGINNING
+
+from swcpd_stream.errors import FixSettingsError
+from swcpd_stream.kafka.checkpoint import Checkpoint, decode_checkpoint
+from swcpd_stream.kafka.claim import Claim, Phase
+from swcpd_stream.kafka.engine import Engine
+from swcpd_stream.kafka.reader import Reader
+from swcpd_stream.kafka.resume import Plan, partition_notice, plan_resume
+from swcpd_stream.kafka.state_log import CHECKPOINT, SETTINGS, StateLog, settings_entry
+from swcpd_stream.kafka.survey import Place
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.observe.observer import Observer
+from swcpd_stream.settings.load import with_deciding
+from swcpd_stream.settings.model import Settings
+
+log = structlog.get_logger()
+
+
+class Claims:
+    def __init__(self, settings: Settings, observer: Observer) -> None:
+        self.engine = Engine(settings)
+        self.reader = Reader(settings.kafka)
+        self._settings = settings
+        self._observer = observer
+        self._state_reader = Reader(settings.kafka)
+        self._claims: dict[Partition, Claim] = {}
+
+    def __iter__(self) -> Iterator[Claim]:
+        return iter(list(self._claims.values()))
+
+    def __contains__(self, claim: Claim) -> bool:
+        return self._claims.get(claim.partition) is claim
+
+    def __getitem__(self, partition: Partition) -> Claim:
+        return self._claims[partition]
+
+    def in_phase(self, phase: Phase) -> list[Claim]:
+        return [claim for claim in self._claims.values() if claim.phase is phase]
+
+    def add(self, partition: Partition) -> None:
+        self._claims[partition] = Claim(partition, self.engine)
+        self._observer.partition_assigned(partition)
+
+    def drop(self, claim: Claim) -> None:
+        """Forget its devices and whatever it has not committed."""
+        del self._claims[claim.partition]
+        self.reader.stop(claim.partition)
+        self._state_reader.stop(self._state_partition(claim))
+        if claim.phase is not Phase.LOCATING:
+            claim.engine.monitor.close(claim.partition)
+        self._observer.partition_closed(claim.partition)
+
+    def restore_anew(self, claim: Claim) -> None:
+        self.drop(claim)
+        self.add(claim.partition)
+
+    def retire(self, claim: Claim) -> None:
+        """Read no more, and restore it anew once all that it knows is committed."""
+        self.reader.stop(claim.partition)
+        claim.phase = Phase.RETIRING
+
+    def located(self, claim: Claim, place: Place) -> None:
+        claim.place = place
+        self._start_loading(claim, decode_checkpoint(place.committed.metadata))
+
+    def load(self, seconds: float) -> None:
+        """Read one more slice of snapshots."""
+        loading = {self._state_partition(claim): claim for claim in self.in_phase(Phase.LOADING)}
+        if not loading:
+            return
+        for partition, run in self._state_reader.poll(seconds).items():
+            claim = loading[partition]
+            snapshots = claim.state.read((m.key() or b"\xff", m.value()) for m in run.messages)
+            claim.engine.monitor.restore(claim.partition, snapshots)
+            claim.snapshots_read += len(snapshots)
+            if run.out_of_range:
+                self.restore_anew(claim)
+            elif run.reached >= claim.place.state_end:
+                self._state_reader.stop(partition)
+                self._loaded(claim)
+
+    def replayed(self, claim: Claim) -> None:
+        if claim.engine is not self.engine:
+            self.retire(claim)
+            return
+        claim.phase = Phase.RUNNING
+        seconds = time.monotonic() - claim.since
+        self._observer.partition_restored(
+            claim.partition, snapshots=claim.snapshots_read, seconds=seconds
+        )
+        log.info(
+            "partition_restored",
+            topic=claim.partition.topic,
+            partition=claim.partition.number,
+            offset=claim.position,
+            snapshots=claim.snapshots_read,
+            replayed=claim.checkpoint.offset - claim.checkpoint.replay_from,
+            seconds=round(seconds, 2),
+        )
+
+    def close(self) -> None:
+        self.reader.close()
+        self._state_reader.close()
+
+    def _start_loading(self, claim: Claim, checkpoint: Checkpoint | None) -> None:
+        claim.phase, claim.state, claim.snapshots_read = Phase.LOADING, StateLog(), 0
+        claim.clock = checkpoint.clock if checkpoint else None
+        claim.engine.monitor.open(claim.partition, claim.clock)
+        log.debug("loading_snapshots", partition=claim.partition, until=claim.place.state_end)
+        if claim.place.state_end:
+            self._state_reader.start({self._state_partition(claim): OFFSET_BEGINNING})
+        else:
+            self._loaded(claim)
+
+    def _loaded(self, claim: Claim) -> None:
+        start = self._settings.kafka.start
+        plan = plan_resume(claim.partition, claim.place, claim.state.checkpoint, start)
+        if not plan.keep_devices:
+            self._wipe(claim)
+        elif (engine := self._replay_engine(claim, plan)) is not claim.engine or (
+            plan.checkpoint.clock != claim.clock
+        ):
+            # Only the end of the log tells these, so the rare case pays with a second reading.
+            claim.engine.monitor.close(claim.partition)
+            claim.engine = engine
+            self._start_loading(claim, plan.checkpoint)
+            return
+        self._resume(claim, plan)
+
+    def _replay_engine(self, claim: Claim, plan: Plan) -> Engine:
+        """A replay must decide as the first pass did, so it takes the settings of that time."""
+        deciding = claim.state.deciding
+        is_replay = plan.checkpoint.replay_from < plan.checkpoint.offset
+        if claim.engine is not self.engine or not is_replay or self._is_current(deciding):
+            return claim.engine
+        try:
+            if deciding is not None:
+                return Engine(with_deciding(self._settings, deciding))
+            cause = "they are missing"
+        except FixSettingsError as error:
+            cause = str(error)
+        what = f"it is replayed with the new settings, for the earlier ones are unusable: {cause}"
+        claim.add(partition_notice("restarted", claim.partition, plan.checkpoint.offset, what))
+        return claim.engine
+
+    def _wipe(self, claim: Claim) -> None:
+        claim.engine.monitor.close(claim.partition)
+        claim.engine.monitor.open(claim.partition)
+        claim.entries += [(key, None) for key in claim.state.keys - {CHECKPOINT, SETTINGS}]
+        claim.state = StateLog()
+
+    def _resume(self, claim: Claim, plan: Plan) -> None:
+        claim.checkpoint, claim.position = plan.checkpoint, plan.checkpoint.replay_from
+        unusable = claim.engine.monitor.restored(claim.partition)
+        # Each snapshot is deleted in the commit of its notice, so no restore repeats that notice.
+        claim.entries += [(notice.device.encode(), None) for notice in unusable if notice.device]
+        for notice in [*plan.notices, *unusable]:
+            claim.add(notice)
+        claim.note_partitions(claim.place.topic.partitions)
+        claim.state.keys.clear()
+        self._observer.records_lost(plan.records_lost)
+        if claim.engine is self.engine and not self._is_current(claim.state.deciding):
+            claim.entries.append(settings_entry(self._settings.deciding))
+        claim.phase = Phase.REPLAYING
+        log.debug("replaying", partition=claim.partition, since=claim.position)
+        self.reader.start({claim.partition: claim.position})
+        if claim.position >= claim.checkpoint.offset:
+            self.replayed(claim)
+
+    def _is_current(self, deciding: dict[str, object] | None) -> bool:
+        if deciding is None:
+            return False
+        return settings_entry(deciding) == settings_entry(self._settings.deciding)
+
+    def _state_partition(self, claim: Claim) -> Partition:
+        return Partition(self._settings.kafka.state(claim.partition.topic), claim.partition.number)

@@ -1,0 +1,228 @@
+"""The two ways to publish output, state and offsets: in one transaction, or one after another."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import structlog
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+
+from swcpd_stream.errors import RetryLaterError, StopError
+from swcpd_stream.kafka.clients import Properties, describe_error, is_forbidden, make_producer
+from swcpd_stream.kafka.identity import Identity
+from swcpd_stream.kafka.membership import Membership
+from swcpd_stream.kafka.messages import Outgoing
+from swcpd_stream.settings.model import KafkaSettings
+
+ATTEMPT_SECONDS = 1.0
+TRANSACTION_MILLISECONDS = 15_000  # How long a worker that died in a commit can hold up readers.
+PRODUCING: Properties = {"linger.ms": 2, "retry.backoff.ms": 10}
+FENCED = (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH)
+UNMENDABLE = (
+    KafkaError.MSG_SIZE_TOO_LARGE,
+    KafkaError.RECORD_LIST_TOO_LARGE,
+    KafkaError.OFFSET_METADATA_TOO_LARGE,
+    KafkaError.INVALID_RECORD,
+)
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """What one commit writes."""
+
+    output: Iterable[Outgoing]
+    snapshots: list[Outgoing]
+    checkpoints: list[Outgoing]
+    offsets: list[TopicPartition]  # One for every partition involved.
+    voucher: object  # The group's metadata, by which the broker tells a member from a zombie.
+
+
+class Delivery(Protocol):
+    """After a RetryLaterError memory is ahead of the log, so the partitions must be restored."""
+
+    def prepare(self) -> None:
+        """In the background, before the first commit."""
+
+    def publish(self, parcel: Parcel) -> None:
+        """In the background."""
+
+    def conclude(self, parcel: Parcel, membership: Membership) -> None:
+        """In the main loop, after `publish`."""
+
+    def close(self) -> None:
+        """Make the background give up."""
+
+
+class ExactlyOnce:
+    def __init__(self, kafka: KafkaSettings, message_bytes: int) -> None:
+        self._kafka = kafka
+        self._message_bytes = message_bytes
+        self._identity = Identity(kafka)
+        self._closed = threading.Event()
+        self._timeout = kafka.client.get("transaction.timeout.ms", TRANSACTION_MILLISECONDS)
+
+    def prepare(self) -> None:
+        fixed = {"transactional.id": self._identity.id, "transaction.timeout.ms": self._timeout}
+        self._sender = _Sender(self._kafka, self._message_bytes, {}, fixed, self._closed)
+        try:
+            self._repeat(self._sender.producer.init_transactions)
+        except KafkaException as error:
+            raise StopError(
+                f"cannot start transactions as {self._identity.id} "
+                f"({describe_error(error.args[0], self._kafka)}); allow that transactional id in "
+                "Kafka's ACLs, or use --delivery at-least-once"
+            ) from None
+
+    def publish(self, parcel: Parcel) -> None:
+        producer, began = self._sender.producer, time.monotonic()
+        try:
+            producer.begin_transaction()
+            self._sender.send([*parcel.output, *parcel.snapshots, *parcel.checkpoints])
+            self._repeat(
+                lambda seconds: producer.send_offsets_to_transaction(
+                    parcel.offsets, parcel.voucher, seconds
+                )
+            )
+            self._repeat(producer.commit_transaction)
+        except KafkaException as exception:
+            error = self._sender.first_failure(exception.args[0])
+            self._recover(exception.args[0], began)
+            raise _failure(error, self._kafka) from None
+
+    def conclude(self, parcel: Parcel, membership: Membership) -> None:
+        """The offsets were part of the transaction."""
+
+    def close(self) -> None:
+        self._closed.set()
+        self._identity.release()
+
+    def _recover(self, error: KafkaError, began: float) -> None:
+        if not error.fatal():
+            try:
+                self._repeat(self._sender.producer.abort_transaction)
+                return
+            except KafkaException as exception:
+                error = exception.args[0]
+        # The broker also fences a transaction that outlived its timeout, with no rival in sight.
+        is_timely = time.monotonic() - began < float(self._timeout) / 1000
+        if is_timely and (error.code() in FENCED or "fenced" in error.str().lower()):
+            if self._identity.is_chosen:
+                raise StopError(
+                    f"another worker of group {self._kafka.group} has taken the --worker-id "
+                    f"{self._kafka.worker_id}; give each worker its own"
+                )
+            self._identity.become_unique()
+            log.warning("transactional_id_taken", new_id=self._identity.id)
+        self.prepare()
+
+    def _repeat(self, call: Callable[[float], None]) -> None:
+        """A commit that timed out may yet succeed, so it is asked for again and never aborted."""
+        while not self._closed.is_set():
+            try:
+                return call(ATTEMPT_SECONDS)
+            except KafkaException as exception:
+                if not exception.args[0].retriable():
+                    raise
+                self._closed.wait(0.05)
+        raise RetryLaterError("the worker is stopping")
+
+
+class AtLeastOnce:
+    def __init__(self, kafka: KafkaSettings, message_bytes: int) -> None:
+        self._kafka = kafka
+        self._message_bytes = message_bytes
+        self._closed = threading.Event()
+
+    def prepare(self) -> None:
+        defaults = {"message.timeout.ms": 30_000}
+        self._sender = _Sender(self._kafka, self._message_bytes, defaults, {}, self._closed)
+
+    def publish(self, parcel: Parcel) -> None:
+        try:
+            # A crash between these steps repeats an event, whereas any other order would lose it.
+            for messages in (parcel.output, parcel.snapshots, parcel.checkpoints):
+                self._sender.send(messages)
+                self._sender.confirm_delivery()
+        except KafkaException as exception:
+            self._sender.producer.purge()
+            self.prepare()
+            raise _failure(exception.args[0], self._kafka) from None
+
+    def conclude(self, parcel: Parcel, membership: Membership) -> None:
+        try:
+            membership.commit(parcel.offsets)
+        except KafkaException as exception:
+            raise _failure(exception.args[0], self._kafka) from None
+
+    def close(self) -> None:
+        self._closed.set()
+
+
+class _Sender:
+    """A producer that remembers its failed deliveries."""
+
+    def __init__(
+        self,
+        kafka: KafkaSettings,
+        message_bytes: int,
+        defaults: Properties,
+        fixed: Properties,
+        closed: threading.Event,
+    ) -> None:
+        failures: list[KafkaError] = []
+        reporting = {
+            "message.max.bytes": message_bytes,
+            "delivery.report.only.error": True,
+            "on_delivery": lambda error, message: failures.append(error),
+        }
+        self.producer: Producer = make_producer(
+            kafka, {**PRODUCING, **defaults}, {**reporting, **fixed}
+        )
+        self._failures = failures
+        self._closed = closed
+
+    def send(self, messages: Iterable[Outgoing]) -> None:
+        for topic, key, value, partition, headers in messages:
+            while not self._closed.is_set():
+                try:
+                    self.producer.produce(topic, value, key, partition, headers=headers)
+                    break
+                except BufferError:
+                    self.producer.poll(0.1)
+
+    def confirm_delivery(self) -> None:
+        while self.producer.flush(ATTEMPT_SECONDS) and not self._closed.is_set():
+            pass
+        if self._closed.is_set():
+            raise RetryLaterError("the worker is stopping")
+        if self._failures:  # An empty queue can hide failed sends.
+            raise KafkaException(self._failures[0])
+
+    def first_failure(self, latest: KafkaError) -> KafkaError:
+        """A refused message says more than the broken transaction that follows from it."""
+        first = self._failures[0] if self._failures else latest
+        self._failures.clear()
+        return first
+
+
+def make_delivery(kafka: KafkaSettings, message_bytes: int) -> Delivery:
+    kind = ExactlyOnce if kafka.delivery == "exactly-once" else AtLeastOnce
+    return kind(kafka, message_bytes)
+
+
+def _failure(error: KafkaError, kafka: KafkaSettings) -> Exception:
+    cause = describe_error(error, kafka)
+    if is_forbidden(error):
+        return StopError(
+            f"not allowed to commit ({cause}); let this worker write its output and state topics "
+            f"and read group {kafka.group} in Kafka's ACLs"
+        )
+    if error.code() in UNMENDABLE:
+        return StopError(
+            f"Kafka refuses what this worker writes ({cause}); check the topics' limits"
+        )
+    return RetryLaterError(cause)

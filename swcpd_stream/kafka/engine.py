@@ -1,0 +1,57 @@
+"""Messages in, the monitor's output out."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate, chain
+from typing import NamedTuple
+
+import numpy as np
+from confluent_kafka import Message
+from numpy.typing import NDArray
+
+from swcpd_stream.events import DeadLetter, Source, make_dead_letter
+from swcpd_stream.kafka.reader import to_records
+from swcpd_stream.kafka.registry import schema_lookup
+from swcpd_stream.monitor.interface import Batch, Output, Partition
+from swcpd_stream.monitor.monitor import Monitor
+from swcpd_stream.readings.decode import Decoder
+from swcpd_stream.settings.model import Settings
+
+
+class Stretch(NamedTuple):
+    """Consecutive records of one partition."""
+
+    partition: Partition
+    messages: list[Message]
+    offsets: NDArray[np.int64]
+
+
+class Engine:
+    """A decoder and a monitor with the same settings."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._decoder = Decoder(settings.payload, schema_lookup(settings.kafka))
+        self.monitor = Monitor(settings)
+
+    def process(self, stretches: Sequence[Stretch]) -> tuple[Output, list[DeadLetter]]:
+        """All as one batch. After a RetryLaterError nothing has changed."""
+        messages = list(chain.from_iterable(stretch.messages for stretch in stretches))
+        offsets = np.concatenate([stretch.offsets for stretch in stretches])
+        spans = spans_of(stretches)
+        ends = list(accumulate(count for _, count in spans))
+
+        def source(record: int) -> Source:
+            topic, number = spans[bisect_right(ends, record)][0]
+            return {"topic": topic, "partition": number, "offset": int(offsets[record])}
+
+        records = to_records(messages)
+        batch = Batch(self._decoder.decode(records), spans, offsets, source, records.times)
+        output = self.monitor.process(batch)
+        return output, [
+            make_dead_letter(r.reason, r.message, records.values[r.record], source(r.record))
+            for r in output.refusals
+        ]
+
+
+def spans_of(stretches: Sequence[Stretch]) -> list[tuple[Partition, int]]:
+    return [(stretch.partition, len(stretch.messages)) for stretch in stretches]

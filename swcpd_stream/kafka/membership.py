@@ -1,0 +1,88 @@
+"""This worker's place in its consumer group. It reads no records: `Reader` does."""
+
+from collections.abc import Callable
+
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+
+from swcpd_stream.errors import StopError
+from swcpd_stream.kafka.clients import describe_error, is_forbidden, make_consumer
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.settings.model import KafkaSettings
+
+Listener = Callable[[list[Partition]], None]
+
+# The broker sets these under the newer group protocol, which refuses them from a client.
+CLASSIC_PROTOCOL = {
+    "partition.assignment.strategy": "cooperative-sticky",
+    "session.timeout.ms": 10_000,  # How long the partitions of a dead worker lie idle.
+    "heartbeat.interval.ms": 1_000,
+}
+UNMENDABLE = (
+    KafkaError.INVALID_SESSION_TIMEOUT,
+    KafkaError.INCONSISTENT_GROUP_PROTOCOL,
+    KafkaError.INVALID_GROUP_ID,
+    KafkaError.GROUP_MAX_SIZE_REACHED,
+    KafkaError._FATAL,
+)
+
+
+class Membership:
+    """The listeners are called from `poll` and `leave` only."""
+
+    def __init__(
+        self, kafka: KafkaSettings, assigned: Listener, revoked: Listener, lost: Listener
+    ) -> None:
+        self.has_joined = False
+        self._kafka = kafka
+        self._assigned, self._revoked, self._lost = assigned, revoked, lost
+        is_classic = kafka.client.get("group.protocol", "classic") == "classic"
+        self._consumer = make_consumer(kafka, CLASSIC_PROTOCOL if is_classic else {})
+
+    def join(self) -> None:
+        self._consumer.subscribe(
+            list(self._kafka.input_topic), self._on_assign, self._on_revoke, self._on_lost
+        )
+
+    def poll(self) -> None:
+        for message in self._consumer.consume(100, 0):
+            error = message.error()
+            if error and (is_forbidden(error) or error.fatal() or error.code() in UNMENDABLE):
+                cause = describe_error(error, self._kafka)
+                raise StopError(f"cannot take part in group {self._kafka.group}: {cause}")
+
+    def voucher(self) -> object | None:
+        """The group's metadata for a commit, or None while this worker is no member.
+
+        The broker does not fence a transaction that names no member at all.
+        """
+        member = self._consumer.memberid()
+        metadata: object = self._consumer.consumer_group_metadata()
+        return metadata if member and member == self._consumer.memberid() else None
+
+    def commit(self, offsets: list[TopicPartition]) -> None:
+        for result in self._consumer.commit(offsets=offsets, asynchronous=False):
+            if result.error:
+                raise KafkaException(result.error)
+
+    def leave(self) -> None:
+        self._consumer.close()
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        # Without an explicit offset the client would look for a committed one.
+        consumer.incremental_assign(
+            [TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions]
+        )
+        consumer.pause(partitions)
+        self.has_joined = True
+        self._assigned(_named(partitions))
+
+    def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        self._revoked(_named(partitions))
+
+    def _on_lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        self.has_joined = False
+        self._lost(_named(partitions))
+
+
+def _named(partitions: list[TopicPartition]) -> list[Partition]:
+    return [Partition(partition.topic, partition.partition) for partition in partitions]

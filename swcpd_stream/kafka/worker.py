@@ -1,0 +1,214 @@
+"""The worker's loop: stay in the group, restore partitions, process records, commit."""
+
+import gc
+import threading
+import time
+
+import structlog
+from threadpoolctl import threadpool_limits
+
+from swcpd_stream.errors import RetryLaterError, StopError
+from swcpd_stream.kafka.claim import Phase
+from swcpd_stream.kafka.claims import Claims
+from swcpd_stream.kafka.cluster import ClusterError
+from swcpd_stream.kafka.committer import Committer
+from swcpd_stream.kafka.health import Health
+from swcpd_stream.kafka.intake import Intake
+from swcpd_stream.kafka.membership import Membership
+from swcpd_stream.kafka.survey import Survey, Surveyor
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.observe.observer import Observer
+from swcpd_stream.settings.model import Settings
+
+POLL_SECONDS = 0.05
+RETRY_SECONDS = 1.0
+SAVE_ON_STOP_SECONDS = 6.0  # Within the ten that a container is given.
+SAVE_ON_REVOKE_SECONDS = 10.0
+UNTIL_END_PATIENCE_SECONDS = 30.0  # Enough for a broker to restart.
+# A batch makes objects by the ten thousand and no cycles, so frequent collections only cost time.
+GC_THRESHOLD = 200_000
+
+log = structlog.get_logger()
+
+
+def run_worker(settings: Settings, observer: Observer, stop: threading.Event) -> None:
+    """Run until `stop` is set, or with --until-end until the end."""
+    worker = Worker(settings, observer)
+    gc.freeze()
+    gc.set_threshold(GC_THRESHOLD)
+    with threadpool_limits(1):
+        worker.run(stop)
+
+
+class Worker:
+    def __init__(self, settings: Settings, observer: Observer) -> None:
+        self._kafka = settings.kafka
+        self._observer = observer
+        self._health = Health()
+        self._surveyor = Surveyor(self._kafka)
+        self._claims = Claims(settings, observer)
+        self._intake = Intake(self._claims, observer)
+        self._membership = Membership(self._kafka, self._assigned, self._revoked, self._lost)
+        self._retry_at = 0.0
+        # Both exist once the cluster has answered.
+        self._survey: Survey
+        self._committer: Committer
+
+    def run(self, stop: threading.Event) -> None:
+        try:
+            if self._reach_cluster(stop):
+                self._work(stop)
+        finally:
+            self._observer.not_ready("the worker is stopping")
+            for claim in self._claims:
+                self._claims.drop(claim)
+            self._membership.leave()
+            self._claims.close()
+
+    def _reach_cluster(self, stop: threading.Event) -> bool:
+        while not stop.wait(POLL_SECONDS / 5):
+            self._observer.turn(self._claims.engine.monitor)
+            self._surveyor.ask([], [], urgent=False)
+            if found := self._collect_survey(is_first=True):
+                self._survey = found[0]
+                return True
+            trouble = self._health.oldest
+            self._observer.not_ready(trouble.message if trouble else "connecting to Kafka")
+        return False
+
+    def _work(self, stop: threading.Event) -> None:
+        kafka = self._kafka
+        self._intake.goals = self._survey.goals if kafka.until_end else None
+        self._committer = Committer(
+            kafka,
+            self._survey.message_bytes,
+            self._claims,
+            self._membership,
+            self._observer,
+            self._health,
+        )
+        try:
+            self._membership.join()
+            log.info(
+                "started", group=kafka.group, inputs=kafka.input_topic, delivery=kafka.delivery
+            )
+            while not stop.is_set() and not self._is_finished():
+                self._turn()
+            self._observer.not_ready("the worker is stopping")
+            self._committer.drain(list(self._claims), SAVE_ON_STOP_SECONDS)
+            log.info("stopped")
+        finally:
+            self._committer.close()
+
+    def _turn(self) -> None:
+        self._observer.turn(self._claims.engine.monitor)
+        self._membership.poll()
+        self._follow_cluster()
+        self._claims.load(POLL_SECONDS / 2)
+        self._take_in()
+        self._committer.step(save_all=self._is_at_goal())
+        self._report_health()
+
+    def _take_in(self) -> None:
+        if self._committer.is_full or time.monotonic() < self._retry_at:
+            self._committer.collect(POLL_SECONDS)
+            return
+        try:
+            self._intake.step(0 if self._claims.in_phase(Phase.LOADING) else POLL_SECONDS)
+        except RetryLaterError as error:
+            self._health.report("decode", "records_held", str(error))
+            self._retry_at = time.monotonic() + RETRY_SECONDS
+        else:
+            self._health.clear("decode")
+
+    def _follow_cluster(self) -> None:
+        if found := self._collect_survey(is_first=False):
+            self._apply(*found)
+        # A commit of our own that is still in flight could change what the survey finds.
+        wanted = [
+            claim.partition
+            for claim in self._claims.in_phase(Phase.LOCATING)
+            if not self._committer.involves(claim.partition)
+        ]
+        is_waiting = bool(wanted) or self._is_at_goal()
+        urgent = is_waiting and self._health.oldest is None
+        self._surveyor.ask([claim.partition for claim in self._claims], wanted, urgent)
+
+    def _collect_survey(self, is_first: bool) -> tuple[Survey, float] | None:
+        try:
+            found = self._surveyor.collect()
+        except ClusterError as error:
+            if self._kafka.until_end and is_first:
+                raise StopError(str(error)) from None
+            self._health.report("cluster", error.cause, str(error))
+            return None
+        if found:
+            self._health.clear("cluster")
+        return found
+
+    def _apply(self, survey: Survey, began: float) -> None:
+        before, self._survey = self._survey.layout, survey
+        for claim in self._claims:
+            partition, topic = claim.partition, claim.partition.topic
+            if claim.phase is Phase.LOCATING:
+                # An older survey may have looked before the last owner had finished.
+                if partition in survey.places and began >= claim.since:
+                    self._claims.located(claim, survey.places[partition])
+            elif survey.layout.identity(topic) != before.identity(topic):
+                self._claims.restore_anew(claim)
+            elif claim.is_reading:
+                claim.note_partitions(survey.layout.inputs[topic].partitions)
+                if partition in survey.ends:
+                    self._observer.partition_lag(partition, survey.ends[partition] - claim.position)
+
+    def _report_health(self) -> None:
+        if trouble := self._health.oldest:
+            lasted = time.monotonic() - trouble.since
+            if self._kafka.until_end and lasted > UNTIL_END_PATIENCE_SECONDS:
+                raise StopError(trouble.message)
+            self._observer.not_ready(trouble.message)
+        elif not self._membership.has_joined:
+            self._observer.not_ready(f"joining group {self._kafka.group}")
+        elif any(claim.phase is not Phase.RUNNING for claim in self._claims):
+            self._observer.not_ready("restoring partitions")
+        else:
+            self._observer.ready()
+
+    def _is_at_goal(self) -> bool:
+        if not (self._kafka.until_end and self._membership.has_joined):
+            return False
+        return all(map(self._intake.is_at_goal, self._claims))
+
+    def _is_finished(self) -> bool:
+        """Whether the whole group has committed up to the ends seen at the start."""
+        if not self._is_at_goal():
+            return False
+        if self._committer.is_busy or any(c.has_news or c.unsaved for c in self._claims):
+            return False
+        return self._survey.unfinished <= {claim.partition for claim in self._claims}
+
+    def _assigned(self, partitions: list[Partition]) -> None:
+        if partitions:
+            log.info("partitions_assigned", partitions=_listed(partitions))
+        for partition in partitions:
+            self._claims.add(partition)
+
+    def _revoked(self, partitions: list[Partition]) -> None:
+        if claims := [claim for claim in self._claims if claim.partition in partitions]:
+            log.info("partitions_revoked", partitions=_listed(partitions))
+            self._committer.drain(claims, SAVE_ON_REVOKE_SECONDS)
+            self._drop(partitions)
+
+    def _lost(self, partitions: list[Partition]) -> None:
+        if any(claim.partition in partitions for claim in self._claims):
+            log.warning("partitions_lost", partitions=_listed(partitions))
+            self._drop(partitions)
+
+    def _drop(self, partitions: list[Partition]) -> None:
+        for claim in self._claims:
+            if claim.partition in partitions:
+                self._claims.drop(claim)
+
+
+def _listed(partitions: list[Partition]) -> list[str]:
+    return [f"{topic}/{number}" for topic, number in sorted(partitions)]

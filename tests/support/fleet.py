@@ -1,0 +1,34 @@
+"""A seeded fleet whose devices keep changing, as JSON records."""
+
+import json
+import random
+
+START = 1_700_000_000
+FIRST_CHANGE = 200  # Past warm-up.
+CHANGE_EVERY = 240
+
+
+class Fleet:
+    """Each device has a step every CHANGE_EVERY ticks, at its own moment."""
+
+    def __init__(self, seed: int = 0, devices: int = 12, features: int = 3, name: str = "pump"):
+        self.tick = 0
+        self.names = [f"{name}-{number}" for number in range(devices)]
+        self._rng = random.Random(f"{seed}:{name}")
+        self._levels = {d: {f"f{n}": 50.0 for n in range(features)} for d in self.names}
+        self._phases = {device: self._rng.randrange(CHANGE_EVERY) for device in self.names}
+
+    def records(self, ticks: int) -> list[tuple[str, str]]:
+        """The next ticks, as (key, value)."""
+        records = []
+        for tick in range(self.tick, self.tick + ticks):
+            records += [(device, self._reading(device, tick)) for device in self.names]
+        self.tick += ticks
+        return records
+
+    def _reading(self, device: str, tick: int) -> str:
+        levels = self._levels[device]
+        if tick >= FIRST_CHANGE and tick % CHANGE_EVERY == self._phases[device]:
+            levels[self._rng.choice(list(levels))] += self._rng.choice([-1, 1]) * 8
+        values = {name: round(self._rng.gauss(level, 1), 3) for name, level in levels.items()}
+        return json.dumps({"device": device, "ts": START + tick, **values})

@@ -1,0 +1,216 @@
+"""Workers as users run them, as processes, and the topics of one test."""
+
+import json
+import signal
+import subprocess
+import sys
+import threading
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
+
+from tests.support.fleet import Fleet
+from tests.support.kafka import PATIENCE, Broker, free_port, unique, wait_for
+
+SWCPD = [sys.executable, "-m", "swcpd_stream"]
+# Short, so that the group soon notices a dead worker. A busy machine may then drop a live one too,
+# which must do no harm.
+QUICK_GROUP = ["-X", "session.timeout.ms=3000", "-X", "heartbeat.interval.ms=300"]
+
+
+def swcpd(*arguments: object, **options) -> subprocess.CompletedProcess:
+    command = [*SWCPD, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+
+
+def comparable(events: list[dict]) -> list[dict]:
+    """Without `source`, and device by device: the order within a device is kept."""
+    return sorted(({**event, "source": None} for event in events), key=lambda e: e["device"])
+
+
+def backtest(*arguments: object) -> list[dict]:
+    result = swcpd("detect", *arguments)
+    assert result.returncode == 0, result.stderr
+    lines = map(json.loads, result.stdout.splitlines())
+    return comparable([line for line in lines if line["type"] == "change"])
+
+
+class WorkerProcess:
+    """`swcpd run`, with its log."""
+
+    def __init__(self, *flags: object, **options) -> None:
+        self.port = free_port()
+        self.log: list[dict] = []
+        self.on_line: Callable[[dict], None] = lambda line: None
+        command = [*SWCPD, "run", f"--http-port={self.port}", "--log-level=debug", *map(str, flags)]
+        self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
+        self._reader = threading.Thread(target=self._read_log, daemon=True)
+        self._reader.start()
+
+    def lines(self, event: str) -> list[dict]:
+        return [line for line in self.log if line["event"] == event]
+
+    def errors(self) -> list[dict]:
+        return [line for line in self.log if line.get("level", "error") == "error"]
+
+    def wait_for(self, condition: Callable[[], object], what: str):
+        def holds():
+            assert self.process.poll() is None, f"the worker ended: {self.log[-30:]}"
+            return condition()
+
+        return wait_for(holds, what)
+
+    def wait_for_line(self, event: str, count: int = 1) -> dict:
+        return self.wait_for(lambda: self.lines(event)[count - 1 :], f"the line {event}")[0]
+
+    def wait_until_ready(self) -> "WorkerProcess":
+        self.wait_for(lambda: self.get("/readyz")[0] == 200, "readiness")
+        return self
+
+    def get(self, path: str) -> tuple[int | None, str]:
+        try:
+            with urllib.request.urlopen(f"http://127.0.0.1:{self.port}{path}", timeout=30) as page:
+                return page.status, page.read().decode()
+        except urllib.error.HTTPError as error:
+            with error:
+                return error.code, error.read().decode()
+        except OSError:
+            return None, ""
+
+    def metric(self, series: str) -> float:
+        lines = self.get("/metrics")[1].splitlines()
+        return sum(float(line.rpartition(" ")[2]) for line in lines if line.startswith(series))
+
+    def wait(self) -> int:
+        status = self.process.wait(PATIENCE)
+        self._reader.join()
+        return status
+
+    def stop(self) -> None:
+        self.process.terminate()
+        assert self.wait() == 0, self.log[-30:]
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.wait()
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    def _read_log(self) -> None:
+        with self.process.stderr:
+            for text in self.process.stderr:
+                line = {"event": text.rstrip()}
+                with suppress(ValueError):
+                    line = dict(json.loads(text))
+                self.log.append(line)
+                self.on_line(line)
+
+
+class Pipeline:
+    """One group with its own topics, and all that was sent to them."""
+
+    def __init__(self, broker: Broker, folder: Path) -> None:
+        self.broker = broker
+        self.group = unique("group")
+        self.output = unique("changes")
+        self.inputs: list[str] = []
+        self.workers: list[WorkerProcess] = []
+        self._folder = folder
+
+    @property
+    def input(self) -> str:
+        return self.inputs[0]
+
+    @property
+    def state(self) -> str:
+        return f"{self.group}.{self.input}.state"
+
+    def add_input(self, partitions: int = 1, config: dict | None = None) -> str:
+        self.inputs.append(self.broker.create_topic(unique("sensors"), partitions, config))
+        return self.inputs[-1]
+
+    def send(self, records: list[tuple[str, str]], topic: str | None = None) -> None:
+        topic = topic or self.input
+        self.broker.produce(topic, records)
+        with (self._folder / f"{topic}.jsonl").open("a") as file:
+            file.writelines(f"{value}\n" for _, value in records)
+
+    @contextmanager
+    def under_load(self, fleet: Fleet, topic: str | None = None, ticks: int = 10) -> Iterator[None]:
+        """Send this many ticks about ten times a second."""
+        done = threading.Event()
+
+        def feed() -> None:
+            while not done.wait(0.1):
+                self.send(fleet.records(ticks), topic)
+
+        feeder = threading.Thread(target=feed)
+        feeder.start()
+        try:
+            yield
+            assert feeder.is_alive(), "the load failed"
+        finally:
+            done.set()
+            feeder.join()
+
+    def start(self, *flags: object, **options) -> WorkerProcess:
+        ours = [f"--bootstrap-servers={self.broker.address}", *QUICK_GROUP]
+        ours += [f"--group={self.group}", f"--output-topic={self.output}"]
+        ours += [f"--input-topic={topic}" for topic in self.inputs]
+        self.workers.append(WorkerProcess(*ours, *flags, **options))
+        return self.workers[-1]
+
+    def run_to_end(self, *flags: object, **options) -> WorkerProcess:
+        worker = self.start("--until-end", *flags, **options)
+        assert worker.wait() == 0, worker.log[-30:]
+        return worker
+
+    def events(self) -> list[dict]:
+        return comparable(self.broker.read_json(self.output))
+
+    def notices(self, kind: str | None = None) -> list[dict]:
+        notices = self.broker.read_json(f"{self.output}.notices")
+        return [notice for notice in notices if kind in (None, notice["kind"])]
+
+    def dead_letters(self) -> list[dict]:
+        return self.broker.read_json(f"{self.output}.dead-letters")
+
+    def expected(self, *flags: object) -> list[dict]:
+        files = [self._folder / f"{topic}.jsonl" for topic in self.inputs]
+        return comparable([event for file in files for event in backtest(file, *flags)])
+
+    def assert_exact(self, *flags: object) -> None:
+        expected = self.expected(*flags)
+        assert expected
+        assert self.events() == expected
+
+    def committed(self, topic: str | None = None) -> list[TopicPartition]:
+        topic = topic or self.input
+        wanted = [TopicPartition(topic, number) for number in range(self.broker.partitions(topic))]
+        request = ConsumerGroupTopicPartitions(self.group, wanted)
+        answer = self.broker.admin.list_consumer_group_offsets([request])[self.group]
+        return answer.result(PATIENCE).topic_partitions
+
+    def wait_until_committed(self, worker: WorkerProcess) -> None:
+        """Until the group has committed every record."""
+
+        def is_done(topic: str) -> bool:
+            sent = len((self._folder / f"{topic}.jsonl").read_text().splitlines())
+            return sum(max(found.offset, 0) for found in self.committed(topic)) >= sent
+
+        worker.wait_for(lambda: all(map(is_done, self.inputs)), "all records to be committed")
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.kill()
+            print(*(line for line in worker.log[-300:] if line.get("level") != "debug"), sep="\n")
