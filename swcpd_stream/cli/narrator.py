@@ -51,9 +51,12 @@ class Narrator:
     @contextmanager
     def aside(self) -> Iterator[None]:
         """Take the bar off the terminal while something else is written there."""
-        self.__exit__()
+        bar = self._bar if self._bar and self._bar.live.is_started else None
+        if bar:
+            bar.stop()
         yield
-        self.__enter__()
+        if bar:
+            bar.start()
 
     def tell(self, chunk: Chunk, refusals: Sequence[Refusal]) -> None:
         messages = list(chunk.remarks)
@@ -62,12 +65,10 @@ class Narrator:
             if self._skipped[refusal.reason] <= SHOWN_A_REASON:
                 place = "{file}, line {line}".format_map(chunk.source(refusal.record))
                 messages.append(f"{place} was skipped: {refusal.message}")
-        if messages:
-            with self.aside():
-                self._say(messages)
+        self.say(*messages)
 
-    def sum_up(self, outcomes: Counter[str], census: Census) -> None:
-        """Raises StopError if no reading was of use."""
+    def sum_up(self, outcomes: Counter[str], census: Census | None = None) -> None:
+        """Raises StopError if no reading was of use. With a census, it speaks of warm-up."""
         messages = [
             f"{outcomes[outcome]:,} of {outcomes.total():,} readings were left out {why}"
             for outcome, why in LEFT_OUT.items()
@@ -76,23 +77,26 @@ class Narrator:
         if self._skipped:
             reasons = ", ".join(f"{count:,} {why}" for why, count in self._skipped.most_common())
             messages.insert(0, f"lines skipped: {self._skipped.total():,} ({reasons})")
-        warming, devices = census.states["warming_up"], sum(census.states.values())
-        if outcomes["used"] and warming:
-            who = (
-                "no device got"
-                if warming == devices
-                else f"{warming:,} of {devices:,} devices did not get"
-            )
-            messages.append(f"{who} past warm-up; give more readings, or a smaller --window")
-        self._say(messages)
+        if census and outcomes["used"] and census.states["warming_up"]:
+            messages.append(_about_warm_up(census))
+        self.say(*messages)
         if not outcomes["used"]:
             raise StopError("no reading could be used; `swcpd inspect FILE` shows how it is read")
 
-    def _say(self, messages: list[str]) -> None:
+    def say(self, *messages: str) -> None:
         for message in messages:
             line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
             self.said.append(line)
-            click.echo(f"swcpd: {line}", err=True)
+            with self.aside():
+                click.echo(f"swcpd: {line}", err=True)
+
+
+def _about_warm_up(census: Census) -> str:
+    warming, devices = census.states["warming_up"], sum(census.states.values())
+    who = (
+        "no device got" if warming == devices else f"{warming:,} of {devices:,} devices did not get"
+    )
+    return f"{who} past warm-up; give more readings, or a smaller --window"
 
 
 def _progress_bar(paths: Sequence[str]) -> "Progress":

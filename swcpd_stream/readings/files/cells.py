@@ -4,12 +4,11 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from swcpd_stream.readings.files.text import Lines
 
 WHITESPACE = " "  # As a separator: any run of it.
 MOST_LINES_A_ROW = 20
+_NEITHER_QUOTE_NOR_NEWLINE = bytes(set(range(256)) - set(b'"\n'))
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -42,11 +41,11 @@ def join_quoted(batches: Iterable[Lines], separator: str) -> Iterator[Lines]:
     closes = re.compile(rf'(?:[^"]|"")*+"\s*(?:{re.escape(separator)}|\Z)').match
     waiting: list[tuple[int, str]] = []
     for lines in batches:
-        if not waiting and not _has_odd_quotes(lines.texts):
+        if not waiting and not _has_odd_quotes(lines):
             yield lines
             continue
         rows = []
-        for number, text in zip(lines.numbers.tolist(), lines.texts, strict=True):
+        for number, text in lines:
             odd = text.count('"') % 2
             if waiting and closes(text):
                 number, text = waiting[0][0], "\n".join([*(part for _, part in waiting), text])
@@ -62,11 +61,14 @@ def join_quoted(batches: Iterable[Lines], separator: str) -> Iterator[Lines]:
     yield from _as_lines(waiting)
 
 
-def _has_odd_quotes(texts: list[str]) -> bool:
-    return '"' in "".join(texts) and any(text.count('"') % 2 for text in texts)
+def _has_odd_quotes(lines: Lines) -> bool:
+    if '"' not in lines.text:
+        return False
+    marks = lines.text.encode(errors="replace").translate(None, _NEITHER_QUOTE_NOR_NEWLINE)
+    return b'"' in marks.replace(b'""', b"")
 
 
 def _as_lines(rows: list[tuple[int, str]]) -> Iterator[Lines]:
     if rows:
         numbers, texts = zip(*rows, strict=True)
-        yield Lines(np.array(numbers, np.int64), list(texts))
+        yield Lines(numbers, texts)

@@ -1,6 +1,6 @@
 """A stretch of a file, decoded."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,8 @@ class Chunk:
     live: bool = False  # From a pipe that is still being written.
     unjudged: bool = False  # Whether `read_files` could not compare its order with all before it.
     names: Sequence[str] | None = None  # (records,): each one's file, where sorting mixed files.
+    # On demand, a table's columns of text that are neither device, time nor tag: (readings,) each.
+    words: Callable[[], Mapping[str, Sequence[str]]] = dict
 
     def source(self, record: int) -> dict[str, str | int]:
         name = self.name if self.names is None else self.names[record]

@@ -1,7 +1,6 @@
 """The times of a table. Unlike a topic, a file can be searched for how its dates are meant."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +10,7 @@ from swcpd_stream.readings.dates import DAY
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.text import Text
 from swcpd_stream.readings.settings import PayloadSettings
-from swcpd_stream.readings.times import Times, parse_times, settle
+from swcpd_stream.readings.times import Column, Times, parse_times, settle
 
 YEAR_LAST = re.compile(r"(?<![\d/.:-])\d\d?[/-]\d\d?[/-](?:\d{4}|\d\d)\b")
 TIME_OF_DAY = re.compile(r" *\d\d?:\d\d")
@@ -25,9 +24,9 @@ class TableClock:
         self._first: str | None = None
         self._latest: int | None = None
 
-    def read(self, cells: Sequence[str], lines: NDArray[np.int64]) -> Times:
+    def read(self, cells: Column, lines: NDArray[np.int64]) -> Times:
         if self._first is None:
-            self._first = next((cell for cell in cells if cell.strip()), None)
+            self._first = next((cell for cell in map(str, cells) if cell.strip()), None)
             self._settings = settle(cells, self._settings, self._name)
         elif self._settings.date_order == "auto" and YEAR_LAST.search(self._first):
             self._settle_order(cells)
@@ -41,7 +40,7 @@ class TableClock:
             self._count_days(times.micros)
         return times
 
-    def _settle_order(self, dates: Sequence[str]) -> None:
+    def _settle_order(self, dates: Column) -> None:
         self._settings = settle(dates, self._settings)
 
     def _look_ahead(self) -> None:

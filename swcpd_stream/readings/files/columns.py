@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from swcpd_stream.errors import FixSettingsError
@@ -13,6 +14,7 @@ from swcpd_stream.readings.settings import PayloadSettings
 
 # Seconds since 1970, from 2001 to 2033, or their thousandths.
 EPOCH = re.compile(r" *1\d{9}(?:(?:\d{3}){0,3}|[.,]\d+) *")
+MEASURE = re.compile(r"\W{0,3}\d[\d.,]*\s?[^\d\s]{0,8}\d?\s*")  # Such as 21.5 kPa.
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,9 @@ class Columns:
     value: int | None
     compared: tuple[int, ...]  # Text that a `when` condition compares.
     numbers: tuple[int, ...]  # All the rest but an index.
-    worded: frozenset[int]  # Those of `numbers` that began with text.
+    counted_time: bool  # Whether the time is written as a number.
+    worded: tuple[int, ...]  # Those of `numbers` that begin with text.
+    remarks: tuple[str, ...]  # What the user may not expect of this choice.
 
 
 def find_columns(layout: Layout, settings: PayloadSettings, file: str) -> Columns:
@@ -46,7 +50,9 @@ def find_columns(layout: Layout, settings: PayloadSettings, file: str) -> Column
         value=at.get(value),
         compared=tuple(at[name] for name in compared),
         numbers=tuple(at[name] for name in numbers),
-        worded=frozenset(at[name] for name in numbers if finder.kinds[name] in ("word", "time")),
+        counted_time=time is not None and finder.kinds[time] == "number",
+        worded=tuple(at[name] for name in numbers if finder.kinds[name] in ("word", "time")),
+        remarks=tuple(finder.remarks(numbers, has_device=bool(device or settings.device))),
     )
 
 
@@ -110,6 +116,22 @@ class _Finder:
             return why_left_out(name) == "an index column"
         return self._layout.header is not None or counts_rows(self._cells[name])
 
+    def remarks(self, numbers: list[str], *, has_device: bool) -> Iterator[str]:
+        if self._layout.header is None:
+            yield "has no header, so its columns are called column1, column2 and so on"
+        worded = [name for name in numbers if self.kinds[name] == "word"]
+        if measured := [name for name in worded if self._all(name, MEASURE)]:
+            example = next(cell for cell in self._cells[measured[0]] if MEASURE.match(cell.strip()))
+            yield f"has text such as {example!r} in {', '.join(measured)}, which is not watched"
+        labels = worded + [name for name in numbers if why_left_out(name) == "an identifier"]
+        for name in () if has_device else labels:
+            if (
+                name not in measured
+                and 1 < len(set(self._cells[name])) <= len(self._cells[name]) / 2
+            ):
+                yield f"is read as one device; if {name} tells devices apart, set --device to it"
+                break
+
     def _named(self, key: str, setting: str, elsewhere: tuple[str, ...]) -> str | None:
         return None if setting.startswith(elsewhere) else self._take(self._lookup(key, setting))
 
@@ -126,8 +148,8 @@ class _Finder:
         return name
 
     def _all(self, name: str, pattern: re.Pattern[str]) -> bool:
-        cells = self._cells[name]
-        return 2 * sum(bool(pattern.fullmatch(cell.strip())) for cell in cells) > len(cells)
+        cells = [cell.strip() for cell in self._cells[name] if cell]
+        return 2 * sum(bool(pattern.fullmatch(cell)) for cell in cells) > len(cells)
 
     def _has_date(self, name: str) -> bool:
         first = next(cell for cell in self._cells[name] if kind_of(cell) == "time")

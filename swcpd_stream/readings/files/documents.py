@@ -5,8 +5,6 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.text import Lines
 
@@ -24,7 +22,7 @@ def split_documents(pieces: Iterable[str], source: Source, limit: int) -> Iterat
     for piece in itertools.chain(pieces, [""]):
         if found := list(splitter.feed(piece)):
             numbers, texts = zip(*found, strict=True)
-            yield Lines(np.array(numbers, np.int64), list(texts))
+            yield Lines(numbers, texts)
     splitter.finish()
 
 

@@ -1,20 +1,29 @@
-"""A table's lines to columns: by NumPy's reader where they are plain, else cell by cell."""
+"""A table's lines to columns: all at once where the rows are regular, else row by row."""
 
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from swcpd_stream.readings.files.cells import WHITESPACE, split_rows
+from swcpd_stream.readings.files.digits import MARGIN, Places, read_plain_numbers
 from swcpd_stream.readings.files.layout import Layout
-from swcpd_stream.readings.files.numbers import SWAP_MARKS, read_column
-from swcpd_stream.readings.values import means_missing
+from swcpd_stream.readings.files.numbers import read_numbers
+from swcpd_stream.readings.files.text import Lines
 
-GAP = "+nAn"  # Stands in for a missing number: NumPy reads it, and people do not write it.
-MOST_GAP_SPELLINGS = 3
-WORDY_SHARE = 0.2
+NEWLINE, SPACE, QUOTE = b'\n "'
+WIDEST_GATHERED = 64
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to read."""
+
+    numbers: tuple[int, ...]
+    texts: frozenset[int]
+    stamps: int | None = None  # One of `texts`, which may come as numbers if all its cells are.
 
 
 @dataclass(frozen=True)
@@ -22,114 +31,128 @@ class Grid:
     """Those of some lines that have the right number of cells."""
 
     rows: NDArray[np.intp]  # (k,): which lines.
-    values: NDArray[np.float64]  # (k, columns). NaN is missing; so are the columns kept as text.
-    texts: dict[int, Sequence[str]]  # The columns kept as text.
+    values: NDArray[np.float64]  # (k, wanted numbers). NaN is missing, or text.
+    texts: dict[int, list[str]]
+    stamps: NDArray[np.float64] | None = None  # In place of that column's texts.
 
 
-class GridReader:
-    """Learns from a chunk that is not plain how to read the next ones quickly."""
+def read_grid(lines: Lines, layout: Layout, wanted: Wanted, decimal: str | None) -> Grid:
+    regular = read_regular(lines, layout, wanted, decimal)
+    return regular or read_row_by_row(lines, layout, wanted, decimal)
 
-    def __init__(self, layout: Layout, as_text: Collection[int], wordy: Collection[int]) -> None:
-        self._layout, self._as_text = layout, frozenset(as_text)
-        self._wordy = frozenset(wordy)  # Columns of numbers that NumPy cannot read, or of words.
-        self._gaps: list[str] = []  # How this table spells a missing number.
 
-    def read(self, texts: list[str], decimal: str | None) -> Grid:
-        grid = self.read_plain(texts, decimal) or self.read_carefully(texts, decimal)
-        grid.values[np.isinf(grid.values)] = np.nan
-        return grid
+def read_row_by_row(lines: Lines, layout: Layout, wanted: Wanted, decimal: str | None) -> Grid:
+    width = len(layout.names)
+    rows = split_rows(lines.texts, layout.separator)
+    fitting = np.arange(len(rows))
+    if set(map(len, rows)) != {width}:
+        fitting = np.flatnonzero([layout.fits(row) for row in rows])
+        rows = [layout.filled(rows[at]) for at in fitting]
+    columns: list[Sequence[str]] = list(zip(*rows, strict=True)) or [()] * width
+    values = np.empty((len(rows), len(wanted.numbers)))
+    for at, column in enumerate(wanted.numbers):
+        values[:, at] = read_numbers(columns[column], decimal)
+    return Grid(fitting, values, {column: list(columns[column]) for column in wanted.texts})
 
-    def read_plain(self, texts: list[str], decimal: str | None) -> Grid | None:
-        """None, unless the result is sure to be that of `read_carefully`."""
-        separator = self._layout.separator
-        cells: dict[int, list[str]] = {column: [] for column in self._as_text | self._wordy}
-        # A converter that returns None leaves NaN, and `append` costs no Python frame.
-        collectors: dict[int | str, Callable[[str], None]] = {c: cells[c].append for c in cells}
-        swap = decimal == ","
-        if (swap and separator == ",") or not texts[0].strip():
+
+def read_regular(lines: Lines, layout: Layout, wanted: Wanted, decimal: str | None) -> Grid | None:
+    """What `read_row_by_row` gives, quickly, or None where rows differ or quotes matter."""
+    text = lines.text.encode(errors="replace")
+    data = b"".join([b"\n" * MARGIN, text, b"\n", bytes(WIDEST_GATHERED)])
+    shape = len(lines.numbers), len(layout.names)
+    characters = np.frombuffer(data, np.uint8, MARGIN + len(text) + 1)
+    if layout.separator == WHITESPACE:
+        regular = text.isascii() and b'"' not in text
+        bounds = _cut_at_spaces(characters, shape) if regular else None
+    else:
+        bounds = _cut_at(layout.separator, text, characters, shape)
+    if bounds is None:
+        return None
+    cells = _Cells(data, *(places.reshape(shape) for places in bounds))
+    stamps = None if wanted.stamps is None else cells.plain_column(wanted.stamps, decimal)
+    as_text = wanted.texts if stamps is None else wanted.texts - {wanted.stamps}
+    texts = {column: cells.column(column) for column in as_text}
+    return Grid(np.arange(shape[0]), cells.numbers(wanted.numbers, decimal), texts, stamps)
+
+
+def _cut_at(
+    separator: str, text: bytes, characters: NDArray[np.uint8], shape: tuple[int, int]
+) -> tuple[Places, Places] | None:
+    rows, width = shape
+    if not separator.isascii():
+        return None
+    line_ends = characters == NEWLINE
+    cuts = np.flatnonzero(line_ends | (characters == ord(separator)))[MARGIN - 1 :]
+    if len(cuts) != rows * width + 1 or np.count_nonzero(line_ends) != rows + MARGIN:
+        return None
+    if not line_ends[cuts[::width]].all():
+        return None
+    starts, ends = cuts[:-1] + 1, cuts[1:]
+    if b" " in text:
+        indented = np.flatnonzero(characters.take(starts) == SPACE)
+        for _ in range(WIDEST_GATHERED):
+            starts[indented] += 1
+            if not len(indented := indented[characters[starts[indented]] == SPACE]):
+                break
+        else:
             return None
-        try:
-            values = np.loadtxt(
-                self._made_plain(texts, swap),
-                delimiter=None if separator == WHITESPACE else separator,
-                quotechar=None if separator == WHITESPACE else '"',
-                comments=None,
-                converters=collectors,
-                ndmin=2,
-            )
-        except ValueError:
+    if b'"' in text:
+        quoted = (characters.take(starts) == QUOTE) & (characters.take(ends - 1) == QUOTE)
+        quoted &= ends - starts > 1
+        if 2 * np.count_nonzero(quoted) != np.count_nonzero(characters == QUOTE):
             return None
-        if values.shape != (len(texts), len(self._layout.names)):
-            return None
-        kept: dict[int, Sequence[str]] = {}
-        for column, written in cells.items():
-            joined = "\n".join(written)
-            if '"' in joined or (column in self._as_text and GAP in joined):
-                return None
-            as_written = joined.translate(SWAP_MARKS).split("\n") if swap else written
-            if len(as_written) != len(texts):
-                return None
-            if column in self._as_text:
-                kept[column] = as_written
-            else:
-                values[:, column] = read_column(as_written, decimal)
-        return Grid(np.arange(len(texts)), values, kept)
-
-    def read_carefully(self, texts: list[str], decimal: str | None) -> Grid:
-        width = len(self._layout.names)
-        rows = split_rows(texts, self._layout.separator)
-        fitting = np.arange(len(rows))
-        if set(map(len, rows)) != {width}:
-            fitting = np.flatnonzero([self._fits(row) for row in rows])
-            rows = [(rows[at] + [""] * width)[:width] for at in fitting]
-        columns = list(zip(*rows, strict=True)) or [()] * width
-        values = np.full((len(rows), width), np.nan)
-        for column, cells in enumerate(columns):
-            if column not in self._as_text:
-                values[:, column] = read_column(cells, decimal)
-        self._learn(columns, values, decimal)
-        return Grid(fitting, values, {column: columns[column] for column in self._as_text})
-
-    def _fits(self, row: list[str]) -> bool:
-        spare = row[len(self._layout.names) :]
-        return len(row) >= self._layout.fewest_cells and not "".join(spare).strip()
-
-    def _made_plain(self, texts: list[str], swap: bool) -> list[str]:
-        if not (swap or self._gaps):
-            return texts
-        text = "\n".join(["", *texts, ""])
-        cut = self._layout.separator
-        # The second turn takes the gaps whose left separator the first turn used up.
-        sides = (cut, cut), (cut, cut), ("\n", cut), (cut, "\n")
-        for gap in self._gaps:
-            for left, right in sides:
-                text = text.replace(left + gap + right, left + GAP + right)
-        return (text.translate(SWAP_MARKS) if swap else text).split("\n")[1:-1]
-
-    def _learn(
-        self, columns: list[tuple[str, ...]], values: NDArray[np.float64], decimal: str | None
-    ) -> None:
-        gaps: Counter[str] = Counter()
-        wordy = set()
-        for column, cells in enumerate(columns):
-            if column in self._as_text:
-                continue
-            missing = Counter(cells[at] for at in np.flatnonzero(np.isnan(values[:, column])))
-            spellings = {cell for cell in missing if means_missing(cell)}
-            present = [cell for cell in cells[:: len(cells) // 20 + 1] if cell not in spellings]
-            odd = sum(not _is_plain(cell, decimal) for cell in present)
-            if not present or odd > WORDY_SHARE * len(present):
-                wordy.add(column)
-            else:
-                gaps.update({cell: missing[cell] for cell in spellings if not _is_plain(cell, ".")})
-        self._wordy = frozenset(wordy)
-        known = [*(gap for gap, _ in gaps.most_common()), *self._gaps]
-        self._gaps = list(dict.fromkeys(known))[:MOST_GAP_SPELLINGS]
+        return starts + quoted, ends - quoted
+    return starts, ends
 
 
-def _is_plain(cell: str, decimal: str | None) -> bool:
-    try:
-        float(cell.translate(SWAP_MARKS) if decimal == "," else cell)
-    except ValueError:
-        return False
-    return True
+def _cut_at_spaces(
+    characters: NDArray[np.uint8], shape: tuple[int, int]
+) -> tuple[Places, Places] | None:
+    rows, width = shape
+    blank = (characters == SPACE) | (characters == NEWLINE) | (characters == ord("\t"))
+    edges = np.flatnonzero(blank[1:] != blank[:-1]) + 1
+    starts, ends = edges[::2], edges[1::2]
+    line_ends = np.flatnonzero(characters == NEWLINE)[MARGIN:]
+    cells_before = np.searchsorted(starts, line_ends)
+    regular = np.array_equal(cells_before, width * np.arange(1, rows + 1))
+    return (starts, ends) if regular and (blank | (characters > SPACE)).all() else None
+
+
+class _Cells:
+    """Bytes, and where each cell starts and ends in them: (rows, columns)."""
+
+    def __init__(self, data: bytes, starts: Places, ends: Places) -> None:
+        self._data, self._starts, self._ends = data, starts, ends
+
+    def column(self, column: int) -> list[str]:
+        return self._texts(self._starts[:, column], self._ends[:, column])
+
+    def plain_column(self, column: int, decimal: str | None) -> NDArray[np.float64] | None:
+        starts, ends = self._starts[:, column], self._ends[:, column]
+        values, odd = read_plain_numbers(self._data, starts, ends, decimal or ".")
+        return None if odd.any() else values
+
+    def numbers(self, columns: tuple[int, ...], decimal: str | None) -> NDArray[np.float64]:
+        starts, ends = self._starts, self._ends
+        if len(columns) < starts.shape[1]:
+            starts, ends = starts.take(columns, axis=1), ends.take(columns, axis=1)
+        starts, ends = starts.ravel(), ends.ravel()
+        values, odd = read_plain_numbers(self._data, starts, ends, decimal or ".")
+        rest = np.flatnonzero(odd)
+        values[rest] = np.nan
+        rest = rest[ends[rest] > starts[rest]]
+        values[rest] = read_numbers(self._texts(starts[rest], ends[rest]), decimal)
+        return values.reshape(len(self._starts), len(columns))
+
+    def _texts(self, starts: Places, ends: Places) -> list[str]:
+        lengths = ends - starts
+        widest = int(lengths.max(initial=0))
+        if widest >= WIDEST_GATHERED:
+            bounds = zip(starts.tolist(), ends.tolist(), strict=True)
+            return [self._data[start:end].decode() for start, end in bounds]
+        # One split of the gathered cells is several times quicker than a slice for each.
+        gathered = sliding_window_view(np.frombuffer(self._data, np.uint8), widest + 1)[starts]
+        gathered[np.arange(len(starts)), lengths] = NEWLINE
+        if (lengths < widest).any():
+            gathered = gathered[np.tri(widest + 1, dtype=bool).take(lengths, axis=0)]
+        return gathered.tobytes().decode().split("\n")[:-1]

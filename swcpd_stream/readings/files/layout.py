@@ -34,9 +34,20 @@ class Layout:
     names: tuple[str, ...]  # Distinct. An unnamed column is `column3`, counting from 1.
     unnamed: frozenset[int]
     header: str | None  # The line itself.
+    preamble: tuple[str, ...]  # All lines above the rows: titles, the header and units.
     first_line: int  # Of the rows.
     fewest_cells: int  # Fewer than the names, where the file leaves out empty cells at a row's end.
     sample: list[list[str]]  # The first rows, each as long as the names.
+
+    def fits(self, row: list[str]) -> bool:
+        return len(row) >= self.fewest_cells and not "".join(row[len(self.names) :]).strip()
+
+    def filled(self, row: list[str]) -> list[str]:
+        return _filled(row, len(self.names))
+
+
+def _filled(row: list[str], width: int) -> list[str]:
+    return (row + [""] * width)[:width]
 
 
 @functools.lru_cache(maxsize=4096)
@@ -56,12 +67,12 @@ def tidy_name(cell: str) -> str:
 def find_layout(lines: Lines, separator: str | None, source: Source) -> Layout:
     if stated := SEPARATOR_LINE.match(lines.texts[0]):
         separator = separator or stated[1]
-        lines = Lines(lines.numbers[1:], lines.texts[1:])
+        lines = lines[1:]
     separator = separator or _find_separator(lines.texts)
     found = [
         (number, text, row)
         for batch in join_quoted([lines], separator)
-        for number, text, row in zip(*batch, split_rows(batch.texts, separator), strict=True)
+        for (number, text), row in zip(batch, split_rows(batch.texts, separator), strict=True)
         if any(map(str.strip, row))
     ]
     rows = [row for _, _, row in found]
@@ -90,9 +101,10 @@ def find_layout(lines: Lines, separator: str | None, source: Source) -> Layout:
         names=_distinct(names),
         unnamed=frozenset(column for column, name in enumerate(names) if not name),
         header=None if at is None else found[at][1],
-        first_line=int(found[start][0]),
+        preamble=tuple(text for _, text, _ in found[:start]),
+        first_line=found[start][0],
         fewest_cells=min(width, _named_width(names) or width),
-        sample=[(row + [""] * len(names))[: len(names)] for row in sample],
+        sample=[_filled(row, len(names)) for row in sample],
     )
 
 

@@ -1,5 +1,6 @@
 """Numbers as spreadsheets write them, and which decimal mark a table uses."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -13,12 +14,15 @@ from swcpd_stream.readings.values import number_from_text
 
 SWAP_MARKS = str.maketrans(".,", ",.")
 _LONGEST = 400
+_ENOUGH_PROOFS = 200
 # The mark could part either thousands or decimals.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _DECIMAL = re.compile(r"[+-]?[\d.,]*?([.,])\d+(?:[eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})+")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?:[.,]\d+)?")
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
+_NO_NUMBER = re.compile(r"[A-Za-z]+[ \d_-]*[\d_]|[\d-]+[T ]\d+:")  # Serials and dates, quickly.
+_PLAIN = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]+)?")
 _UNIT = re.compile(r"(?<=\d) ?(?:%|°[CF]?)\Z")
 
 
@@ -37,6 +41,8 @@ def read_number(cell: str, decimal: str | None) -> float | None:
     >>> read_number("1.480", ","), read_number("1,480", ","), read_number("1.5", ",")
     (1480.0, 1.48, 1.5)
     """
+    if _PLAIN.fullmatch(cell) and decimal != ",":
+        return float(cell)
     text = _tidy(cell)
     if either := _EITHER.fullmatch(text):
         if decimal is None and either[1] == ",":
@@ -47,17 +53,22 @@ def read_number(cell: str, decimal: str | None) -> float | None:
     return number_from_text(text, _proven_mark(text))
 
 
-def read_column(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
+def read_numbers(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
     """As `read_number`, with NaN for text."""
-    joined = "\0".join(cells)
-    if "_" not in joined and joined.isascii() and joined.count("\0") == len(cells) - 1:
-        try:
-            plain = joined.translate(SWAP_MARKS).split("\0") if decimal == "," else cells
-            return np.array(plain, np.float64)
-        except ValueError:
-            pass
-    numbers = {cell: _read_any(cell, decimal) for cell in dict.fromkeys(cells)}
-    return np.fromiter(map(numbers.__getitem__, cells), np.float64, len(cells))
+    try:
+        values = _read_floats(cells, decimal)
+    except ValueError:
+        numbers = {cell: _read_any(cell, decimal) for cell in dict.fromkeys(cells)}
+        values = np.fromiter(map(numbers.__getitem__, cells), np.float64, len(cells))
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _read_floats(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
+    if "_" in "".join(cells):
+        raise ValueError("Python would read 1_000 as a number")
+    plain = [cell.translate(SWAP_MARKS) for cell in cells] if decimal == "," else cells
+    return np.array(plain, np.float64)
 
 
 def find_decimal(cells: Iterable[str]) -> str | None:
@@ -66,13 +77,15 @@ def find_decimal(cells: Iterable[str]) -> str | None:
     >>> find_decimal(["1,480", "0,5"]), find_decimal(["1,480", "0.5"]), find_decimal(["1,480"])
     (',', '.', None)
     """
-    proofs = Counter(_proven_mark(_tidy(cell)) for cell in cells if "," in cell or "." in cell)
-    del proofs[None]
+    marks = (_proven_mark(_tidy(cell)) for cell in cells if "," in cell or "." in cell)
+    proofs = Counter(itertools.islice(filter(None, marks), _ENOUGH_PROOFS))
     return proofs.most_common(1)[0][0] if proofs else None
 
 
 def _read_any(cell: str, decimal: str | None) -> float:
-    if "_" not in cell and cell.isascii():
+    if _NO_NUMBER.match(cell):
+        return math.nan
+    if "_" not in cell:
         try:
             return float(cell.translate(SWAP_MARKS) if decimal == "," else cell)
         except ValueError:

@@ -4,17 +4,16 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Literal
 
-import numpy as np
-
 from swcpd_stream.errors import StopError
 from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.decode import Decoder
+from swcpd_stream.readings.files.cells import split_rows
 from swcpd_stream.readings.files.chunk import Chunk
 from swcpd_stream.readings.files.documents import split_documents
 from swcpd_stream.readings.files.layout import Layout, find_layout
 from swcpd_stream.readings.files.source import Source
-from swcpd_stream.readings.files.table import Table
-from swcpd_stream.readings.files.text import Lines, Text, split_lines
+from swcpd_stream.readings.files.table import Table, table_body
+from swcpd_stream.readings.files.text import Text, split_lines
 from swcpd_stream.readings.settings import PayloadSettings
 
 Kind = Literal["lines", "documents", "table"]
@@ -34,17 +33,15 @@ def read_file(
     text = Text(source, settings.encoding)
     found = _examine(source, text, settings)
     if isinstance(found, Layout):
-        for lines, readings in Table(found, settings, source, text):
-            remarks = source.take_remarks()
-            yield Chunk(source.name, readings, lines.numbers, None, remarks, source.live)
+        yield from Table(found, settings, source, text)
         return
     limit = settings.max_record_bytes
     decoder = Decoder(settings)
     batches = split_lines(text, limit) if found == "lines" else split_documents(text, source, limit)
-    for numbers, texts in batches:
-        raw = [record.encode(errors="replace") for record in texts]
+    for lines in batches:
+        raw = [record.encode(errors="replace") for record in lines.texts]
         readings = decoder.decode(Records(raw, default_device=source.device))
-        yield Chunk(source.name, readings, numbers, raw, source.take_remarks(), source.live)
+        yield Chunk(source.name, readings, lines.numbers, raw, source.take_remarks(), source.live)
 
 
 def table_layout(path: str, settings: PayloadSettings) -> Layout | None:
@@ -52,6 +49,14 @@ def table_layout(path: str, settings: PayloadSettings) -> Layout | None:
     source = Source(path)
     found = _examine(source, Text(source, settings.encoding), settings)
     return found if isinstance(found, Layout) else None
+
+
+def table_rows(path: str, layout: Layout, settings: PayloadSettings) -> Iterator[list[str]]:
+    """The cells of each row that fits the layout, as many as it has names."""
+    for lines in table_body(Text(Source(path), settings.encoding), layout, settings):
+        texts = [text for text in lines.texts if text not in layout.preamble]
+        rows = split_rows(texts, layout.separator)
+        yield from (layout.filled(row) for row in rows if layout.fits(row) and any(row))
 
 
 def _examine(source: Source, text: Text, settings: PayloadSettings) -> Layout | Kind:
@@ -74,8 +79,7 @@ def _examine(source: Source, text: Text, settings: PayloadSettings) -> Layout | 
 def _judge(start: str, source: Source, settings: PayloadSettings) -> Layout | Kind:
     if not start.strip():
         raise source.error("is empty")
-    numbers, texts = next(split_lines([start.rstrip() + "\n"], settings.max_record_bytes))
-    sample = Lines(np.asarray(numbers[:SAMPLE_LINES]), texts[:SAMPLE_LINES])
+    sample = next(split_lines([start.rstrip() + "\n"], settings.max_record_bytes))[:SAMPLE_LINES]
     kind = "table" if settings.format == "csv" else _kind(sample.texts, settings)
     return find_layout(sample, settings.separator, source) if kind == "table" else kind
 

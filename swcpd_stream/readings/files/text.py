@@ -5,11 +5,11 @@ import io
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings.files.source import Source
@@ -28,11 +28,29 @@ STRAY_BYTE = re.compile("[\udc80-\udcff]")
 WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-class Lines(NamedTuple):
-    """Lines without their ends. `numbers` count from 1."""
+class Lines:
+    """Lines, both joined and apart. Each form is made only if it is asked for."""
 
-    numbers: NDArray[np.int64]
-    texts: list[str]
+    def __init__(self, numbers: ArrayLike, content: str | Sequence[str]) -> None:
+        self.numbers = np.asarray(numbers, np.int64)  # From 1.
+        self._content = content
+
+    @cached_property
+    def text(self) -> str:
+        return self._content if isinstance(self._content, str) else "\n".join(self._content)
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return self._content.split("\n") if isinstance(self._content, str) else list(self._content)
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        return zip(self.numbers.tolist(), self.texts, strict=True)
+
+    def __getitem__(self, part: slice) -> "Lines":
+        return Lines(self.numbers[part], self.texts[part])
+
+    def __len__(self) -> int:
+        return len(self.numbers)
 
 
 class Text:
@@ -61,16 +79,19 @@ def split_lines(pieces: Iterable[str], limit: int) -> Iterator[Lines]:
     """Whole lines that are not empty. One that is longer than `limit` may be cut, but stays so."""
     number, rest = 1, ""
     for piece in itertools.chain(pieces, "\n"):
-        texts = piece.split("\n")
-        texts[0] = rest + texts[0]
-        rest = texts.pop()[: limit + 1]
-        numbers = np.arange(number, number + len(texts))
-        number += len(texts)
-        if "" in texts:
-            numbers = numbers[np.fromiter(map(bool, texts), bool, len(texts))]
-            texts = list(filter(None, texts))
-        if texts:
-            yield Lines(numbers, texts)
+        whole, found, begun = piece.rpartition("\n")
+        if found:
+            text, rest = rest + whole, ""
+            ends = np.frombuffer(f"\n{text}\n".encode(errors="replace"), np.uint8) == ord("\n")
+            count = int(np.count_nonzero(ends)) - 1
+            lines = Lines(np.arange(number, number + count), text)
+            number += count
+            if (ends[1:] & ends[:-1]).any():
+                filled = np.fromiter(map(bool, lines.texts), bool)
+                lines = Lines(lines.numbers[filled], list(filter(None, lines.texts)))
+            if lines:
+                yield lines
+        rest = (rest + begun)[: limit + 1]
 
 
 def _decode(source: Source, encoding: str | None) -> Iterator[str]:

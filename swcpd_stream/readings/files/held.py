@@ -1,0 +1,144 @@
+"""Chunks that are held in memory, to judge their order and to sort them."""
+
+import dataclasses
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.readings.batch import NO_TIME, Block, Readings
+from swcpd_stream.readings.files.chunk import Chunk
+from swcpd_stream.readings.files.disorder import Disorder, Timeline, find_disorder
+
+VALUES_A_CHUNK = 2**18
+
+
+def count_values(readings: Readings) -> int:
+    return sum(block.values.size for block in readings.blocks)
+
+
+class Held:
+    """Chunks in memory, with their readings numbered through."""
+
+    def __init__(self, chunks: list[Chunk]) -> None:
+        self.chunks = chunks
+        self._times = np.concatenate([chunk.readings.times for chunk in chunks])
+        self._starts = np.cumsum([0, *(len(chunk.readings) for chunk in chunks)])
+
+    def complaint(self) -> str | None:
+        """What is wrong with the order, if anything."""
+        if (self._times[1:] >= self._times[:-1]).all():
+            return None
+        for rows, disorder in self._troubled():
+            if disorder:
+                row = rows[np.argmax(np.diff(self._times[rows]) < 0) + 1]
+                index = int(np.searchsorted(self._starts, row, "right")) - 1
+                chunk, reading = self.chunks[index], row - self._starts[index]
+                line = chunk.lines[chunk.readings.records[reading]]
+                return f"{chunk.name}, line {line}: time goes back; the readings are {disorder}"
+        return None
+
+    def sorted(self, *, every_device: bool) -> Iterator[Chunk]:
+        """Refusals and remarks come first. Then each reading is a record of its own."""
+        for chunk in self.chunks:
+            if chunk.remarks or chunk.readings.refusals:
+                yield dataclasses.replace(
+                    chunk, readings=_only_refusals(chunk.readings), words=dict
+                )
+        order = self._order(every_device)
+        devices = np.array([d for chunk in self.chunks for d in chunk.readings.devices], object)
+        lines = np.concatenate([chunk.lines[chunk.readings.records] for chunk in self.chunks])
+        files = self._by_reading([chunk.name for chunk in self.chunks], object)
+        blocks = _Blocks(self._blocks(), len(order))
+        size = sum(count_values(chunk.readings) for chunk in self.chunks)
+        for rows in filter(len, np.array_split(order, size // VALUES_A_CHUNK + 1)):
+            times, records = self._times[rows], np.arange(len(rows))
+            readings = Readings(
+                devices[rows].tolist(), times, times != NO_TIME, records, blocks.take(rows)
+            )
+            names, words = files[rows].tolist(), functools.partial(self._words_of, rows)
+            yield Chunk(names[0], readings, lines[rows], names=names, words=words)
+
+    def _words_of(self, rows: NDArray[np.intp]) -> dict[str, list[str]]:
+        return {name: cells[rows].tolist() for name, cells in self._words.items()}
+
+    @functools.cached_property
+    def _words(self) -> dict[str, NDArray[Any]]:
+        words: dict[str, NDArray[Any]] = defaultdict(lambda: np.full(len(self._times), "", object))
+        for start, chunk in zip(self._starts, self.chunks, strict=False):
+            for name, cells in chunk.words().items():
+                words[name][start : start + len(cells)] = cells
+        return words
+
+    def _order(self, every_device: bool) -> NDArray[np.intp]:
+        # A reading without a time stays behind the one before it.
+        ties = np.arange(len(self._times))
+        keys = self._times[np.maximum.accumulate(np.where(self._times != NO_TIME, ties, 0))]
+        for rows, disorder in self._troubled():
+            if disorder == "newest first":
+                ties[rows] = ties[rows[::-1]]
+            elif not (disorder or every_device):
+                keys[rows] = np.maximum.accumulate(keys[rows])  # This device keeps its order.
+        return np.lexsort((ties, keys))
+
+    def _troubled(self) -> Iterator[tuple[NDArray[np.intp], Disorder | None]]:
+        codes: dict[object, int] = defaultdict(itertools.count().__next__)
+        names = itertools.chain.from_iterable(chunk.readings.devices for chunk in self.chunks)
+        devices = np.fromiter(map(codes.__getitem__, names), np.intp, len(self._times))
+        files = self._by_reading([codes[chunk.name] for chunk in self.chunks], np.intp)
+        kinds, prints = np.empty(len(devices), np.intp), np.empty(len(devices), np.uint64)
+        for rows, block in self._blocks():
+            kinds[rows] = codes[frozenset(block.names)]
+            prints[rows] = _fingerprints(block.values)
+        timed = np.flatnonzero(self._times != NO_TIME)
+        columns = devices[timed], self._times[timed], files[timed], kinds[timed], prints[timed]
+        return ((timed[rows], disorder) for rows, disorder in find_disorder(Timeline(*columns)))
+
+    def _by_reading(self, one_a_chunk: Sequence[object], dtype: type) -> NDArray[Any]:
+        return np.repeat(np.array(one_a_chunk, dtype), np.diff(self._starts))
+
+    def _blocks(self) -> Iterator[tuple[NDArray[np.intp], Block]]:
+        for start, chunk in zip(self._starts, self.chunks, strict=False):
+            for block in chunk.readings.blocks:
+                yield start + block.rows, block
+
+
+class _Blocks:
+    """The values of all held readings, to be taken in a new order."""
+
+    def __init__(self, blocks: Iterable[tuple[NDArray[np.intp], Block]], readings: int) -> None:
+        alike = defaultdict(list)
+        for rows, block in blocks:
+            alike[block.names, block.partial].append((rows, block.values))
+        self._shapes = list(alike)
+        self._values = [np.concatenate([values for _, values in parts]) for parts in alike.values()]
+        self._kinds, self._places = np.empty((2, readings), np.intp)
+        for kind, parts in enumerate(alike.values()):
+            rows = np.concatenate([rows for rows, _ in parts])
+            self._kinds[rows], self._places[rows] = kind, np.arange(len(rows))
+
+    def take(self, rows: NDArray[np.intp]) -> list[Block]:
+        kinds, blocks = self._kinds[rows], []
+        for kind in np.unique(kinds):
+            (names, partial), these = self._shapes[kind], np.flatnonzero(kinds == kind)
+            blocks.append(
+                Block(names, these, self._values[kind][self._places[rows[these]]], partial)
+            )
+        return blocks
+
+
+def _fingerprints(values: NDArray[np.float64]) -> NDArray[np.uint64]:
+    """A number for each row that does not depend on the order of its fields."""
+    bits = np.where(np.isnan(values), 0.0, values).view(np.uint64)
+    prints: NDArray[np.uint64] = bits.sum(axis=1)
+    return prints
+
+
+def _only_refusals(readings: Readings) -> Readings:
+    return Readings(
+        [], readings.times[:0], readings.own_time[:0], readings.records[:0], [], readings.refusals
+    )
