@@ -54,7 +54,7 @@ services:
 
   simulator:
     <<: *swcpd
-    command: [send]
+    command: [send, --partitions=3, --rate=4]
     environment:
       SWCPD_BOOTSTRAP_SERVERS: kafka:19092
     healthcheck:

@@ -56,7 +56,7 @@ class Observer:
     def __enter__(self) -> Self:
         http = self._settings.observe
         if http.http_port != 0:
-            routes = Routes(self._settings, self._status, self._metrics, self._lookups)
+            routes = Routes(self._settings.kafka, self._status, self._metrics, self._lookups)
             self.url = self._serving.enter_context(
                 serve(http.http_host, http.http_port, routes.respond)
             )

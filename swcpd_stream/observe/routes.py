@@ -1,36 +1,73 @@
 """What each HTTP path answers."""
 
-from dataclasses import dataclass
+import re
+import threading
 from http import HTTPStatus
+from urllib.parse import parse_qsl, unquote
 
+from swcpd_stream.errors import RetryLaterError
 from swcpd_stream.observe.lookups import Lookups
 from swcpd_stream.observe.metrics import CONTENT_TYPE, Metrics
 from swcpd_stream.observe.server import Response
 from swcpd_stream.observe.status import Status
-from swcpd_stream.settings.model import Settings
+from swcpd_stream.observe.status_page import device_page, message_page, status_page
+from swcpd_stream.settings.model import KafkaSettings
+
+DEVICES = "/devices/"
+PAGE_NUMBER = re.compile(r"[0-9]{1,9}")
 
 
-@dataclass(frozen=True)
 class Routes:
     """Runs on the HTTP threads, and only reads."""
 
-    settings: Settings
-    status: Status
-    metrics: Metrics
-    lookups: Lookups
+    def __init__(
+        self, settings: KafkaSettings, status: Status, metrics: Metrics, lookups: Lookups
+    ) -> None:
+        self._settings = settings
+        self._status = status
+        self._metrics = metrics
+        self._lookups = lookups
+        self._drawing = threading.Lock()  # However many ask, one thread competes with the loop.
 
     def respond(self, target: str) -> Response:
-        path, _, _query = target.partition("?")
+        path, _, query = target.partition("?")
         if path == "/healthz":
-            return _verdict(self.status.why_unhealthy())
+            return _verdict(self._status.why_unhealthy())
         if path == "/readyz":
-            return _verdict(self.status.why_not_ready())
+            return _verdict(self._status.why_not_ready())
         if path == "/metrics":
-            return Response(HTTPStatus.OK, self.metrics.expose(self.status), CONTENT_TYPE)
-        return Response(HTTPStatus.NOT_FOUND, b"not found\n")
+            return Response(HTTPStatus.OK, self._metrics.expose(self._status), CONTENT_TYPE)
+        if path == "/":
+            with self._drawing:
+                return _html(HTTPStatus.OK, status_page(self._settings, self._status))
+        if path.startswith(DEVICES):
+            fields = dict(parse_qsl(query))
+            device = unquote(path.removeprefix(DEVICES)) or fields.get("id", "")
+            page = fields.get("page", "")
+            return self._device(device, int(page) if PAGE_NUMBER.fullmatch(page) else 1)
+        return _message(HTTPStatus.NOT_FOUND, "No such page", "Nothing is served at this path.")
+
+    def _device(self, device: str, page: int) -> Response:
+        try:
+            views = self._lookups.ask(device)
+        except RetryLaterError as error:
+            return _message(HTTPStatus.SERVICE_UNAVAILABLE, device, str(error))
+        if not views:
+            why = "This worker holds no such device. Another worker may own its partition."
+            return _message(HTTPStatus.NOT_FOUND, device, why)
+        with self._drawing:
+            return _html(HTTPStatus.OK, device_page(views, self._status, page))
 
 
 def _verdict(trouble: str | None) -> Response:
     if trouble is None:
         return Response(HTTPStatus.OK, b"ok\n")
     return Response(HTTPStatus.SERVICE_UNAVAILABLE, f"{trouble}\n".encode(errors="replace"))
+
+
+def _message(status: HTTPStatus, title: str, text: str) -> Response:
+    return _html(status, message_page(title, text))
+
+
+def _html(status: HTTPStatus, page: str) -> Response:
+    return Response(status, page.encode(errors="replace"), "text/html; charset=utf-8")

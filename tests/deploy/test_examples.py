@@ -1,0 +1,132 @@
+"""The Dockerfile, the compose file, and the names that all of deploy/ uses."""
+
+import json
+import re
+from datetime import timedelta
+from pathlib import Path
+
+import click
+import pytest
+import yaml
+
+from swcpd_stream.cli.main import swcpd
+from swcpd_stream.observe.metrics import Metrics
+from swcpd_stream.settings.load import load_settings
+from swcpd_stream.settings.options import OPTIONS
+from tests.support.programs import ROOT, run
+
+DEPLOY = ROOT / "deploy"
+DOCKERFILE = ROOT / "Dockerfile"
+TEXTS = [
+    DOCKERFILE,
+    *(ROOT / "docs" / page for page in ("deploy.md", "operations.md")),
+    *(path for path in DEPLOY.rglob("*") if path.suffix in (".yaml", ".yml", ".json", ".toml")),
+]
+
+
+@pytest.fixture(scope="module")
+def services() -> dict[str, dict]:
+    config = run("docker-compose", "-f", DEPLOY / "compose.yaml", "config", "--format=json")
+    return json.loads(config)["services"]
+
+
+def named(pattern: str) -> set[str]:
+    return {name for path in TEXTS for name in re.findall(pattern, path.read_text())}
+
+
+def parse(arguments: list[str]) -> None:
+    """Raises where `swcpd` would refuse these arguments."""
+    name, command, rest = swcpd.resolve_command(click.Context(swcpd), arguments)
+    command.make_context(name, rest)
+
+
+def test_the_dockerfile_passes_hadolint():
+    assert run("hadolint", "--failure-threshold=style", DOCKERFILE) == ""
+
+
+def test_all_that_the_dockerfile_copies_reaches_the_builder():
+    copies = re.findall(r"^COPY (?!--from)(.+) \S+$", DOCKERFILE.read_text(), re.MULTILINE)
+    copied = set(" ".join(copies).split())
+    let_in = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
+
+    assert copied == set(let_in)
+    assert [name for name in copied if not (ROOT / name).exists()] == []
+
+
+def test_compose_opens_ports_on_localhost_only(services):
+    hosts = [port["host_ip"] for service in services.values() for port in service.get("ports", [])]
+
+    assert hosts == ["127.0.0.1"] * 4
+
+
+def test_compose_gives_the_worker_and_the_simulator_valid_commands_and_one_topic(services):
+    topics = set()
+    for name in ("worker", "simulator"):
+        parse(services[name]["command"])
+        kafka = load_settings(None, services[name]["environment"], {}).kafka
+        topics.add(kafka.input_topic)
+        listeners = services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
+        assert f"://{kafka.bootstrap_servers}" in listeners
+
+    assert len(topics) == 1
+
+
+def test_grafana_finds_its_dashboards_and_prometheus(services):
+    grafana = services["grafana"]
+    mounts = {volume["target"]: Path(volume["source"]) for volume in grafana["volumes"]}
+    provided = yaml.safe_load(
+        (mounts["/etc/grafana/provisioning/dashboards"] / "swcpd.yaml").read_text()
+    )
+    sources = mounts["/etc/grafana/provisioning/datasources"] / "prometheus.yaml"
+    home = Path(grafana["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"])
+
+    assert provided["providers"][0]["options"]["path"] == str(home.parent)
+    assert (mounts[str(home.parent)] / home.name).is_file()
+    url = yaml.safe_load(sources.read_text())["datasources"][0]["url"]
+    assert url == f"http://prometheus:{services['prometheus']['ports'][0]['target']}"
+
+
+def test_kubernetes_gives_the_worker_a_valid_command():
+    workers = yaml.safe_load((DEPLOY / "kubernetes" / "statefulset.yaml").read_text())
+
+    parse(workers["spec"]["template"]["spec"]["containers"][0]["args"])
+
+
+def test_the_examples_allow_a_thousand_devices_few_false_events_a_day(services):
+    for settings in (
+        load_settings(None, services["worker"]["environment"], {}),
+        load_settings(DEPLOY / "kubernetes" / "settings.toml", {}, {}),
+    ):
+        assert 1000 * timedelta(days=1) / settings.default.detector.false_alarm_every < 3
+
+
+def test_every_variable_exists():
+    variables = named(r"\bSWCPD_(?!KAFKA_)([A-Z_]+)")
+
+    assert "HTTP_PORT" in variables
+    assert {name.lower() for name in variables} <= {*OPTIONS, "config"}
+
+
+def test_every_metric_exists():
+    declared = {"process_cpu_seconds_total", "process_resident_memory_bytes"}
+    for metric in Metrics().declarations:
+        parts = ("_bucket", "_sum", "_count") if metric.type == "histogram" else ()
+        declared |= {metric.name + part for part in ("", *parts)}
+    used = named(r"\b(?:swcpd|process)_(?!stream)[a-z_]+")
+
+    assert "swcpd_events_total" in used
+    assert used <= declared
+
+
+def test_every_label_value_in_a_query_exists():
+    known = {
+        (label, value)
+        for metric in Metrics().declarations
+        for label, values in metric.labels.items()
+        for value in values
+    }
+    matchers = named(r'\b(reason|state|outcome|kind|ended)[!=]?[=~]\\?"([a-z_|]+)')
+    used = {(label, value) for label, values in matchers for value in values.split("|")}
+
+    assert ("reason", "too_many_devices") in used
+    assert used <= known

@@ -1,0 +1,166 @@
+"""The manifests, given to a real API server."""
+
+import contextlib
+import secrets
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+
+from swcpd_stream.settings.load import load_settings
+from tests.support.kafka import free_port, wait_for
+from tests.support.programs import ROOT, program, run, running
+
+MANIFESTS = ROOT / "deploy" / "kubernetes"
+APPLY = ("apply", "--dry-run=server", "--validate=strict", "--warnings-as-errors", "-f", "-")
+
+
+def etcd_arguments(folder: Path, url: str) -> list[str]:
+    peer = f"http://127.0.0.1:{free_port()}"
+    return [
+        f"--data-dir={folder}/etcd",
+        f"--listen-client-urls={url}",
+        f"--advertise-client-urls={url}",
+        f"--listen-peer-urls={peer}",
+        f"--initial-advertise-peer-urls={peer}",
+        f"--initial-cluster=default={peer}",
+    ]
+
+
+def api_server_arguments(folder: Path, etcd: str, port: int, token: str) -> list[str]:
+    run("openssl", "genrsa", "-out", folder / "accounts.key", 2048)
+    (folder / "tokens.csv").write_text(f"{token},tester,1,system:masters\n")
+    return [
+        f"--etcd-servers={etcd}",
+        "--bind-address=127.0.0.1",
+        "--advertise-address=127.0.0.1",
+        "--endpoint-reconciler-type=none",
+        f"--secure-port={port}",
+        f"--cert-dir={folder}",
+        f"--token-auth-file={folder}/tokens.csv",
+        f"--service-account-key-file={folder}/accounts.key",
+        f"--service-account-signing-key-file={folder}/accounts.key",
+        "--service-account-issuer=test",
+        "--service-cluster-ip-range=10.0.0.0/24",
+    ]
+
+
+@pytest.fixture(scope="module")
+def kubectl(tmp_path_factory):
+    """Runs kubectl in a namespace that warns at the restricted Pod Security level."""
+    folder = tmp_path_factory.mktemp("kubernetes")
+    etcd, port, token = f"http://127.0.0.1:{free_port()}", free_port(), secrets.token_hex()
+    (folder / "config").touch()
+    command = [
+        program("kubectl"),
+        f"--kubeconfig={folder}/config",
+        f"--cache-dir={folder}/cache",
+        f"--server=https://127.0.0.1:{port}",
+        f"--certificate-authority={folder}/apiserver.crt",
+        f"--token={token}",
+        "--namespace=plant",
+    ]
+
+    def call(*arguments, stdin=None):
+        return subprocess.run([*command, *arguments], input=stdin, capture_output=True, text=True)
+
+    with contextlib.ExitStack() as servers:
+        servers.enter_context(running(folder / "etcd.log", "etcd", *etcd_arguments(folder, etcd)))
+        arguments = api_server_arguments(folder, etcd, port, token)
+        server = servers.enter_context(running(folder / "api.log", "kube-apiserver", *arguments))
+        servers.callback(server.kill)  # It has nothing to save, and would take long to say so.
+        wait_for(lambda: call("get", "--raw=/readyz").returncode == 0, "the API server")
+        call("create", "namespace", "plant").check_returncode()
+        level = "pod-security.kubernetes.io/warn=restricted"
+        call("label", "namespace", "plant", level).check_returncode()
+        yield call
+
+
+@pytest.fixture(scope="module")
+def manifests() -> str:
+    secret = (MANIFESTS / "secret.example.yaml").read_text()
+    return f"{run('kubectl', 'kustomize', MANIFESTS)}---\n{secret}"
+
+
+def by_kind(manifests: str) -> dict[str, dict]:
+    return {manifest["kind"]: manifest for manifest in yaml.safe_load_all(manifests)}
+
+
+def test_the_api_server_takes_the_manifests_without_a_warning(kubectl, manifests):
+    done = kubectl(*APPLY, stdin=manifests)
+
+    assert (done.returncode, done.stderr) == (0, "")
+    created = sorted(line.split("/")[0] for line in done.stdout.splitlines())
+    assert created == ["configmap", "secret", "service", "statefulset.apps"]
+
+
+@pytest.mark.parametrize(
+    ("good", "bad", "complaint"),
+    [
+        ("runAsNonRoot: true", "runAsNonRoot: false", "PodSecurity"),
+        ("readinessProbe:", "readynessProbe:", "unknown field"),
+    ],
+)
+def test_the_api_server_would_notice_a_fault(kubectl, manifests, good, bad, complaint):
+    done = kubectl(*APPLY, stdin=manifests.replace(good, bad))
+
+    assert done.returncode != 0
+    assert complaint in done.stderr
+
+
+def test_a_pod_finds_its_settings_and_credentials(manifests, tmp_path):
+    kinds = by_kind(manifests)
+    pod = kinds["StatefulSet"]["spec"]["template"]["spec"]
+    (worker,) = pod["containers"]
+    contents = {
+        kinds["ConfigMap"]["metadata"]["name"]: kinds["ConfigMap"]["data"],
+        kinds["Secret"]["metadata"]["name"]: kinds["Secret"]["stringData"],
+    }
+    sources = {
+        volume["name"]: volume.get("configMap", {}).get("name") or volume["secret"]["secretName"]
+        for volume in pod["volumes"]
+    }
+    for mount in worker["volumeMounts"]:
+        folder = Path(f"{tmp_path}{mount['mountPath']}")
+        folder.mkdir(parents=True)
+        for name, text in contents[sources[mount["name"]]].items():
+            (folder / name).write_text(text)
+    variables = {
+        variable["name"]: f"{tmp_path}{variable['value']}" if "value" in variable else "swcpd-0"
+        for variable in worker["env"]
+    }
+
+    settings = load_settings(Path(f"{tmp_path}{worker['args'][-1]}"), variables, {})
+
+    assert settings.kafka.worker_name == "swcpd-0"
+    assert settings.kafka.client == {
+        "security.protocol": "SASL_SSL",
+        "sasl.mechanism": "SCRAM-SHA-512",
+        "sasl.username": "swcpd",
+        "sasl.password": "change-me",
+    }
+
+
+def test_the_optional_parts_point_at_the_workers(tmp_path):
+    folder = shutil.copytree(MANIFESTS, tmp_path / "kubernetes")
+    kustomization = folder / "kustomization.yaml"
+    switched_on = kustomization.read_text().replace("# components", "components")
+    kustomization.write_text(switched_on.replace("#   -", "  -"))
+
+    kinds = by_kind(run("kubectl", "kustomize", folder))
+
+    workers, monitor = kinds["StatefulSet"], kinds["PodMonitor"]["spec"]
+    pod = workers["spec"]["template"]
+    assert monitor["selector"]["matchLabels"] == pod["metadata"]["labels"]
+    assert pod["metadata"]["labels"][monitor["jobLabel"]] == "swcpd"
+    (port,) = pod["spec"]["containers"][0]["ports"]
+    assert [endpoint["port"] for endpoint in monitor["podMetricsEndpoints"]] == [port["name"]]
+
+    scaler = kinds["ScaledObject"]["spec"]
+    assert scaler["scaleTargetRef"] == {"kind": "StatefulSet", "name": workers["metadata"]["name"]}
+    kafka = load_settings(folder / "settings.toml", {}, {}).kafka
+    watched = scaler["triggers"][0]["metadata"]
+    assert watched["bootstrapServers"] == kafka.bootstrap_servers
+    assert (watched["consumerGroup"], watched["topic"]) == (kafka.group, *kafka.input_topic)

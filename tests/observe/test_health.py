@@ -1,0 +1,129 @@
+"""The port, the health routes, and the promise that no request holds up the worker."""
+
+import os
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from swcpd_stream.errors import RetryLaterError, StopError
+from swcpd_stream.observe import server
+from swcpd_stream.observe.lookups import MAX_WAITING, Lookups
+from swcpd_stream.observe.observer import Observer
+from swcpd_stream.observe.status import STALLED_AFTER_SECONDS
+from swcpd_stream.settings.load import settings_from
+from tests.support.kafka import free_port, wait_for
+from tests.support.observing import Watched
+from tests.support.web import get, samples
+
+
+@pytest.fixture
+def worker():
+    with Watched() as watched:
+        yield watched
+
+
+def probe(port: object) -> subprocess.CompletedProcess:
+    command = [sys.executable, "-m", "swcpd_stream.observe.probe"]
+    variables = os.environ | {"SWCPD_HTTP_PORT": str(port)}
+    return subprocess.run(command, env=variables, capture_output=True, text=True)
+
+
+def test_readiness_fails_with_its_cause_while_health_holds(worker):
+    assert get(f"{worker.url}/readyz") == (503, "starting\n")
+    worker.observer.ready()
+    assert get(f"{worker.url}/readyz") == (200, "ok\n")
+    assert samples(worker.url, "swcpd_ready") == {(): 1}
+
+    worker.observer.not_ready("no broker answers")
+
+    assert get(f"{worker.url}/readyz") == (503, "no broker answers\n")
+    assert samples(worker.url, "swcpd_ready") == {(): 0}
+    assert get(f"{worker.url}/healthz") == (200, "ok\n")
+
+
+def test_a_stalled_loop_fails_both_routes_until_it_turns(worker):
+    worker.observer.ready()
+    worker.now += STALLED_AFTER_SECONDS
+
+    assert get(f"{worker.url}/healthz")[0] == get(f"{worker.url}/readyz")[0] == 503
+    worker.observer.turn(worker.monitor)
+    assert get(f"{worker.url}/healthz")[0] == get(f"{worker.url}/readyz")[0] == 200
+
+
+def test_the_health_check_of_the_image_follows_the_worker(worker):
+    port = worker.url.rpartition(":")[2]
+    assert probe(port).returncode == 0
+
+    worker.now += STALLED_AFTER_SECONDS
+
+    stalled, absent = probe(port), probe(free_port())
+    assert (stalled.returncode, absent.returncode) == (1, 1)
+    assert "has not turned" in stalled.stderr
+    assert "no answer" in absent.stderr
+    assert probe(0).returncode == 0
+
+
+@pytest.mark.parametrize("method", ["POST", "PUT", "DELETE"])
+def test_nothing_can_be_written(worker, method):
+    assert get(f"{worker.url}/", method)[0] == 501
+
+
+def test_head_and_unknown_paths_get_an_answer(worker):
+    assert get(f"{worker.url}/healthz?verbose", "HEAD") == (200, "")
+    assert get(f"{worker.url}/nothing")[0] == 404
+
+
+def test_port_zero_serves_nothing():
+    with Observer(settings_from({"http_port": 0})) as observer:
+        assert observer.url is None
+
+
+def test_a_port_that_was_asked_for_and_is_taken_stops_the_start():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        with pytest.raises(StopError, match=f"port {port} is in use.*--http-port"):
+            Observer(settings_from({"http_port": port})).__enter__()
+
+
+def test_workers_on_one_host_each_find_a_port(monkeypatch):
+    first_port = free_port()
+    monkeypatch.setattr(server, "DEFAULT_PORTS", range(first_port, first_port + 20))
+
+    with Observer(settings_from({})) as first, Observer(settings_from({})) as second:
+        assert first.url == f"http://127.0.0.1:{first_port}" != second.url
+        assert get(f"{second.url}/healthz")[0] == 200
+
+
+def test_a_client_that_says_nothing_holds_up_neither_others_nor_the_stop():
+    with socket.socket() as idle:
+        with Watched() as worker:
+            idle.connect(("127.0.0.1", int(worker.url.rpartition(":")[2])))
+            assert get(f"{worker.url}/healthz")[0] == 200
+
+        idle.setblocking(False)
+        with pytest.raises(BlockingIOError):  # Still open: the stop did not wait for its timeout.
+            idle.recv(1)
+        assert get(f"{worker.url}/healthz")[0] == 0
+
+
+def test_a_busy_loop_later_does_no_work_for_those_who_gave_up():
+    lookups, viewed = Lookups(patience=0.001), []
+    for _ in range(MAX_WAITING + 2):
+        with pytest.raises(RetryLaterError):
+            lookups.ask("pump")
+
+    lookups.answer(viewed.append)
+
+    assert viewed == []
+
+
+def test_a_failing_view_fails_the_page_and_not_the_loop():
+    lookups = Lookups()
+    with ThreadPoolExecutor() as threads:
+        asked = threads.submit(lookups.ask, "pump")
+        wait_for(lambda: lookups.answer({}.__getitem__) or asked.done(), "the answer")
+
+    assert isinstance(asked.exception(), KeyError)

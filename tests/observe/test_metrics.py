@@ -1,0 +1,139 @@
+"""What /metrics says, scraped as Prometheus would."""
+
+import time
+
+import pytest
+from structlog.testing import capture_logs
+
+from scripts import metrics_page
+from swcpd_stream.detection.methods import warm_up
+from swcpd_stream.detection.settings import DetectorSettings
+from swcpd_stream.events import make_dead_letter, make_notice
+from swcpd_stream.observe.status import BLAMED_FEATURES, BLAMES_KEPT_SECONDS, RECENT_CHANGES
+from swcpd_stream.readings.batch import REASONS
+from tests.support.observing import PARTITION, Watched, change_of, steady
+from tests.support.programs import run
+from tests.support.web import get, samples
+
+ODD_NAME = 'a"b\\c\nd} 1 <é>'
+
+
+@pytest.fixture
+def worker():
+    with Watched() as watched:
+        yield watched
+
+
+def test_the_manual_lists_the_metrics_of_today():
+    assert metrics_page.PAGE.read_text() == metrics_page.page(), "python -m scripts.metrics_page"
+
+
+def test_promtool_finds_no_fault_even_with_odd_names(worker):
+    worker.commit(events=[change_of(ODD_NAME, ODD_NAME)])
+
+    run("promtool", "check", "metrics", stdin=get(f"{worker.url}/metrics")[1])
+    recent = samples(worker.url, "swcpd_recent_change_timestamp_seconds")
+    assert list(recent) == [(ODD_NAME, ODD_NAME, "level")]
+
+
+def test_counters_stand_at_zero_before_their_first_step(worker):
+    assert samples(worker.url, "swcpd_dead_letters_total") == {(reason,): 0 for reason in REASONS}
+
+
+def test_every_record_and_reading_is_counted_by_its_outcome(worker):
+    readings = steady("pump", 10)
+
+    worker.take([*readings, readings[-1], b"{not json"])
+
+    assert samples(worker.url, "swcpd_records_total") == {("read",): 11, ("refused",): 1}
+    counted = samples(worker.url, "swcpd_readings_total")
+    assert {outcome: n for (outcome,), n in counted.items() if n} == {"used": 10, "duplicate": 1}
+
+
+def test_a_commit_counts_what_it_published(worker):
+    worker.commit(
+        events=[change_of("a"), change_of("b")],
+        notices=[make_notice("stuck", "temp moves again", ended=True)],
+        dead_letters=[make_dead_letter("bad_time", "no time", b"{}", {})],
+        snapshots=3,
+        snapshot_bytes=900,
+        latency=0.25,
+    )
+    worker.observer.commit_failed()
+    worker.observer.records_lost(7)
+
+    assert samples(worker.url, "swcpd_events_total")[("level",)] == 2
+    assert samples(worker.url, "swcpd_notices_total")[("true", "stuck")] == 1
+    assert samples(worker.url, "swcpd_dead_letters_total")[("bad_time",)] == 1
+    assert samples(worker.url, "swcpd_commits_total") == {("done",): 1, ("failed",): 1}
+    assert samples(worker.url, "swcpd_snapshots_total") == {(): 3}
+    assert samples(worker.url, "swcpd_snapshot_bytes_total") == {(): 900}
+    assert samples(worker.url, "swcpd_latency_seconds_sum") == {(): 0.25}
+    assert samples(worker.url, "swcpd_records_lost_total") == {(): 7}
+
+
+def test_warm_up_shows_in_the_metrics(worker):
+    needed = warm_up(DetectorSettings())
+
+    worker.take(steady("old", needed + 64) + steady("new", needed + 64)[-3:])
+
+    assert samples(worker.url, "swcpd_warm_up_readings") == {("*",): needed}
+    devices = samples(worker.url, "swcpd_devices")
+    assert (devices[("watching",)], devices[("warming_up",)]) == (1, 1)
+
+
+def test_the_budget_of_the_fleet_is_a_gauge_and_one_log_line():
+    with capture_logs() as lines, Watched(false_alarm_every="10d") as worker:
+        readings = [reading for device in range(20) for reading in steady(f"d{device}", 300)]
+        readings.sort(key=lambda reading: reading["ts"])
+        worker.take(readings[:5000])
+        worker.take(readings[5000:])
+        gauge = samples(worker.url, "swcpd_expected_false_events_per_day")
+
+    assert gauge == {(): pytest.approx(2)}
+    (at_start,) = [line for line in lines if line["event"] == "false_alarm_budget"]
+    assert at_start["allows"] == "100 false events a day for each 1,000 devices"
+    (later,) = [line for line in lines if line["event"] == "false_events_expected"]
+    assert (later["per_day"], later["devices"]) == (2, 20)
+
+
+def test_a_storm_adds_no_series_beyond_the_caps(worker):
+    worker.commit(events=[change_of(f"device-{n}", f"feature-{n}") for n in range(3000)])
+    worker.commit(events=[change_of("last", "feature-5")])
+
+    recent = samples(worker.url, "swcpd_recent_change_timestamp_seconds")
+    assert len(recent) == RECENT_CHANGES
+    assert ("last", "feature-5", "level") in recent
+    blamed = samples(worker.url, "swcpd_blamed_feature_events")
+    assert len(blamed) == BLAMED_FEATURES
+    assert blamed[("feature-5",)] == 2
+
+
+def test_old_blame_is_forgotten(worker):
+    worker.commit(events=[change_of("pump", "old")])
+    worker.now += BLAMES_KEPT_SECONDS + 1
+    worker.commit(events=[change_of("pump", "new")])
+
+    assert samples(worker.url, "swcpd_blamed_feature_events") == {("new",): 1}
+
+
+def test_a_partition_shows_its_lag_devices_and_last_record(worker):
+    before = time.time()
+    worker.take(steady("pump", 3))
+    worker.observer.partition_lag(PARTITION, 40)
+
+    key = ("0", "sensors")
+    assert samples(worker.url, "swcpd_partition_lag_records") == {key: 40}
+    assert samples(worker.url, "swcpd_partition_devices") == {key: 1}
+    heard = samples(worker.url, "swcpd_partition_last_record_timestamp_seconds")
+    assert before <= heard[key] <= time.time()
+
+
+def test_a_revoked_partition_leaves_no_series_to_alert_on(worker):
+    worker.observer.partition_lag(PARTITION, 40)
+    assert 'topic="sensors"' in get(f"{worker.url}/metrics")[1]
+
+    worker.observer.partition_closed(PARTITION)
+    worker.observer.partition_lag(PARTITION, 41)
+
+    assert 'topic="sensors"' not in get(f"{worker.url}/metrics")[1]
