@@ -25,7 +25,7 @@ REASONS = (
 
 @dataclass(frozen=True)
 class Records:
-    """Kafka messages or file lines. Keys and headers are fetched only for records that need them."""
+    """Kafka messages or file lines. Keys and headers are fetched only where they are needed."""
 
     values: Sequence[bytes | None]
     times: NDArray[np.int64] | None = None  # Kafka's timestamps: microseconds or NO_TIME.

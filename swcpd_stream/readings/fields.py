@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Container, Iterable
+from functools import lru_cache
 
 from swcpd_stream.readings.settings import TimeUnit
 
@@ -54,6 +55,7 @@ def words(name: str) -> list[str]:
     return [word.casefold() for word in _WORD.findall(name)]
 
 
+@lru_cache(maxsize=8192)
 def _squashed(name: str) -> str:
     return "".join(words(name))
 
@@ -81,6 +83,7 @@ def find_device(names: Iterable[str], numeric: Container[str] = ()) -> str | Non
     return _best(names, rank)
 
 
+@lru_cache(maxsize=8192)
 def _time_rank(name: str) -> tuple[int, ...] | None:
     *parents, leaf = name.split(".")
     if leaf == "$date" and parents:  # MongoDB's extended JSON.

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from fnmatch import translate
 from functools import lru_cache
 
-from swcpd_stream.readings.fields import find_time, words
+from swcpd_stream.readings.fields import find_device, find_time, words
 
 _THINGS = (
     "device|dev|sensor|machine|asset|node|client|gateway|gw|station|unit|chip|user|session|"
@@ -72,6 +72,8 @@ def why_left_out(name: str) -> str | None:
     for reason, pattern in _PATTERNS.items():
         if pattern.search(spelt):
             return reason
+    if find_device([name], numeric=[name]):
+        return "an identifier"
     return "a timestamp" if find_time([name]) else None
 
 

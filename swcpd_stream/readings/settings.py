@@ -21,6 +21,7 @@ class PayloadSettings:
     date_order: DateOrder = "auto"
     tag_name: str | None = None
     tag_value: str | None = None
+    ignore_tags: tuple[str, ...] = ()  # Telegraf and Influx tags kept out of features' names.
     join_tolerance: timedelta = timedelta(milliseconds=500)
     separator: str | None = None
     decimal: str | None = None

@@ -31,6 +31,7 @@ _ZEROS = bytes.maketrans(b"123456789", b"000000000")
 _NUMBER = re.compile(rb" *[+-]?(?:0+(?:[.,]0*)?|\.0+)(?:[eE][+-]?0{1,3})? *")
 _WHOLE = re.compile(rb" *[+-]?0{1,19} *")
 _LONGEST = 80
+_OUTSIDE = "lies outside the years 1 to 9999; check time_unit"
 
 _UNIT_NAMES = ("s", "ms", "us", "ns")
 _UNIT_LIMITS = (10**11, 10**14, 10**17)  # Seconds reach the year 5138, and the rest begin in 1973.
@@ -184,13 +185,13 @@ class _Parser:
             self._add_numbers(rows, np.fromiter(numbers, np.int64, len(numbers)))
         except OverflowError:
             fits = np.array([abs(number) < 2**63 for number in numbers])
-            self._refuse(rows[~fits], "is too large for a time")
+            self._refuse(rows[~fits], _OUTSIDE)
             self._add_whole_numbers(rows[fits], [n for n in numbers if abs(n) < 2**63])
 
     def _add_numbers(self, rows: Rows, numbers: NDArray[Any]) -> None:
         if numbers.dtype.kind == "f":
             fits = np.abs(numbers) < 2.0**63
-            self._refuse(rows[np.isfinite(numbers) & ~fits], "is too large for a time")
+            self._refuse(rows[np.isfinite(numbers) & ~fits], _OUTSIDE)
             rows, numbers = rows[fits], numbers[fits]
         if self._unit == "days":
             self._add_days(rows, numbers)
@@ -223,7 +224,7 @@ class _Parser:
     ) -> None:
         inside = (micros >= EARLIEST) & (micros <= LATEST)
         self.times.micros[rows] = np.where(inside & valid, micros, NO_TIME)
-        self._refuse(rows[~inside & valid], "lies outside the years 1 to 9999; check time_unit")
+        self._refuse(rows[~inside & valid], _OUTSIDE)
 
     def _refuse(self, rows: Rows, problem: str) -> None:
         for row in rows.tolist():

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 
 # What people and programs write where a number is missing.
 _MISSING = frozenset(
@@ -17,6 +18,11 @@ _GROUPED = {
 }
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 _LONGEST = 400
+
+# A quick first test: text that fails it is certainly no number, such as a UUID or a date.
+may_be_number = re.compile(
+    r"\s*+(?:\W?[\d.,\uff0e]++(?:[eE]\W?\d++)?|#\S{,7}+|\D{,12}+)\s*+"
+).fullmatch
 
 
 def number_from_text(text: str, decimal: str | None = None) -> float | None:
@@ -46,6 +52,15 @@ def number_from_text(text: str, decimal: str | None = None) -> float | None:
         return None
     number = float(text)
     return number if math.isfinite(number) else math.nan
+
+
+def as_number(value: object, decimal: str | None = None) -> float | None:
+    """As `number_from_text`, for any value of a payload."""
+    if isinstance(value, str):
+        return number_from_text(value, decimal)
+    if isinstance(value, int | float):
+        return float(value) if abs(value) <= sys.float_info.max else math.nan
+    return math.nan if value is None else None
 
 
 def means_missing(text: str) -> bool:

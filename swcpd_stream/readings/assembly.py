@@ -1,0 +1,206 @@
+"""Tables of documents to the readings of one batch."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.batch import NO_TIME, Block, Readings, Records, Refusal
+from swcpd_stream.readings.columns import Table, rows_by_key, to_matrix
+from swcpd_stream.readings.dates import EARLIEST, LATEST, SECOND
+from swcpd_stream.readings.devices import as_names, outside_names, why_no_device
+from swcpd_stream.readings.layout import Plan, is_path
+from swcpd_stream.readings.leaves import check_name
+from swcpd_stream.readings.roles import Roles
+from swcpd_stream.readings.settings import PayloadSettings
+from swcpd_stream.readings.times import parse_times
+
+Rows = NDArray[np.intp]
+Piece = tuple[Rows, NDArray[np.float64]]
+
+
+class Assembly:
+    """Collects the documents of a batch in any order. `owners` gives each one's record."""
+
+    def __init__(self, settings: PayloadSettings, records: Records, owners: Rows) -> None:
+        self._settings, self._records, self._owners = settings, records, owners
+        self._devices = np.empty(len(owners), object)
+        self._stamps: dict[str, list[tuple[Rows, list[Any]]]] = defaultdict(list)
+        self._ages = np.zeros(len(owners), np.int64)
+        self._pieces: dict[tuple[tuple[str, ...], bool], list[Piece]] = defaultdict(list)
+        self._refusals: dict[int, tuple[str, str]] = {}
+
+    def refuse(self, record: int, reason: str, message: str) -> None:
+        # Of several faults, the same one is reported whatever else the batch holds.
+        fault = reason, message
+        self._refusals[record] = min(self._refusals.get(record, fault), fault)
+
+    def add(self, plan: Plan, table: Table) -> None:
+        for numeric, part in _by_numeric_fields(plan, table):
+            roles = plan.roles(numeric)
+            try:
+                plan.check(roles)
+            except DeadLetterError as error:
+                self._refuse_all(part.places, error)
+                continue
+            self._add_devices(roles, part)
+            self._add_times(roles, part)
+            for prefix, named in _by_prefix(roles, part):
+                try:
+                    self._add_values(roles, prefix, named, roles.partial or plan.partial)
+                except DeadLetterError as error:
+                    self._refuse_all(named.places, error)
+
+    def _refuse_all(self, places: Rows, error: DeadLetterError) -> None:
+        for record in self._owners[places].tolist():
+            self.refuse(record, error.reason, str(error))
+
+    def _add_devices(self, roles: Roles, table: Table) -> None:
+        settings, owners = self._settings, self._owners[table.places]
+        parts = [as_names(table.columns[path]) for path in roles.device]
+        if not parts:
+            names = outside_names(self._records, owners.tolist(), settings)
+        else:
+            names = parts[0] if len(parts) == 1 else list(map("/".join, zip(*parts, strict=True)))
+        if not all(names) or max(map(len, names)) > settings.max_name_length:
+            names = list(map(self._checked_device, names, owners.tolist()))
+        self._devices[table.places] = names
+
+    def _checked_device(self, name: str, record: int) -> str:
+        settings = self._settings
+        if not name and not is_path(settings.device):
+            [name] = outside_names(self._records, [record], settings, file=False)
+        if not name:
+            self.refuse(record, "no_device", why_no_device(settings))
+        try:
+            check_name(name, settings.max_name_length)
+        except DeadLetterError as error:
+            self.refuse(record, error.reason, str(error))
+        return name
+
+    def _add_times(self, roles: Roles, table: Table) -> None:
+        if roles.age:
+            self._ages[table.places] = np.rint(np.array(table.columns[roles.age]) * SECOND)
+        if roles.time is not None:
+            column = table.columns[roles.time]
+            if roles.date:
+                column = list(map(_with_date, table.columns[roles.date], column))
+            self._stamps[roles.time].append((table.places, column))
+
+    def _add_values(self, roles: Roles, prefix: str, table: Table, partial: bool) -> None:
+        settings = self._settings
+        if not roles.values:
+            return
+        names = list(roles.values.values())
+        if roles.naming:
+            if not prefix:
+                raise DeadLetterError("unreadable", f"the name in {roles.naming[0]!r} is empty")
+            names = [f"{prefix}.{name}" if name else prefix for name in names]
+            if len(set(names)) < len(names):
+                raise DeadLetterError("unreadable", "a field has no name")
+            check_name(max(names, key=len), settings.max_name_length)
+        columns = [table.columns[path] for path in roles.values]
+        coded = [name in settings.text_fields for name in names]
+        values, words = to_matrix(columns, coded, settings.decimal)
+        if not words.any():
+            self._pieces[tuple(names), partial].append((table.places, values))
+            return
+        for rows in _rows_by_pattern(words):
+            numbers = np.flatnonzero(~words[rows[0]])
+            if len(numbers):
+                key = tuple(names[column] for column in numbers), partial
+                self._pieces[key].append((table.places[rows], values[rows][:, numbers]))
+
+    def readings(self) -> Readings:
+        times, own_time = self._times()
+        kept = self._kept()
+        owners = self._owners[kept]
+        if not (owners[1:] > owners[:-1]).all():  # A record's readings go oldest first.
+            kept = kept[np.lexsort((times[kept], owners))]
+        rows = np.full(len(self._owners), -1)
+        rows[kept] = np.arange(len(kept))
+        blocks = (_block(*key, pieces, rows) for key, pieces in self._pieces.items())
+        return Readings(
+            self._devices[kept].tolist(),
+            times[kept],
+            own_time[kept],
+            self._owners[kept],
+            [block for block in blocks if len(block.rows)],
+            [Refusal(record, *fault) for record, fault in sorted(self._refusals.items())],
+        )
+
+    def _times(self) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+        times = np.full(len(self._owners), NO_TIME)
+        for name, stamps in self._stamps.items():
+            places = np.concatenate([places for places, _ in stamps])
+            column: list[Any] = []
+            for _, values in stamps:
+                column += values
+            parsed = parse_times(column, self._settings, name)
+            times[places] = parsed.micros
+            for row, problem in parsed.problems.items():
+                self.refuse(int(self._owners[places[row]]), "bad_time", problem)
+        own_time = times != NO_TIME
+        if self._records.times is not None and self._settings.time != "@none":
+            sent = self._records.times[self._owners]
+            usable = ~own_time & (sent >= EARLIEST) & (sent <= LATEST)
+            times[usable] = np.clip(sent[usable] - self._ages[usable], EARLIEST, LATEST)
+        return times, own_time
+
+    def _kept(self) -> Rows:
+        """The documents that hold numbers, in records that are not refused."""
+        numbers = np.zeros(len(self._owners), bool)
+        for pieces in self._pieces.values():
+            for places, _ in pieces:
+                numbers[places] = True
+        usable = np.zeros(len(self._records.values), bool)
+        usable[self._owners[numbers]] = True
+        for record in np.flatnonzero(~usable).tolist():
+            self._refusals.setdefault(record, ("no_features", "the record holds no number"))
+        usable[list(self._refusals)] = False
+        return np.flatnonzero(numbers & usable[self._owners])
+
+
+def _by_numeric_fields(plan: Plan, table: Table) -> Iterator[tuple[frozenset[str], Table]]:
+    columns = [table.columns[path] for path in plan.deciding]
+    if all(set(map(type, column)) == {str} for column in columns):
+        yield frozenset(), table
+        return
+    # Null counts as text, so that a tag without a name is refused and not read as `value`.
+    texts = [[value is None or type(value) is str for value in column] for column in columns]
+    for flags, part in table.split(zip(*texts, strict=True)):
+        yield frozenset(p for p, text in zip(plan.deciding, flags, strict=True) if not text), part
+
+
+def _by_prefix(roles: Roles, table: Table) -> Iterator[tuple[str, Table]]:
+    if not roles.naming:
+        return iter([("", table)])
+    parts = [as_names(table.columns[path]) for path in roles.naming]
+    values = Table(table.places, {path: table.columns[path] for path in roles.values})
+    return values.split(map(".".join, zip(*parts, strict=True)))
+
+
+def _with_date(date: Any, time: Any) -> Any:
+    is_clock = type(time) is str and ":" in time[:3]
+    return f"{date} {time}" if is_clock and type(date) is str else time
+
+
+def _rows_by_pattern(flags: NDArray[np.bool_]) -> list[Rows]:
+    if (flags == flags[0]).all():
+        return [np.arange(len(flags))]
+    return [np.array(rows) for rows in rows_by_key(map(bytes, flags)).values()]
+
+
+def _block(names: tuple[str, ...], partial: bool, pieces: list[Piece], new_rows: Rows) -> Block:
+    places, values = pieces[0]
+    if len(pieces) > 1:
+        places = np.concatenate([places for places, _ in pieces])
+        values = np.concatenate([values for _, values in pieces])
+    rows = new_rows[places]
+    if rows[0] < 0 or (rows[1:] <= rows[:-1]).any():
+        order = np.argsort(rows, kind="stable")[np.count_nonzero(rows < 0) :]
+        rows, values = rows[order], values[order]
+    return Block(names, rows, np.ascontiguousarray(values), partial)

@@ -1,0 +1,98 @@
+"""Columns of decoded values, and their conversion to arrays without Python work for each value."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.readings.batch import text_code
+from swcpd_stream.readings.values import as_number, may_be_number
+
+Key = TypeVar("Key", bound=Hashable)
+
+_pack = msgspec.msgpack.Encoder().encode
+_FLOAT_TAG, _FLOAT_BYTES = b"\xcb", 9
+_PACKED_FLOAT = np.dtype([("tag", "u1"), ("value", ">f8")])
+
+
+@dataclass(frozen=True)
+class Table:
+    """Documents that have the same paths, as one column for each path."""
+
+    places: NDArray[np.intp]  # (rows,): the documents' numbers in their batch.
+    columns: dict[str, list[Any]]
+
+    def split(self, keys: Iterable[Key]) -> Iterator[tuple[Key, "Table"]]:
+        """The rows that share each key."""
+        groups = rows_by_key(keys)
+        for key, rows in groups.items():
+            if len(groups) == 1:
+                yield key, self
+            else:
+                columns = {path: [c[row] for row in rows] for path, c in self.columns.items()}
+                yield key, Table(self.places[rows], columns)
+
+
+def rows_by_key(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    groups = defaultdict(list)
+    for row, key in enumerate(keys):
+        groups[key].append(row)
+    return groups
+
+
+def to_matrix(
+    columns: Sequence[list[Any]], coded: Sequence[bool], decimal: str | None
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The numbers (rows, columns) and where text stood that is no number.
+
+    Text in a `coded` column becomes its `text_code`.
+    """
+    rows = len(columns[0])
+    packed, words = [], np.zeros((rows, len(columns)), bool)
+    for index, column in enumerate(columns):
+        floats = _packed_floats(column)
+        if floats is None:
+            floats, words[:, index] = _packed_mixture(column, coded[index], decimal)
+        packed.append(floats)
+    values = np.frombuffer(b"".join(packed), _PACKED_FLOAT)["value"].reshape(-1, rows)
+    matrix = values.T.astype(np.float64, order="C")
+    matrix[np.isinf(matrix)] = np.nan
+    return matrix, words
+
+
+def _packed_floats(column: list[Any]) -> bytes | None:
+    """MessagePack writes a list of floats at a fixed width, far faster than NumPy reads one."""
+    if type(column[0]) is not float:
+        return None
+    try:
+        packed = _pack(column)
+    except OverflowError:
+        return None
+    header = 1 if len(column) < 16 else 3 if len(column) < 2**16 else 5
+    floats = packed[header:]
+    return floats if floats[::_FLOAT_BYTES] == _FLOAT_TAG * len(column) else None
+
+
+def _packed_mixture(
+    column: list[Any], coded: bool, decimal: str | None
+) -> tuple[bytes, bool | list[bool]]:
+    """As `_packed_floats`, for any values, and where the text stands that is no number."""
+    if not coded and set(map(type, column)) == {str}:
+        known = {text: as_number(text, decimal) for text in filter(may_be_number, set(column))}
+        if set(known.values()) <= {None}:
+            return _pack(math.nan) * len(column), True
+    else:
+        known = {
+            value: text_code(value) if coded and type(value) is str else as_number(value, decimal)
+            for value in {value for value in column if type(value) is not float}
+        }
+    numbers = [value if type(value) is float else known.get(value) for value in column]
+    if floats := _packed_floats(numbers):
+        return floats, False
+    masked = [math.nan if number is None else number for number in numbers]
+    return _pack(masked)[-_FLOAT_BYTES * len(column) :], [number is None for number in numbers]

@@ -1,0 +1,1 @@
+"""The syntax of each payload format. What its fields mean is decided in `layout`."""

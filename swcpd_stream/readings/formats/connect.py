@@ -1,0 +1,86 @@
+"""Kafka Connect's JSON envelope: a payload, and a schema that gives its logical types."""
+
+import base64
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.leaves import check_depth
+
+_DECIMAL = "org.apache.kafka.connect.data.Decimal"
+_MICROSECONDS = {
+    "org.apache.kafka.connect.data.Timestamp": 1000,
+    "org.apache.kafka.connect.data.Date": 86_400_000_000,
+    "io.debezium.time.Timestamp": 1000,
+    "io.debezium.time.MicroTimestamp": 1,
+    "io.debezium.time.NanoTimestamp": 0.001,
+    "io.debezium.time.Date": 86_400_000_000,
+}
+_TIME_OF_DAY = "org.apache.kafka.connect.data.Time"
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def is_envelope(tree: Any) -> bool:
+    return (
+        type(tree) is dict
+        and tree.keys() == {"schema", "payload"}
+        and (tree["schema"] is None or type(tree["schema"]) is dict)
+    )
+
+
+def open_envelope(envelope: dict[str, Any], max_depth: int) -> Any:
+    """The payload, with decimals as numbers and times as text, so that no time is a feature."""
+    schema, payload = envelope["schema"], envelope["payload"]
+    if schema and schema.get("type") == "bytes" and "name" not in schema and type(payload) is str:
+        try:  # An MQTT source passes on what the device sent.
+            return base64.b64decode(payload, validate=True).decode()
+        except ValueError:
+            raise DeadLetterError("unreadable", "the payload's bytes are no text") from None
+    return _converted(payload, schema, 1, max_depth)
+
+
+def _converted(value: Any, schema: Any, depth: int, max_depth: int) -> Any:
+    if type(schema) is not dict:
+        return value
+    if type(value) is list:
+        check_depth(depth, max_depth)
+        return [_converted(item, schema.get("items"), depth + 1, max_depth) for item in value]
+    if type(value) is dict:
+        check_depth(depth, max_depth)
+        for key, inner in _inner_schemas(value, schema):
+            value[key] = _converted(value[key], inner, depth + 1, max_depth)
+        return value
+    name = schema.get("name")
+    try:
+        return _logical(value, name, schema) if type(name) is str else value
+    except (ValueError, OverflowError, TypeError, KeyError):
+        raise DeadLetterError("unreadable", f"a value is no valid {str(name)[:60]}") from None
+
+
+def _inner_schemas(value: dict[str, Any], schema: dict[str, Any]) -> list[tuple[str, Any]]:
+    """The schemas of those fields that may hold a logical type."""
+    fields = schema.get("fields")
+    if type(fields) is not list:
+        return [(key, schema.get("values")) for key in value]
+    if len(fields) > 2 * len(value) + 1000:  # Else many items under a wide schema cost n squared.
+        raise DeadLetterError("unreadable", "the payload lacks most fields of its schema")
+    named = {
+        key: field
+        for field in fields
+        if type(field) is dict
+        and ("name" in field or field.get("type") in ("struct", "array", "map"))
+        and type(key := field.get("field")) is str
+        and key in value
+    }
+    return list(named.items())
+
+
+def _logical(value: Any, name: str, schema: dict[str, Any]) -> Any:
+    if name == _DECIMAL and type(value) is str:
+        unscaled = int.from_bytes(base64.b64decode(value, validate=True), signed=True)
+        return float(f"{unscaled}e{-int(schema['parameters']['scale'])}")
+    if name in _MICROSECONDS and type(value) is int:
+        return (_EPOCH + timedelta(microseconds=value * _MICROSECONDS[name])).isoformat()
+    if name == _TIME_OF_DAY and type(value) is int:
+        return (_EPOCH + timedelta(milliseconds=value)).time().isoformat()
+    return value

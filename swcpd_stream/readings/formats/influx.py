@@ -1,0 +1,74 @@
+"""InfluxDB's line protocol, to the leaves that Telegraf's JSON gives for the same point."""
+
+import re
+from collections.abc import Iterator
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.leaves import Document, Leaves, check_fields
+
+_NAME = r"(?:[^\\, =\n]++|\\.)++"
+_TAG_VALUE = r"(?:[^\\, \n]++|\\.)++"
+_VALUE = r'"(?:[^"\\]++|\\(?s:.))*+"|[^", \r\n]++'
+_TAG = re.compile(rf",({_NAME})=({_TAG_VALUE})")
+_FIELD = re.compile(rf"({_NAME})=({_VALUE}),?")
+_POINT = re.compile(
+    rf"({_TAG_VALUE})((?:,{_NAME}={_TAG_VALUE})*+) ++"
+    rf"({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)"
+    r"(?: ++(-?[0-9]{1,19}))?[ \t\r]*+(?:\n|\Z)"
+)
+_BETWEEN_POINTS = re.compile(r"(?:[\s\ufeff]++|#.*+)*+")
+_NAME_ESCAPE = re.compile(r"\\([, =\\])")
+_STRING_ESCAPE = re.compile(r'\\(["\\])')
+_BOOLEANS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), 1.0) | dict.fromkeys(
+    ("f", "F", "false", "False", "FALSE"), 0.0
+)
+
+
+def read_points(record: bytes) -> Iterator[Document]:
+    try:
+        text = record.decode()
+    except UnicodeDecodeError:
+        raise DeadLetterError("unreadable", "the record is not UTF-8 text") from None
+    at = _next_point(text, 0)
+    while at < len(text):
+        point = _POINT.match(text, at)
+        if point is None:
+            raise DeadLetterError(
+                "unreadable", f"neither JSON nor Influx line protocol: {text[at : at + 40]!r}"
+            )
+        yield Document("influx", _leaves(*point.groups()))
+        at = _next_point(text, point.end())
+
+
+def _next_point(text: str, at: int) -> int:
+    skipped = _BETWEEN_POINTS.match(text, at)
+    return skipped.end() if skipped else at
+
+
+def _leaves(measurement: str, tags: str, fields: str, timestamp: str | None) -> Leaves:
+    check_fields(tags.count("=") + fields.count("="))
+    leaves: Leaves = {"name": _unescaped(measurement)}
+    for key, value in _TAG.findall(tags):
+        leaves["tags." + _unescaped(key)] = _unescaped(value)
+    for key, value in _FIELD.findall(fields):
+        leaves["fields." + _unescaped(key)] = _field_value(value)
+    if timestamp:
+        leaves["timestamp"] = int(timestamp)
+    return leaves
+
+
+def _unescaped(name: str) -> str:
+    return _NAME_ESCAPE.sub(r"\1", name) if "\\" in name else name
+
+
+def _field_value(text: str) -> float | str:
+    if text[0] == '"':
+        return _STRING_ESCAPE.sub(r"\1", text[1:-1]) if "\\" in text else text[1:-1]
+    if text in _BOOLEANS:
+        return _BOOLEANS[text]
+    try:
+        return float(text[:-1] if text[-1] in "iu" else text)
+    except ValueError:
+        raise DeadLetterError(
+            "unreadable", f"{text[:40]!r} is not a field value of Influx line protocol"
+        ) from None

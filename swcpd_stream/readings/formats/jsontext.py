@@ -1,0 +1,52 @@
+"""JSON as devices write it: with a BOM, NaN, a closing NUL or several lines."""
+
+import re
+from codecs import BOM_UTF8
+from typing import Any
+
+import msgspec
+
+from swcpd_stream.errors import DeadLetterError
+
+JSON_ERRORS = (msgspec.DecodeError, UnicodeError)
+
+_strict = msgspec.json.Decoder().decode
+_lenient = msgspec.json.Decoder(float_hook=float)  # 1e999 becomes infinity.
+_LITERAL = re.compile(rb"[+-]?\b(?:NaN|nan|Infinity|inf)\b")
+_STRING_OR_LITERAL = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|' + _LITERAL.pattern, re.DOTALL)
+
+
+def parse_json(text: bytes) -> Any:
+    try:
+        try:
+            return _strict(text)
+        except JSON_ERRORS:
+            return _parse_leniently(text)
+    except JSON_ERRORS as error:
+        raise DeadLetterError("unreadable", f"not valid JSON: {error}") from None
+    except RecursionError:
+        raise DeadLetterError("nested_too_deep", "nested deeper than max_depth") from None
+
+
+def _parse_leniently(text: bytes) -> Any:
+    text = text.removeprefix(BOM_UTF8).rstrip(b"\0")
+    if _LITERAL.search(text):
+        text = _STRING_OR_LITERAL.sub(lambda match: match[1] or b"null", text)
+    try:
+        return _lenient.decode(text)
+    except JSON_ERRORS:
+        if b"}\n{" not in text and b"}\r\n{" not in text:
+            raise
+        return _lenient.decode_lines(text)
+
+
+def parse_embedded(text: str) -> Any:
+    """The object or array that a string holds, or else the string."""
+    if not text.lstrip().startswith(("{", "[")):
+        return text
+    try:
+        return parse_json(text.encode())
+    except DeadLetterError as error:
+        if error.reason != "unreadable":
+            raise
+        return text

@@ -1,0 +1,72 @@
+"""The roles of a set of fields, worked out once and kept."""
+
+from functools import cached_property
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.cache import Cache
+from swcpd_stream.readings.leaves import Document, check_fields, check_name
+from swcpd_stream.readings.roles import Outline, RoleFinder, Roles
+from swcpd_stream.readings.settings import PayloadSettings
+
+_CACHE_BYTES = 16 * 2**20
+_BYTES_A_PATH = 250  # Beside its characters: a string, and its entries in a few dictionaries.
+_VARIANTS = 4
+
+PlanKey = tuple[str, str, bool, tuple[str, ...]]
+
+
+class Plan:
+    """All that follows from a document's syntax and paths."""
+
+    def __init__(self, settings: PayloadSettings, key: PlanKey) -> None:
+        syntax, root, self.partial, self.paths = key
+        check_fields(len(self.paths))
+        check_name(max(sorted(self.paths), key=len, default=""), settings.max_name_length)
+        self._settings = settings
+        self._finder = RoleFinder(settings, syntax, root, self.paths)
+        self._roles: Cache[frozenset[str], Roles] = Cache(_VARIANTS)
+
+    @cached_property
+    def outline(self) -> Outline:
+        return self._finder.outline()
+
+    @cached_property
+    def deciding(self) -> list[str]:
+        """The paths that have one role as text and another as a number."""
+        return self._finder.deciding()
+
+    def roles(self, numeric: frozenset[str] = frozenset()) -> Roles:
+        return self._roles.get(numeric) or self._roles.keep(numeric, self._finder.roles(numeric))
+
+    def check(self, roles: Roles) -> None:
+        """Refuse a document that lacks what the settings name."""
+        settings = self._settings
+        if settings.format not in ("auto", roles.format):
+            raise DeadLetterError("unreadable", f"the record is not {settings.format}")
+        if not roles.device and is_path(settings.device):
+            raise DeadLetterError("no_device", f"the device field {settings.device!r} is absent")
+        if roles.time is None and is_path(settings.time):
+            raise DeadLetterError("bad_time", f"the time field {settings.time!r} is absent")
+        if roles.format == "lorawan" and not roles.values:
+            raise DeadLetterError(
+                "no_features", "no decoded payload; give the device a payload formatter or codec"
+            )
+
+
+def is_path(setting: str | None) -> bool:
+    """Whether a setting names a field. Some fields do start with @, such as `@timestamp`."""
+    special = (None, "@key", "@file", "@kafka", "@none")
+    return setting not in special and not str(setting).startswith("@header:")
+
+
+class Plans:
+    def __init__(self, settings: PayloadSettings) -> None:
+        self._settings = settings
+        self._plans: Cache[PlanKey, Plan] = Cache(_CACHE_BYTES)
+
+    def of(self, document: Document) -> Plan:
+        key = document.syntax, document.root, document.partial, tuple(document.leaves)
+        if (plan := self._plans.get(key)) is None:
+            weight = sum(map(len, key[-1])) + _BYTES_A_PATH * (len(key[-1]) + 4)
+            plan = self._plans.keep(key, Plan(self._settings, key), weight)
+        return plan

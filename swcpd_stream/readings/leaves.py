@@ -1,0 +1,91 @@
+"""Nested data as leaves under dotted paths, within the limits on a record."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.formats.jsontext import parse_embedded
+from swcpd_stream.readings.settings import PayloadSettings
+
+MAX_FIELDS = 20_000  # In one reading.
+MAX_READINGS = 100_000  # In one record.
+MAX_VALUES = 1_000_000  # In all the readings of one record.
+
+Leaves = dict[str, Any]  # Numbers, text, booleans and None.
+Arrays = dict[str, list[Any]]
+
+
+class Document(NamedTuple):
+    """The leaves of one reading, before any of them has a role."""
+
+    syntax: str  # "json", "connect", "avro", "influx" or "senml".
+    leaves: Leaves
+    root: str = ""  # The path to the leaves in their record, which a setting may include.
+    partial: bool = False  # It accompanies tags, and is joined with them.
+
+
+def check_fields(count: int) -> None:
+    if count > MAX_FIELDS:
+        raise DeadLetterError("too_many_features", f"a reading has over {MAX_FIELDS} fields")
+
+
+def check_name(name: str, limit: int) -> None:
+    if len(name) > limit:
+        raise DeadLetterError(
+            "name_too_long", f"the name {name[:40]!r}... is longer than max_name_length ({limit})"
+        )
+
+
+def check_depth(depth: int, limit: int) -> None:
+    if depth > limit:
+        raise DeadLetterError("nested_too_deep", f"nested deeper than max_depth ({limit})")
+
+
+def within_limits(documents: Iterable[Document], record_bytes: int) -> list[Document]:
+    """Stops at the first reading too many, so that a huge record is refused early."""
+    kept, values = [], 0
+    # Each item of a batch repeats the fields around it, so a small record could grow without end.
+    most = min(MAX_VALUES, 1000 + 4 * record_bytes)
+    for document in documents:
+        kept.append(document)
+        values += len(document.leaves)
+        if len(kept) > MAX_READINGS or values > most:
+            raise DeadLetterError(
+                "record_too_large",
+                f"the record holds over {MAX_READINGS} readings or {most} values",
+            )
+    return kept
+
+
+class Flattener:
+    """Names the items of an array by their index, and opens JSON that is held in a string."""
+
+    def __init__(self, settings: PayloadSettings) -> None:
+        self._max_depth, self._max_name = settings.max_depth, settings.max_name_length
+
+    def add(
+        self, node: Any, prefix: str, depth: int, leaves: Leaves, arrays: Arrays | None = None
+    ) -> None:
+        """Add an object or array to `leaves`. Arrays of objects go to `arrays`, if it is given."""
+        if depth > self._max_depth or len(leaves) + len(node) > MAX_FIELDS:
+            check_depth(depth, self._max_depth)
+            check_fields(len(leaves) + len(node))
+        if type(node) is dict:
+            items = node.items()
+        else:
+            items = zip(map(str, range(len(node))), node, strict=True)
+        for key, value in items:
+            kind = type(value)
+            if kind is str and '"' in value:
+                value = parse_embedded(value)
+                kind = type(value)
+            if kind is not dict and kind is not list:
+                leaves[prefix + key] = value
+                continue
+            path = prefix + key
+            check_name(path, self._max_name)
+            if arrays is not None and kind is list and value and type(value[0]) is dict:
+                check_fields(len(arrays))
+                arrays[path] = value
+            else:
+                self.add(value, path + ".", depth + 1, leaves, arrays)

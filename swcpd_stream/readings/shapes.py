@@ -1,0 +1,159 @@
+"""The quick way from JSON records to tables: one msgspec struct for each recurring shape.
+
+A shape is the keys and array lengths of a record, which alone decide its paths. A struct accepts
+only records of exactly its shape, so it gives the table that the general way would. What no struct
+accepts is left to that way.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.cache import Cache
+from swcpd_stream.readings.columns import Table
+from swcpd_stream.readings.documents import DocumentReader
+from swcpd_stream.readings.fingerprints import group_by_keys
+from swcpd_stream.readings.formats.jsontext import JSON_ERRORS
+from swcpd_stream.readings.layout import Plan, Plans
+from swcpd_stream.readings.settings import PayloadSettings
+
+FEWEST = 12  # Fewer records do not repay a struct.
+_LARGEST_RECORD = 32_768
+_CACHED_FIELDS = 30_000
+_TRIES = 3
+
+_NUMBER = float | bool | str | None
+_EXACT = int | float | bool | str | None  # Identifiers and nanoseconds do not survive as floats.
+
+Rows = NDArray[np.intp]
+# None for a leaf, else the type of the container and its (key, skeleton) pairs.
+Skeleton = tuple[type, tuple[tuple[str, "Skeleton"], ...]] | None
+
+
+class _Shape:
+    def __init__(self, skeleton: Skeleton, plan: Plan) -> None:
+        self.plan, self._skeleton = plan, skeleton
+        self._numbers = plan.roles().values.keys() - plan.deciding
+        self._decode = msgspec.json.Decoder(self._type(skeleton, "")).decode
+
+    def _type(self, skeleton: Skeleton, prefix: str) -> Any:
+        if skeleton is None:
+            return _NUMBER if prefix[:-1] in self._numbers else _EXACT
+        container, members = skeleton
+        fields = [
+            (f"f{index}", self._type(inner, f"{prefix}{key}."), msgspec.field(name=key))
+            for index, (key, inner) in enumerate(members)
+        ]
+        return msgspec.defstruct(
+            "Shape", fields, array_like=container is list, forbid_unknown_fields=True, gc=False
+        )
+
+    def take(self, values: Sequence[bytes], rows: Rows) -> tuple[Table, Rows]:
+        """The table of the records that fit, and the rows of the others."""
+        structs: list[Any] = []
+        fits, misses, remaining = np.ones(len(rows), bool), 0, iter(values)
+        while True:
+            try:
+                structs.extend(map(self._decode, remaining))  # Keeps what came before a failure.
+                break
+            except JSON_ERRORS:
+                fits[len(structs) + misses] = False
+                misses += 1
+                if misses > FEWEST + len(structs) // 4:
+                    fits[len(structs) + misses :] = False
+                    break
+        return Table(rows[fits], dict(_columns(self._skeleton, "", structs))), rows[~fits]
+
+
+def _columns(skeleton: Skeleton, prefix: str, nodes: list[Any]) -> Iterator[tuple[str, list[Any]]]:
+    if skeleton is None:
+        yield prefix[:-1], nodes
+        return
+    members = skeleton[1]
+    flat: list[Any] = []
+    deque(map(flat.extend, map(msgspec.structs.astuple, nodes)), maxlen=0)
+    for index, (key, inner) in enumerate(members):
+        yield from _columns(inner, f"{prefix}{key}.", flat[index :: len(members)])
+
+
+def _skeleton(node: Any) -> Skeleton:
+    if type(node) is dict:
+        return dict, tuple((key, _skeleton(value)) for key, value in node.items())
+    if type(node) is list:
+        return list, tuple((str(index), _skeleton(item)) for index, item in enumerate(node))
+    return None
+
+
+class Shapes:
+    def __init__(self, settings: PayloadSettings, reader: DocumentReader, plans: Plans) -> None:
+        self._largest = min(_LARGEST_RECORD, settings.max_record_bytes)
+        self._reader, self._plans = reader, plans
+        self._shapes: Cache[Skeleton, _Shape] = Cache(_CACHED_FIELDS)
+
+    def tables(self, values: Sequence[Any]) -> list[tuple[Plan, Table]]:
+        """Tables for as many records as is quick. Their places are the records' indices."""
+        found: list[tuple[Plan, Table]] = []
+        if len(values) >= FEWEST:
+            left = self._take(values, self._candidates(values), found)
+            if len(left) >= FEWEST:
+                for group in group_by_keys(_chosen(values, left), FEWEST):
+                    rows = left[group]
+                    for _ in range(_TRIES):
+                        rows = self._take(values, rows, found)
+        return found
+
+    def _candidates(self, values: Sequence[Any]) -> Rows:
+        """The records that are small and hold no quote within a string, so no JSON in one."""
+        if all(values) and max(map(len, values)) <= self._largest and b"\\" not in b"".join(values):
+            return np.arange(len(values))
+        return np.flatnonzero(
+            [
+                bool(value)
+                and len(value) <= self._largest
+                and (b"\\" not in value or (b'\\"' not in value and b"\\u0022" not in value))
+                for value in values
+            ]
+        )
+
+    def _take(self, values: Sequence[Any], rows: Rows, found: list[tuple[Plan, Table]]) -> Rows:
+        """Add the table of the first record's shape to `found`, and return the rows left."""
+        if len(rows) < FEWEST:
+            return rows
+        shape = self._shape(values[rows[0]])
+        if shape is None:
+            return rows[1:]
+        table, left = shape.take(_chosen(values, rows), rows)
+        if len(table.places):
+            found.append((shape.plan, table))
+        return left
+
+    def _shape(self, sample: bytes) -> _Shape | None:
+        if not sample.startswith(b"{"):
+            return None
+        try:
+            documents = self._reader.read(sample)
+            if len(documents) != 1 or documents[0].root or documents[0].syntax != "json":
+                return None
+            plan = self._plans.of(documents[0])
+            skeleton = _skeleton(msgspec.json.decode(sample))
+        except (DeadLetterError, *JSON_ERRORS):
+            return None
+        if shape := self._shapes.get(skeleton):
+            return shape
+        paths = [path for path, _ in _columns(skeleton, "", [])]
+        if sorted(paths) != sorted(plan.paths) or "schema" in paths:  # Connect's, if it is null.
+            return None
+        try:
+            weight = len(paths) + 10 * (sample.count(b"{") + sample.count(b"["))
+            return self._shapes.keep(skeleton, _Shape(skeleton, plan), weight)
+        except ValueError:  # msgspec allows no backslash or control character in a field's name.
+            return None
+
+
+def _chosen(values: Sequence[Any], rows: Rows) -> Sequence[Any]:
+    return values if len(rows) == len(values) else [values[row] for row in rows.tolist()]

@@ -1,0 +1,137 @@
+"""Any bytes give readings or a refusal, and the same ones in any batch.
+
+FUZZ_ROUNDS makes the run longer, and FUZZ_SEED makes it another.
+"""
+
+import json
+import os
+import random
+
+import numpy as np
+import pytest
+
+from swcpd_stream.readings.batch import Records
+from swcpd_stream.readings.decode import Decoder
+from swcpd_stream.readings.settings import PayloadSettings
+from swcpd_stream.readings.shapes import Shapes
+from swcpd_stream.readings.values import may_be_number, number_from_text
+from tests.support.decoding import START, START_US, by_record, encoded
+from tests.support.registry import PUMP, framed
+
+ROUNDS, SEED = int(os.environ.get("FUZZ_ROUNDS", "40")), os.environ.get("FUZZ_SEED", "0")
+
+METRIC = {"name": "m", "tags": {"host": "h", "cpu": "0"}, "fields": {"x": 1.5}, "timestamp": START}
+DECIMAL = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
+STAMP = {"field": "ts", "name": "org.apache.kafka.connect.data.Timestamp"}
+TREES = [
+    {"device": "a", "ts": START * 10**9 + 1, "x": 1.5, "y": 2, "mode": "auto"},
+    {"meta": {"id": 7, "time": "2026-01-01T00:00:00.5+01:00"}, "v": [1.0, 2.0], "e": {}},
+    {"date": "13/01/2026", "time": "1:00 PM", "sensor": "s", "value": 1, "type": "t"},
+    {"device": "a", "name": "x", "value": 1.5, "quality": 1, "max": 2},
+    {"device": "a", "readings": [{"ts": 1, "x": 1}, {"ts": 2, "x": 2}], "p": [{"u": 1}]},
+    {"device": "a", "ts": 5, "p": [{"u": 1, "n": "a"}], "a.b": 1, "a": {"c": 2}},
+    {"device": "a", "z": 1, "values": [{"name": "x", "value": 1}]},
+    {"clientid": "a", "payload": '{"ts": 1, "x": [1]}'},
+    METRIC,
+    {"metrics": [METRIC, METRIC]},
+    {"schema": {"fields": [{"field": "x", **DECIMAL}, STAMP]}, "payload": {"x": "AQ==", "ts": 1}},
+    {"schema": None, "payload": {"x": 1}},
+    [{"bn": "urn:dev:a:b:", "bt": START, "bv": 1, "n": "x", "v": 1}, {"n": "y", "t": -1, "s": 2}],
+    [{"n": "x", "t": -2, "u": "Cel", "v": 1}],
+    {
+        "end_device_ids": {"device_id": "a"},
+        "received_at": "1 Jan 2026 10:00 GMT",
+        "uplink_message": {"decoded_payload": {"x": 1}, "rx_metadata": [{"rssi": 1}]},
+    },
+]
+BYTES = [
+    b'm\\ 1,device=a\\,b,k=v x=1i,y="s \\"q",z=t 1767225600000000000\nm x=1e3',
+    framed(1, PUMP, {"device": "a", "ts": START * 1000, "temp": 1.5, "rpm": 3}),
+]
+LEAVES = [
+    *(None, True, 0, -0.0, 1, 7.0, -1.5, 1e308, 2**53 + 1, 2**63, -(2**63), 10**25, 10**400),
+    *(float("nan"), float("inf"), START, START + 0.5, 20260101120000, 20261301120000.5),
+    *("", " ", "a", "007", "1e5", "1,5", "n/a", "true", "é°", "\n", '"', "\\", "[1]", '{"x":1}'),
+    *("01/02/2026", "2026-02-30", "10:00", "0001-01-01T00:00+01:00", "9999-12-31 23:59:60"),
+    *("x" * 600, [], {}, [1, None], [{}], {"x": 1}, [{"ts": 1, "x": 1}]),
+]
+KEYS = ["", ".", "a", "a.c", "x", "ts", "device", "name", "value", "sensor", "bn", "n", "v", "t"]
+KEYS += ["schema", "payload", "fields", "tags", "\t", '"', "é", "@key", "data", "items", "type"]
+PIECES = [b"NaN", b"1e999", b"\\u0022", b"\\ud800", b"\xef\xbb\xbf", b"\xff", b"\0", b"9" * 25]
+PIECES += [bytes([byte]) for byte in b'{}[]",:\\ =\n#.-0']
+SETTINGS = [
+    *[{}] * 4,
+    {"device": "meta.id", "timezone": "Asia/Kolkata", "date_order": "mdy"},
+    {"device": "@key", "time": "@kafka", "decimal": ",", "text_fields": frozenset({"mode", "x"})},
+    {"tag_name": "mode", "tag_value": "x", "time_unit": "days", "timezone": "America/Nome"},
+    {"format": "json", "time": "ts", "time_unit": "s"},
+    {"max_depth": 2, "max_name_length": 9, "max_record_bytes": 90},
+    *({"format": name} for name in ("connect", "senml", "telegraf", "influx", "avro", "lorawan")),
+]
+
+
+def mutated_tree(node, rng, leaves, keys):
+    if isinstance(node, dict):
+        items = [
+            (
+                rng.choice(KEYS) if rng.random() < keys else key,
+                mutated_tree(value, rng, leaves, keys),
+            )
+            for key, value in node.items()
+        ]
+        return dict(items[::-1] if rng.random() < 0.1 else items)
+    if isinstance(node, list):
+        return [mutated_tree(item, rng, leaves, keys) for item in node]
+    return rng.choice(LEAVES) if rng.random() < leaves else node
+
+
+def mutated_bytes(record, rng):
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(record) + 1)
+        piece = rng.choice([b"", rng.choice(PIECES), rng.randbytes(1), record[at // 2 : at]])
+        record = record[:at] + piece + record[at + rng.choice([0, 0, 1, 1, 8]) :]
+    return record
+
+
+def fuzzed_batch(rng):
+    """A few shapes, each often enough for the short cut to take it, and some of them damaged."""
+    trees = [mutated_tree(tree, rng, 0.03, 0.08) for tree in rng.sample(TREES, rng.randint(1, 4))]
+    records = [encoded(mutated_tree(rng.choice(trees), rng, 0.08, 0.005)) for _ in range(120)]
+    records = [mutated_bytes(r, rng) if rng.random() < 0.12 else r for r in records]
+    return records + [mutated_bytes(rng.choice(BYTES), rng) for _ in range(20)] + [None]
+
+
+def decode(decoder, values, first=0):
+    times = START_US + first + np.arange(len(values))
+    records = Records(values, times, lambda at: b"k%d" % (first + at) if (first + at) % 7 else None)
+    return by_record(decoder.decode(records), len(values))
+
+
+def test_batch_gives_what_each_record_gives_alone(monkeypatch):
+    taken, tables = [], Shapes.tables
+
+    def counting(self, values):
+        found = tables(self, values)
+        taken.extend(len(table.places) for _, table in found)
+        return found
+
+    monkeypatch.setattr(Shapes, "tables", counting)
+    for number in range(ROUNDS):
+        rng = random.Random(f"{SEED} {number}")
+        settings, values = PayloadSettings(**rng.choice(SETTINGS)), fuzzed_batch(rng)
+        together, alone = (Decoder(settings, lambda _: json.dumps(PUMP)) for _ in range(2))
+        for at, result in enumerate(decode(together, values)):
+            assert [result] == decode(alone, values[at : at + 1], at), (values[at], settings)
+    assert sum(taken) > 10 * ROUNDS, "the short cut was hardly tried"
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_quick_test_for_text_never_hides_a_number(decimal):
+    rng, numbers = random.Random(SEED), 0
+    pieces = [*"019.,eE+- \t\u2212\uff11\uff0e", "inf", "NaN", "true", "unavailable", "#DIV/0!"]
+    for _ in range(500 * ROUNDS):
+        text = "".join(rng.choices(pieces, k=rng.randint(0, 5)))
+        if number_from_text(text, decimal) is not None:
+            numbers += 1
+            assert may_be_number(text), text
+    assert numbers > ROUNDS
