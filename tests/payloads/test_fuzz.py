@@ -6,15 +6,22 @@ FUZZ_ROUNDS makes the run longer, and FUZZ_SEED makes it another.
 import json
 import os
 import random
+import tomllib
 
 import numpy as np
 import pytest
 
+from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.inspection.findings import inspect
+from swcpd_stream.inspection.page import write_page
+from swcpd_stream.inspection.samples import TopicSample
 from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.decode import Decoder
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.shapes import Shapes
 from swcpd_stream.readings.values import may_be_number, number_from_text
+from swcpd_stream.settings.load import settings_from
+from swcpd_stream.settings.model import Settings
 from tests.support.decoding import START, START_US, by_record, encoded
 from tests.support.registry import PUMP, framed
 
@@ -123,6 +130,23 @@ def test_batch_gives_what_each_record_gives_alone(monkeypatch):
         for at, result in enumerate(decode(together, values)):
             assert [result] == decode(alone, values[at : at + 1], at), (values[at], settings)
     assert sum(taken) > 10 * ROUNDS, "the short cut was hardly tried"
+
+
+def test_inspect_gives_valid_settings_or_a_named_error():
+    pages = 0
+    for number in range(ROUNDS):
+        rng = random.Random(f"{SEED} inspect {number}")
+        values = fuzzed_batch(rng)[: rng.choice([1, 5, 200, 200])]
+        key = rng.choice([lambda _: None, lambda at: b"k%d" % (at % 3), lambda at: b"%d" % at])
+        sample = TopicSample("t", Records(values, key=key), np.arange(len(values)) % 2)
+        try:
+            findings = inspect(sample, Settings())
+        except (StopError, FixSettingsError):
+            continue
+        payload = settings_from(tomllib.loads(write_page(findings, Settings()))).payload
+        assert len(sample.decode(payload).batches[0]) >= len(findings.decoded.batches[0]), values
+        pages += 1
+    assert pages > ROUNDS / 4
 
 
 @pytest.mark.parametrize("decimal", [None, ","])

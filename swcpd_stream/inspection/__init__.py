@@ -1,0 +1,1 @@
+"""`swcpd inspect`: work out settings from a sample of records, and say what was found."""

@@ -1,0 +1,67 @@
+"""What each field of a sample holds: numbers, labels or times."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from swcpd_stream.inspection.samples import KEY, Fields
+from swcpd_stream.inspection.series import Groups, Numbers, codes, count, share
+from swcpd_stream.readings.batch import NO_TIME
+from swcpd_stream.readings.dates import SECOND
+from swcpd_stream.readings.devices import as_names
+from swcpd_stream.readings.fields import words
+from swcpd_stream.readings.settings import PayloadSettings
+from swcpd_stream.readings.times import parse_times
+from swcpd_stream.readings.values import as_number
+
+_HUGE = 1e150  # Sums and differences of smaller numbers cannot overflow.
+
+
+class Column:
+    def __init__(self, path: str, values: list[Any], decimal: str | None) -> None:
+        self.path, self.values, self._decimal = path, values, decimal
+        self.words = words(path.rpartition(".")[2])
+
+    @cached_property
+    def _parsed(self) -> list[float | None]:
+        return [as_number(value, self._decimal) for value in self.values]
+
+    @cached_property
+    def numbers(self) -> Numbers:
+        """NaN where there is none."""
+        return np.clip(np.array(self._parsed, float), -_HUGE, _HUGE)
+
+    @cached_property
+    def is_text(self) -> bool:
+        texts = self._parsed.count(None)
+        return self.path == KEY or texts > np.count_nonzero(~np.isnan(self.numbers))
+
+    @property
+    def is_number(self) -> bool:
+        return not self.is_text and not np.isnan(self.numbers).all()
+
+    @cached_property
+    def names(self) -> list[str]:
+        return as_names(self.values)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return codes(self.names)
+
+    @property
+    def is_label(self) -> bool:
+        """Whether nearly every row has text or a whole number here, and the values recur."""
+        if not self.is_text and share(self.numbers == np.rint(self.numbers)) < 0.95:
+            return False
+        filled = self.names.count("") <= 0.05 * len(self.names)
+        return filled and 2 * count(self.groups) <= len(self.names)
+
+    def seconds(self, payload: PayloadSettings) -> Numbers:
+        """The values read as times, and NaN where they are none."""
+        micros = parse_times(self.values, payload, self.path).micros
+        return np.where(micros == NO_TIME, np.nan, micros / SECOND)
+
+
+def columns_of(fields: Fields) -> dict[str, Column]:
+    return {path: Column(path, values, fields.decimal) for path, values in fields.columns.items()}

@@ -1,0 +1,264 @@
+"""The findings as a settings file, with the explanation in its comments."""
+
+import re
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
+
+import tomli_w
+
+from swcpd_stream.detection.methods import warm_up
+from swcpd_stream.inspection.findings import Findings, refusals_of
+from swcpd_stream.inspection.payload import FREE_FORMATS
+from swcpd_stream.readings.selection import select_features
+from swcpd_stream.settings.model import KafkaSettings, Profile, Settings
+from swcpd_stream.settings.options import GROUPS
+from swcpd_stream.settings.reference import format_duration
+
+_FORMATS = {
+    "json": "JSON",
+    "csv": "a table",
+    "connect": "JSON in Kafka Connect's envelope",
+    "telegraf": "Telegraf's JSON",
+    "influx": "Influx line protocol",
+    "senml": "SenML",
+    "lorawan": "LoRaWAN uplinks",
+    "avro": "Avro",
+}
+_SPANS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("s", 1), ("ms", 0.001))
+_PUBLIC_PROPERTY = re.compile(r"security\.protocol|sasl\.mechanisms?|ssl\.[\w.]*location")
+_WIDTH, _MOST_NAMES = 96, 40
+
+
+def write_page(findings: Findings, settings: Settings) -> str:
+    page = _Page(findings, settings)
+    sections = (
+        page.heading(),
+        page.connection(),
+        page.format(),
+        page.device(),
+        page.time(),
+        page.other_findings(),
+        page.features(),
+        page.pace(),
+        page.warnings(),
+        page.given(),
+    )
+    text = "\n\n".join(filter(None, ("\n".join(section) for section in sections)))
+    return text + "\n"
+
+
+def _escaped(line: str) -> str:
+    """Safe in a terminal and in a comment. Inside a TOML string it still means the same."""
+    return "".join(
+        c if c.isprintable() else f"\\u{ord(c):04x}" if ord(c) < 2**16 else f"\\U{ord(c):08x}"
+        for c in line
+    )
+
+
+def _comment(text: str, indent: str = "") -> Iterator[str]:
+    yield from textwrap.wrap(
+        _escaped(text),
+        _WIDTH,
+        initial_indent=f"# {indent}",
+        subsequent_indent=f"# {indent * 2}",
+        break_on_hyphens=False,
+    )
+
+
+def _toml(table: Mapping[str, object], active: bool = True) -> Iterator[str]:
+    plain = {k: format_duration(v) if isinstance(v, timedelta) else v for k, v in table.items()}
+    for line in tomli_w.dumps(plain).split("\n")[:-1]:
+        yield _escaped(line if active else f"# {line}")
+
+
+def _listed(names: Sequence[str], most: int = _MOST_NAMES) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(name or '""' for name in names[:most]) + more
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _span(seconds: float) -> str:
+    unit, size = next((span for span in _SPANS if seconds >= 2 * span[1]), _SPANS[-1])
+    unit, size = ("s", 1) if 1 <= seconds < 2 else (unit, size)
+    return (
+        f"{seconds / size:,.0f} {unit}" if seconds >= 100 * size else f"{seconds / size:.3g} {unit}"
+    )
+
+
+def _only(name: str, others: Sequence[str]) -> str:
+    """A pattern that takes this name, and not the others."""
+    if not select_features(others, [name], []):
+        return name
+    return re.sub(r"[*?[]", r"[\g<0>]", name)
+
+
+class _Page:
+    def __init__(self, findings: Findings, settings: Settings) -> None:
+        self._findings, self._settings = findings, settings
+        self._found, self._roles = findings.found, findings.fields.roles
+        self._unwritten = dict(settings.deciding)  # What the user gave.
+        self._is_topic = findings.sample.partitions is not None
+
+    def heading(self) -> Iterator[str]:
+        findings = self._findings
+        yield from _comment(
+            f"Settings for {findings.sample.name}, from "
+            f"{_counted(findings.decoded.records, 'record')}. Use this text as --config."
+        )
+
+    def connection(self) -> Iterator[str]:
+        kafka = self._settings.kafka
+        table = {
+            option.key: value
+            for group in ("kafka", "observe")
+            for option in GROUPS[group]
+            if (value := getattr(getattr(self._settings, group), option.field))
+            != getattr(getattr(Settings(), group), option.field)
+            and not option.secret
+        }
+        if self._is_topic:
+            table["input_topic"] = list(kafka.input_topic)
+        if kafka.schema_registry:
+            table["schema_registry"] = re.sub(r"(?<=//)[^/]*@", "", kafka.schema_registry)
+        yield from _toml(table)
+        if withheld := _withheld(kafka):
+            yield from _comment(f"Not printed, as they may be secret: {_listed(withheld)}.")
+
+    def _setting(self, key: str, what: str, usual: str | None) -> Iterator[str]:
+        """The user's value, else the one worked out, else the usual one that was confirmed."""
+        reason = self._found.reasons.get(key, "")
+        yield from _comment(f"{what} {reason}")
+        if key in self._unwritten and not reason:
+            yield from _toml({key: self._unwritten.pop(key)})
+        elif reason:
+            self._unwritten.pop(key, None)
+            yield from _toml({key: getattr(self._found.payload, key)})
+        elif usual:
+            # `swcpd send` publishes a table as JSON, and these settings should fit that too.
+            yield from _toml({key: usual}, active=self._roles.format != "csv")
+
+    def format(self) -> Iterator[str]:
+        formats = [name for name, _ in self._findings.fields.formats.most_common()]
+        what = f"Format: {' and '.join(_FORMATS[name] for name in formats)}."
+        return self._setting("format", what, formats[0] if len(formats) == 1 else None)
+
+    def _usual(self, path: str | None) -> str | None:
+        return path if self._findings.fields.alike and self._roles.format in FREE_FORMATS else None
+
+    def device(self) -> Iterator[str]:
+        devices, paths = self._findings.devices, self._roles.device
+        outside = self._found.payload.device or ("the key" if self._is_topic else "the file's name")
+        source = " and ".join(paths) or outside
+        what = f"{_counted(len(devices), 'device')}, named by {source}: {_listed(devices, 5)}."
+        yield from self._setting("device", what, self._usual(paths[0] if paths else None))
+        if self._is_topic and not self._findings.wanderers:
+            yield from _comment("Each device stays on one partition.")
+
+    def time(self) -> Iterator[str]:
+        roles = self._roles
+        what = f"Time: {' and '.join(filter(None, (roles.date, roles.time)))}."
+        if roles.time is None and self._is_topic and self._found.payload.time != "@none":
+            what = (
+                "Time: Kafka's timestamps. Duplicates cannot be recognised without the payload's."
+            )
+        elif roles.time is None:
+            what = "Time: none. Events give the reading's index."
+        return self._setting("time", what, self._usual(roles.time))
+
+    def other_findings(self) -> Iterator[str]:
+        if self._roles.naming and self._roles.format in FREE_FORMATS:
+            yield from _comment(
+                f"One tag a record, named by {self._roles.naming[0]}. A device's tags within "
+                f"{format_duration(self._found.payload.join_tolerance)} form one reading."
+            )
+        by_reason = defaultdict(list)
+        for key, reason in self._found.reasons.items():
+            if key not in ("format", "device", "time"):
+                by_reason[reason].append(key)
+                self._unwritten.pop(key, None)
+        for reason, keys in by_reason.items():
+            yield from _comment(reason)
+            yield from _toml({key: getattr(self._found.payload, key) for key in keys})
+
+    def features(self) -> Iterator[str]:
+        findings = self._findings
+        names = findings.features
+        yield from _comment(f"{_counted(len(names), 'feature')}: {_listed(names) or 'none'}.")
+        if not self._settings.default.features:
+            yield from _comment("Numbers that appear later are watched too. features sets a list.")
+        by_reason = defaultdict(list)
+        for name, reason in findings.left_out.items():
+            by_reason[reason].append(name)
+        if by_reason:
+            yield from _comment("Left out:")
+        for reason, left in by_reason.items():
+            yield from _comment(f"{_listed(left, 12)} ({reason})", "  ")
+        if findings.spotted:
+            self._unwritten.pop("exclude", None)
+            spotted = [_only(name, names) for name in findings.spotted if name]
+            yield from _toml({"exclude": [*self._settings.default.exclude, *spotted]})
+
+    def pace(self) -> Iterator[str]:
+        period = self._findings.period
+        if period:
+            fleet = len(self._findings.devices) / period
+            yield from _comment(
+                f"Rate: a reading every {_span(period)} from each device, "
+                f"{fleet:,.0f} a second in all."
+                if fleet >= 2
+                else f"Rate: a reading every {_span(period)} from each device."
+            )
+        else:
+            yield from _comment("Rate: unknown, for no device has two times in this sample.")
+        yield from _comment(f"Warm-up: {_warm_up(self._settings.default, period)}.")
+        for profile in self._settings.profiles:
+            yield from _comment(f"For {_listed(profile.match)}: {_warm_up(profile, period)}.", "  ")
+
+    def warnings(self) -> Iterator[str]:
+        for warning in (*self._found.warnings, *self._findings.decoded.remarks, *self._troubles()):
+            yield from _comment(f"Note: {warning}")
+
+    def _troubles(self) -> Iterator[str]:
+        findings = self._findings
+        if wanderers := findings.wanderers:
+            first, partitions = next(iter(wanderers.items()))
+            yield (
+                f"{_counted(len(wanderers), 'device')} on several partitions, such as {first} on "
+                f"{_listed(list(map(str, partitions)), 8)}. Each partition would watch only a part "
+                "of its readings, so key the records by device."
+            )
+        if not findings.features:
+            yield "No number is a feature, so nothing would be watched. Name some in features."
+        if len(findings.features) > (most := self._settings.fleet.max_features):
+            yield f"A device may have {most:,} features. Narrow features, or raise max_features."
+        by_reason = defaultdict(list)
+        for refusal in refusals_of(findings.decoded):
+            by_reason[refusal.reason].append(refusal.message)
+        for reason, messages in by_reason.items():
+            yield f"{_counted(len(messages), 'record')} refused ({reason}), such as: {messages[0]}"
+
+    def given(self) -> Iterator[str]:
+        client = self._settings.kafka.client
+        public = {key: client[key] for key in client if _PUBLIC_PROPERTY.fullmatch(key)}
+        if table := self._unwritten | ({"kafka": public} if public else {}):
+            yield from _comment("As you set them.")
+            yield from _toml(table)
+
+
+def _withheld(kafka: KafkaSettings) -> list[str]:
+    keys = [key for key in kafka.client if not _PUBLIC_PROPERTY.fullmatch(key)]
+    login = kafka.schema_registry_auth or "@" in (kafka.schema_registry or "")
+    return keys + (["schema_registry_auth"] if login else [])
+
+
+def _warm_up(profile: Profile, period: float | None) -> str:
+    readings = warm_up(profile.detector)
+    if period is None:
+        return f"{readings:,} readings"
+    step = max(period, profile.interval.total_seconds() if profile.interval else 0)
+    return f"{readings:,} readings, which is {_span(readings * step)} at this rate"

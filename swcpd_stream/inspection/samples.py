@@ -1,0 +1,168 @@
+"""A sample of a file or a topic, seen both as raw fields and as the readings that it gives."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.batch import Readings, Records
+from swcpd_stream.readings.decode import Decoder
+from swcpd_stream.readings.devices import name_from_key
+from swcpd_stream.readings.documents import DocumentReader
+from swcpd_stream.readings.files import read_file, table_layout, table_rows
+from swcpd_stream.readings.files.columns import find_columns
+from swcpd_stream.readings.files.layout import Layout
+from swcpd_stream.readings.files.numbers import find_decimal
+from swcpd_stream.readings.files.source import Source
+from swcpd_stream.readings.formats.avro import SchemaLookup
+from swcpd_stream.readings.layout import Plans
+from swcpd_stream.readings.roles import Roles
+from swcpd_stream.readings.settings import PayloadSettings
+
+KEY = "@key"
+MOST_CELLS = 1_000_000
+
+
+@dataclass
+class Fields:
+    """One row a reading, as it was sent. `roles` are those that most rows have."""
+
+    columns: dict[str, list[Any]]  # None where a row lacks the field. KEY holds Kafka's keys.
+    roles: Roles
+    formats: Counter[str]
+    measured: set[str]  # The paths that are values in some row.
+    alike: bool = True  # Whether all rows have their device and time in the same fields.
+    decimal: str | None = None
+
+
+@dataclass
+class Decoded:
+    batches: list[Readings] = field(default_factory=list)
+    records: int = 0
+    remarks: list[str] = field(default_factory=list)
+
+
+class Sample(Protocol):
+    name: str
+    partitions: NDArray[np.int64] | None  # One a record. None for a file.
+
+    def fields(self, payload: PayloadSettings) -> Fields: ...
+
+    def decode(self, payload: PayloadSettings) -> Decoded: ...
+
+
+@dataclass
+class TopicSample:
+    name: str
+    records: Records
+    partitions: NDArray[np.int64] | None
+    schemas: SchemaLookup | None = None
+
+    def fields(self, payload: PayloadSettings) -> Fields:
+        return _record_fields(self.records, payload, self.schemas)
+
+    def decode(self, payload: PayloadSettings) -> Decoded:
+        readings = Decoder(payload, self.schemas).decode(self.records)
+        return Decoded([readings], len(self.records.values))
+
+
+class FileSample:
+    """The start of a file: whole chunks, until they hold `limit` records."""
+
+    partitions: NDArray[np.int64] | None = None
+
+    def __init__(self, path: str, limit: int) -> None:
+        self.name = Source(path).name
+        self._path, self._limit = path, limit
+
+    def fields(self, payload: PayloadSettings) -> Fields:
+        if layout := table_layout(self._path, payload):
+            return self._table_fields(layout, payload)
+        lines: list[bytes] = []
+        for chunk in read_file(self._path, payload):
+            lines += chunk.raw or ()
+            if len(lines) >= self._limit:
+                break
+        return _record_fields(Records(lines[: self._limit]), payload, None)
+
+    def decode(self, payload: PayloadSettings) -> Decoded:
+        decoded, cells = Decoded(), 0
+        for chunk in read_file(self._path, payload):
+            decoded.batches.append(chunk.readings)
+            decoded.records += len(chunk.lines)
+            decoded.remarks += chunk.remarks
+            cells += sum(block.values.size for block in chunk.readings.blocks)
+            if decoded.records >= self._limit or cells >= MOST_CELLS:
+                break
+        return decoded
+
+    def _table_fields(self, layout: Layout, payload: PayloadSettings) -> Fields:
+        found, names = find_columns(layout, payload, self.name), layout.names
+        device, time, date, tag = (
+            None if at is None else names[at]
+            for at in (found.device, found.time, found.date, found.tag)
+        )
+        values = found.numbers if found.value is None else (found.value, *found.numbers)
+        roles = Roles(
+            "csv",
+            {names[at]: "" if at == found.value else names[at] for at in values},
+            (device,) if device else (),
+            time,
+            date,
+            naming=(tag,) if tag else (),
+        )
+        most = min(self._limit, MOST_CELLS // len(names) + 1)
+        rows = list(islice(table_rows(self._path, layout, payload), most)) or layout.sample
+        columns = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+        decimal = find_decimal([row[at] for row in layout.sample for at in values])
+        formats = Counter(csv=len(rows))
+        return Fields(columns, roles, formats, set(roles.values), True, payload.decimal or decimal)
+
+
+def _record_fields(
+    records: Records, payload: PayloadSettings, schemas: SchemaLookup | None
+) -> Fields:
+    rows, all_roles, cells = [], [], 0
+    for row, roles in _rows_and_roles(records, payload, schemas):
+        rows.append(row)
+        all_roles.append(roles)
+        cells += len(row)
+        if cells > MOST_CELLS:
+            break
+    kinds = [(roles.format, roles.device, roles.time, roles.naming) for roles in all_roles]
+    usual = all_roles[kinds.index(Counter(kinds).most_common(1)[0][0])] if rows else Roles("", {})
+    return Fields(
+        _as_columns(rows),
+        usual,
+        Counter(roles.format for roles in all_roles),
+        {path for roles in all_roles for path in roles.values},
+        alike=len({kind[1:3] for kind in kinds}) == 1,
+        decimal=payload.decimal,
+    )
+
+
+def _rows_and_roles(
+    records: Records, payload: PayloadSettings, schemas: SchemaLookup | None
+) -> Iterator[tuple[dict[str, Any], Roles]]:
+    plans = Plans(payload)
+    reader = DocumentReader(payload, plans, schemas)
+    for record, value in enumerate(records.values):
+        key = {KEY: name} if (name := name_from_key(records.key(record))) else {}
+        try:
+            for document in reader.read(value):
+                plan, leaves = plans.of(document), document.leaves
+                numeric = frozenset(p for p in plan.deciding if type(leaves[p]) is not str)
+                yield leaves | key, plan.roles(numeric)
+        except DeadLetterError:
+            continue  # Decoding reports it.
+
+
+def _as_columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    counts = Counter(path for row in rows for path in row)
+    usual = counts.most_common(2 * MOST_CELLS // max(len(rows), 1))
+    return {path: [row.get(path) for row in rows] for path, _ in usual}
