@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+QUIX := $(VENV)-quix
 SEED ?= 1
 
 .PHONY: demo install test lint chaos accuracy bench generate
@@ -24,8 +25,8 @@ lint: $(VENV)/.installed-lint $(VENV)/.installed-test  ## Check style, types and
 accuracy: $(VENV)/.installed-bench  ## Measure false alarms, and score the recordings in DATA
 	$(BIN)/python -m benchmarks.accuracy $(DATA)
 
-bench: $(VENV)/.installed-bench $(VENV)/.installed-test  ## Measure speed, latency and memory
-	$(BIN)/python -m benchmarks.speed $(ARGS)
+bench: $(VENV)/.installed-bench $(VENV)/.installed-test $(QUIX)/.installed  ## Measure speed
+	QUIX_PYTHON=$(QUIX)/bin/python $(BIN)/python -m benchmarks.speed $(ARGS)
 
 generate: $(VENV)/.installed-test  ## Rewrite the schemas, reference pages and dashboards
 	$(BIN)/python -m scripts.schemas
@@ -42,4 +43,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[$*]'
+	@touch $@
+
+# Quix Streams pins an older Kafka client, so it cannot share the environment.
+$(QUIX)/.installed:
+	$(PYTHON) -m venv $(QUIX)
+	$(QUIX)/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1
 	@touch $@

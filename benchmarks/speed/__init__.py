@@ -1,0 +1,1 @@
+"""Speed, latency and memory, each as a ratio or a bound within one run: `make bench`."""

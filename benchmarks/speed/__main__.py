@@ -1,0 +1,35 @@
+"""Print the table. Arguments choose its parts; the exit status says whether all targets are met."""
+
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.speed import backtest, detector, payloads, worker
+from benchmarks.speed.processes import leave_one_core_free
+from benchmarks.speed.table import HEADER
+
+PARTS = {
+    "worker": worker.measure,
+    "detector": detector.measure,
+    "backtest": backtest.measure,
+    "growth": detector.measure_growth,
+    "payloads": payloads.measure,
+}
+
+
+def main(chosen: list[str]) -> int:
+    if not set(chosen) <= set(PARTS):
+        raise SystemExit(f"the parts are {', '.join(PARTS)}")
+    leave_one_core_free()
+    threadpool_limits(1)
+    print(HEADER)
+    short = 0
+    for part in chosen or PARTS:
+        for row in PARTS[part]():
+            print(row, flush=True)
+            short += row.is_short
+    return int(short > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

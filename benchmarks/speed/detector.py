@@ -1,0 +1,96 @@
+"""The detectors alone: against their peers, and as the job grows."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from river.drift import ADWIN
+
+from benchmarks.speed.fleet import START_MS, Fleet
+from benchmarks.speed.table import Row, rates
+from swcpd_stream.detection.methods import make_pool, warm_up
+from swcpd_stream.detection.settings import DetectorSettings
+from tests.support.paper_oracle import run_oracle
+
+FLEET = Fleet(10_000)
+TICKS = 160
+# Features, and the paper's parameters for them.
+PAPER = {
+    "Occupancy": (4, {"window": 500, "projections": 1000, "lookback": 500}),
+    "HASC": (9, {"window": 500, "projections": 500, "lookback": 20}),
+    "synthetic": (50, {"window": 50, "projections": 5000, "lookback": 50}),
+    "MNIST": (784, {"window": 50, "projections": 5000, "order": 4, "tail": 0.1, "lookback": 25}),
+}
+
+
+def measure() -> Iterator[Row]:
+    ours, theirs = pool_rate(FLEET, TICKS), adwin_rate(FLEET, TICKS)
+    work = "Default detector alone, against ADWIN for each feature"
+    yield Row(work, rates(ours, theirs), ours / theirs, at_least=2)
+    for name, (features, parameters) in PAPER.items():
+        yield against_oracle(name, features, DetectorSettings(method="paper", **parameters))
+
+
+def measure_growth() -> Iterator[Row]:
+    usual = pool_rate(Fleet(2000), TICKS)
+    for features in (1, 100, 1000):
+        rate = pool_rate(Fleet(20_000 // features, features), 5 * TICKS)
+        yield Row(
+            f"Cost of a reading, {features:,} features against 10", rates(rate, usual), usual / rate
+        )
+    for window in (32, 256, 1024):
+        settings = DetectorSettings(window=window)
+        rate = pool_rate(Fleet(2000, warm=warm_up(settings) + window), 3 * window, settings)
+        yield Row(
+            f"Cost of a reading, window {window:,} against 64", rates(rate, usual), usual / rate
+        )
+
+
+def pool_rate(fleet: Fleet, ticks: int, settings: DetectorSettings | None = None) -> float:
+    """Readings a second past warm-up, in batches of about 20,000 as the worker brings them."""
+    settings = settings or DetectorSettings()
+    pool = make_pool(settings, fleet.features)
+    rows = pool.add(tuple(fleet.names()), fleet.devices)
+    each = min(max(20_000 // fleet.devices, 1), 10)
+    seconds, readings, found = 0.0, 0, []
+    for tick in range(0, fleet.warm + ticks, each):
+        index = (
+            np.arange(fleet.devices)[:, None] + (tick + np.arange(each)) * fleet.devices
+        ).ravel()
+        times = (START_MS + 1000 * (index // fleet.devices)) * 1000
+        values = fleet.values(index, fleet.features)
+        began = time.process_time()
+        findings = pool.update(rows, np.full(fleet.devices, each), times, values)
+        if tick >= fleet.warm:
+            seconds, readings = seconds + time.process_time() - began, readings + len(index)
+        found += [(position // each, change.change_index) for position, change in findings.changes]
+    fleet.demand_found(found, fleet.warm + ticks, settings.window)
+    return readings / seconds
+
+
+def adwin_rate(fleet: Fleet, ticks: int) -> float:
+    updates = [ADWIN().update for _ in range(fleet.devices * fleet.features)]
+    seconds = 0.0
+    for tick, index in enumerate(fleet.chunks(0, fleet.warm + ticks, fleet.devices)):
+        values = fleet.values(index, fleet.features).ravel().tolist()
+        began = time.process_time()
+        for update, value in zip(updates, values, strict=True):
+            update(value)
+        seconds += (time.process_time() - began) * (tick >= fleet.warm)
+    return ticks * fleet.devices / seconds
+
+
+def against_oracle(name: str, features: int, settings: DetectorSettings) -> Row:
+    fleet, count = Fleet(1, features, warm=settings.window + 200), settings.window + 600
+    values, names = fleet.values(np.arange(count), features), tuple(fleet.names())
+    values[-300:] += 3 * (np.arange(features) % 3 == 0)
+    began = time.process_time()
+    pool = make_pool(settings, features)
+    findings = pool.update(pool.add(names), np.array([count]), np.arange(count), values)
+    middle = time.process_time()
+    alarms = [step.index for step in run_oracle(values, names, settings) if step.alarm]
+    ours, theirs = count / (middle - began), count / (time.process_time() - middle)
+    if not alarms or alarms != [change.detected_index for _, change in findings.changes]:
+        raise SystemExit(f"the paper's method does not give the oracle's alarms, {alarms}")
+    work = f"`--method paper`, {name} parameters, against the oracle"
+    return Row(work, rates(ours, theirs), ours / theirs, at_least=3)
