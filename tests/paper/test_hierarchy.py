@@ -51,6 +51,14 @@ def test_a_change_of_spread_is_called_one():
     assert first.effect == pytest.approx(4, abs=0.2)
 
 
+def test_a_first_blip_on_a_flat_feature_is_a_rise_in_spread():
+    before, after = np.zeros((2, 64, 1))
+    after[-1] = 400
+    (change,) = compare(before, after, ["light"], SETTINGS)
+    assert change.kind == "spread"
+    assert change.effect > 0
+
+
 @pytest.mark.parametrize("axes", [False, True])
 def test_key_order_never_matters(axes):
     before, after = pair()

@@ -93,5 +93,5 @@ def _feature_change(name: str, share: float, before: Floats, after: Floats) -> F
         effect = (new.mean - old.mean) / max(old.std, resolution)
     else:
         floor = _FLAT_SPREAD * resolution
-        effect = math.log2(max(new.std, floor) / max(old.std, floor))
+        effect = math.log2(math.hypot(new.std, floor) / math.hypot(old.std, floor))
     return FeatureChange(name, kind, share, effect, old, new)
