@@ -1,0 +1,80 @@
+"""`swcpd explain`: the features that differ between two files."""
+
+from dataclasses import replace
+
+import click
+
+from swcpd_stream.cli.backtest import Backtest
+from swcpd_stream.cli.narrator import Narrator
+from swcpd_stream.cli.options import with_settings
+from swcpd_stream.detection.methods import compare
+from swcpd_stream.detection.settings import DetectorSettings
+from swcpd_stream.errors import StopError
+from swcpd_stream.events import encode, make_feature, summarise
+from swcpd_stream.monitor.interface import Trace
+from swcpd_stream.readings.files import read_files
+from swcpd_stream.samples import Sample, stack
+from swcpd_stream.settings.model import Settings
+
+FEWEST_READINGS = 4
+SHOWN_NAMES = 5
+
+
+@click.command()
+@click.argument("before")
+@click.argument("after")
+@click.option("--axes", is_flag=True, help="The paper's per-feature variant.")
+@with_settings(
+    *("method", "top", "min_effect", "projections", "order", "seed"),
+    *("features", "exclude", "interval", "when", "payload", "max_features"),
+)
+def command(before: str, after: str, axes: bool, settings: Settings) -> None:
+    """Compare two files: print the features that differ, as one JSON object.
+
+    Reads them as detect does. One may be -, for standard input.
+    """
+    if before == after == "-":
+        raise click.UsageError("only one of BEFORE and AFTER can be standard input")
+    old, new = _read(before, settings), _read(after, settings)
+    names = sorted({*old.names} & {*new.names})
+    if not names:
+        raise StopError(
+            f"the files have no feature in common: {before} has {_listed(old.names)}, "
+            f"and {after} has {_listed(new.names)}"
+        )
+    if lone := sorted({*old.names} ^ {*new.names}):
+        Narrator(()).say(f"left out, as only one file has them: {_listed(tuple(lone))}")
+    detector = settings.default.detector
+    features = compare(old.select(names), new.select(names), names, detector, axes=axes)
+    answer = {
+        "summary": summarise(features),
+        "method": "paper" if axes else detector.method,
+        "readings": {"before": len(old.values), "after": len(new.values)},
+        "features": [make_feature(feature) for feature in features],
+    }
+    click.echo(encode(answer))
+
+
+def _read(path: str, settings: Settings) -> Sample:
+    """What a detector would be given: tags joined, features chosen, duplicates left out."""
+    # Its changes are of no use here, so the monitor runs the quickest detector.
+    profile = replace(settings.default, detector=DetectorSettings())
+    backtest = Backtest(replace(settings, default=profile, profiles=()), trace=True)
+    traces: list[Trace] = []
+    with Narrator([path]) as narrator:
+        for chunk, output in backtest.run(read_files([path], settings.payload, narrator.advance)):
+            narrator.tell(chunk, output.refusals)
+            traces += output.traces
+    narrator.sum_up(backtest.outcomes)
+    traces.sort(key=lambda trace: trace.device)
+    sample = stack([(trace.names, trace.values) for trace in traces])
+    if len(sample.values) < FEWEST_READINGS:
+        raise StopError(f"{path} has too few readings; a sample needs {FEWEST_READINGS}")
+    if (devices := len({trace.device for trace in traces})) > 1:
+        narrator.say(f"{path} has {devices:,} devices, whose readings are taken as one sample")
+    return sample
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    more = f" and {len(names) - SHOWN_NAMES:,} more" if len(names) > SHOWN_NAMES else ""
+    return ", ".join(names[:SHOWN_NAMES]) + more
