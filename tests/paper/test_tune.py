@@ -1,0 +1,143 @@
+"""`swcpd tune`, its labels and its advice."""
+
+import json
+import tomllib
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
+
+from swcpd_stream.cli.tune import command
+from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.tuning import history as histories
+from swcpd_stream.tuning.matching import match
+from tests.support.paper_files import swcpd, write_table
+
+START = datetime(2026, 1, 1, tzinfo=UTC)
+CHANGES = {"007": [700, 1100], "pump": [900], "steady": []}
+GRID = ("--windows", "16,64", "--budgets", "1e4,1e6")
+
+
+def time_of(index):
+    return (START + timedelta(minutes=index)).isoformat()
+
+
+@pytest.fixture(scope="module")
+def history(tmp_path_factory):
+    """A day of three devices, whose changes are too small for the smallest window."""
+    rng = np.random.default_rng(0)
+    rows = [
+        (device, time_of(step), *rng.normal([2.5 * sum(step >= at for at in points), 0]).round(3))
+        for step in range(1441)
+        for device, points in CHANGES.items()
+    ]
+    return write_table(tmp_path_factory.mktemp("tune") / "day.csv", "device,ts,temp,flow", rows)
+
+
+@pytest.fixture
+def labels(tmp_path):
+    series = {device: {"rows": 1441, "change_points": at} for device, at in CHANGES.items()}
+    path = tmp_path / "labels.json"
+    path.write_text(json.dumps({"margin": 20, "series": series}))
+    return path
+
+
+def tune(*arguments):
+    return CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+
+
+def recommended_row(page):
+    return next(line for line in page.splitlines() if line.endswith("<-")).split()[1:-1]
+
+
+def test_the_page_works_as_settings_and_detect_finds_what_it_promised(history, labels, tmp_path):
+    page = swcpd("tune", history, "--labels", labels, "--exclude", 'a "b"', *GRID).stdout
+    assert tomllib.loads(page) == {"exclude": 'a "b"', "window": 64, "false_alarm_every": 10**6}
+    assert "4,323 readings of 3 devices, 3 device-days" in page
+    *figures, delay = recommended_row(page)
+    assert figures == ["64", "1000000", "0.0043", "3", "1", "1.00", "1.00", "1.00"]
+    config = tmp_path / "tuned.toml"
+    config.write_text(page)
+    events = list(map(json.loads, swcpd("detect", history, "--config", config).stdout.splitlines()))
+    late = [e["detected_index"] - at for e, at in zip(events, (700, 900, 1100), strict=True)]
+    assert int(delay) == np.median(late)
+
+
+@pytest.mark.parametrize(
+    ("header", "point"),
+    [("device,time", time_of), ("Device ID,change_time", time_of), ("device,index", int)],
+)
+def test_a_table_of_labels_gives_what_json_gives(history, labels, tmp_path, header, point):
+    rows = [(device, point(at), "seen") for device, points in CHANGES.items() for at in points]
+    table = write_table(tmp_path / "labels.csv", f"{header},note", rows)
+    expected = tune(history, "--labels", labels, *GRID).stdout
+    assert tune(history, "--labels", table, "--margin", 20, *GRID).stdout == expected
+
+
+def test_a_history_too_large_to_keep_is_read_again(history, monkeypatch):
+    expected = tune(history, *GRID).stdout
+    monkeypatch.setattr(histories, "MOST_KEPT", 100)
+    assert tune(history, *GRID).stdout == expected
+
+
+def test_without_labels_it_takes_a_window_that_others_confirm(history):
+    result = tune(history, "--windows", "8,96,128,4096", "--window", 8)
+    assert tomllib.loads(result.stdout)["window"] in (96, 128)
+    assert tomllib.loads(result.stdout)["false_alarm_every"] == 10**6
+    assert "window of 4096 or more" in result.stderr
+
+
+def test_without_labels_the_fleet_gets_under_one_false_event_a_day(history):
+    page = tune(history, "--windows", 64, "--false-alarm-every", 100, "--budgets", "1000,7d,1e6")
+    assert tomllib.loads(page.stdout)["false_alarm_every"] == "7d"
+
+
+def test_the_papers_rule_is_tried_without_budgets(history):
+    page = tune(history, "--method", "paper", "--projections", 20, "--windows", "32").stdout
+    assert tomllib.loads(page) == {"method": "paper", "projections": "20", "window": 32}
+
+
+def test_labels_that_miss_the_history_are_counted(history, tmp_path):
+    rows = [("pump", time_of(900)), ("pump", time_of(-5)), ("pump", time_of(9000))]
+    table = write_table(tmp_path / "labels.csv", "device,time", rows)
+    result = tune(history, "--labels", table, *GRID)
+    assert "2 of 3 labels were left out" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("device,index\nfan,5\n", "no device 'fan'"),
+        ("index\n700\n", "need a device column"),
+        ("device,size\npump,5\n", "time or index"),
+        ("device,index\npump,5\npump,7\npump,soon\n", "line 4: .*'soon'"),
+        ('{"series": {"pump": {"change_points": [-1]}}}', "holds no labels"),
+        ('{"series": ', "holds no labels"),
+        ('{"series": {}}', "lists no change"),
+    ],
+)
+def test_unusable_labels_are_refused_with_the_cause(history, tmp_path, text, message):
+    (tmp_path / "labels").write_text(text)
+    with pytest.raises(StopError, match=message):
+        tune(history, "--labels", tmp_path / "labels", *GRID)
+
+
+def test_a_grid_that_cannot_be_tried_is_refused(history):
+    with pytest.raises(FixSettingsError, match="window is 7"):
+        tune(history, "--windows", "7")
+    with pytest.raises(StopError, match="give a longer history"):
+        tune(history, "--windows", "4096")
+    with pytest.raises(StopError, match="have no times"):
+        tune(history, "--time", "@none", "--budgets", "1d")
+
+
+@given(st.lists(st.integers(0, 60)), st.lists(st.integers(0, 60)), st.integers(0, 9))
+def test_matching_pairs_as_many_as_an_optimal_assignment(labelled, found, margin):
+    near = np.abs(np.subtract.outer(sorted(labelled), sorted(found))) <= margin
+    pairs = match(sorted(labelled), sorted(found), margin)
+    assert len(pairs) == near[linear_sum_assignment(near, maximize=True)].sum()
+    assert all(near[pair] for pair in pairs)
