@@ -14,20 +14,23 @@ PARTS = ("recordings", "paper", "budgets")
 
 @click.command()
 @click.argument("data", required=False, type=click.Path(exists=True, file_okay=False))
-@click.option("--only", type=click.Choice(PARTS), multiple=True, help="Print this table alone.")
+@click.option("--only", type=click.Choice(PARTS), multiple=True, help="Run this part alone.")
 @click.option("--devices", type=click.IntRange(1), default=100, help="For each steady signal.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of signals and directions.")
 def main(data: str | None, only: Sequence[str], devices: int, seed: int) -> None:
     """Score the labelled sets under DATA, if given, and count false alarms on steady signals."""
-    parts = only or (PARTS if data else ("budgets",))
+    parts = only or PARTS
     sets = load_sets(Path(data)) if data else []
-    if not sets and set(parts) != {"budgets"}:
+    if not sets and (data or "recordings" in only):
         raise click.UsageError("DATA must hold folders that have a labels.json")
     with threadpool_limits(1):
-        if "recordings" in parts:
+        if "recordings" in parts and sets:
             print_table("Labelled recordings", comparison.rows(sets, seed))
-        if "paper" in parts:
+        if "paper" in parts and sets:
             print_table("The paper's table", reproduction.rows(sets, seed))
+        if "paper" in parts:
+            print_table("The paper's synthetic streams", reproduction.synthetic_rows(seed))
+            print_table("The paper's rule on steady signals", reproduction.steady_rows(seed))
         if "budgets" in parts:
             print_table("False alarms, observed / asked", budgets.rows(devices, seed))
 
