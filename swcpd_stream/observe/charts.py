@@ -50,7 +50,7 @@ def line_chart(
     parts = [
         _tag("path", class_="grid", d=f"M{LEFT} {y:.0f}H{width - RIGHT}")
         + _tag("text", label, class_="y", x=LEFT - 6, y=round(y))
-        for y, label in up.ticks(max(3, height // 30))
+        for y, label in up.ticks(max(4, height // 30))
     ]
     ticks = across.time_ticks if timed else across.ticks
     parts += _x_labels(ticks(width // 110), height) if x_labels else []
@@ -71,7 +71,7 @@ def histograms(title: str, before: Values, after: Values) -> Markup:
     across = Axis.spanning(usual_range(np.concatenate([before, after])), RIGHT, width - RIGHT, 0.04)
     edges = np.linspace(across.start, across.end, BARS + 1)
     floor = height - BOTTOM
-    parts = _x_labels(across.ticks(4), height)
+    parts = _x_labels(across.ticks(5), height)
     for style, sample in (("before", before), ("after", after)):
         counts = np.histogram(across.place(sample), edges)[0]
         tops = floor - (floor - TOP) * counts / max(counts.max(), 1)
@@ -86,7 +86,7 @@ def scatter(title: str, before: Values, after: Values) -> Markup:
     both = np.concatenate([before, after])
     across = Axis.spanning(usual_range(both[:, 0]), RIGHT, width - RIGHT, 0.04)
     up = Axis.spanning(usual_range(both[:, 1]), height - BOTTOM, TOP, 0.04)
-    parts = _x_labels(across.ticks(4), height)
+    parts = _x_labels(across.ticks(5), height)
     for style, sample in (("before", before), ("after", after)):
         x, y = sample[:: len(sample) // MOST_DOTS + 1].T
         points = zip(across.place(x), up.place(y), strict=True)

@@ -23,6 +23,7 @@ DATE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[A-Za-z]{3})\1\d{2,4}(?![\d.])")
 CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?")
 WRITTEN_TIME = re.compile(rf"{DATE.pattern}|(?:.{{0,24}}[ T])?{CLOCK.pattern}")
 SEVERAL = re.compile(r"[;\t|]|,\S|,\Z|^[-+\d.]+(?: +[-+\d.]+)+\Z")
+UNIT = re.compile(r"[\[(].*|[°%].?|deg ?[CF]|\S{1,3}/\S{1,3}|rpm|ppm|bar|[hkM]?Pa|-?")
 CELLS_JUDGED = 4000  # Enough to judge a separator or a column by, and quick in a wide table.
 
 
@@ -201,10 +202,10 @@ class _Shape:
     def _merit(self, at: int, candidates: list[int]) -> tuple[bool, int, bool, int]:
         """Names fit the rows, differ from each other, and stand just above any units."""
         row = self._rows[at]
-        names = {cell.strip() for cell in row if cell.strip() and cell.strip()[0] not in "[("}
+        names = {cell.strip() for cell in row if not UNIT.fullmatch(cell.strip())}
         beside_rows = all(later in candidates for later in range(at, candidates[-1]))
         fits = self._width - 1 <= len(row) <= self._width + 1
-        return fits, min(len(names), self._width), beside_rows, -at
+        return fits, min(len(names), self._width), beside_rows, at if self._width == 1 else -at
 
     def _first_reading(self, at: int) -> int:
         def is_reading(row: list[str]) -> bool:
@@ -212,7 +213,7 @@ class _Shape:
             values = kinds["number"] + kinds["time"]
             if at == 0:  # With no header, this may be a title.
                 return len(row) == self._width and values > 0 and not self._is_label(row)
-            return kinds["time"] > 0 or values > kinds["word"] or (values and not self._timed) > 0
+            return kinds["time"] > 0 or not kinds["word"] or (values > 0 and not self._timed)
 
         last = len(self._rows) - 1
         return next((n for n in range(at, last) if is_reading(self._rows[n])), last)

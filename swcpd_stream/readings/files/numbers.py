@@ -82,6 +82,13 @@ def find_decimal(cells: Iterable[str]) -> str | None:
     return proofs.most_common(1)[0][0] if proofs else None
 
 
+def find_doubtful_point(column: Sequence[str]) -> str | None:
+    """Where no cell proves a mark: one such as 1.002 in a column that also has the likes of 998."""
+    grouped = (cell for cell in column if "." in cell and _EITHER.fullmatch(cell.strip()))
+    has_hundreds = any(re.fullmatch(r" *-?[1-9]\d\d *", cell) for cell in column)
+    return next(grouped, None) if has_hundreds else None
+
+
 def _read_any(cell: str, decimal: str | None) -> float:
     if _NO_NUMBER.match(cell):
         return math.nan

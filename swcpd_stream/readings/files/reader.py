@@ -13,7 +13,7 @@ from swcpd_stream.readings.files.documents import split_documents
 from swcpd_stream.readings.files.layout import Layout, find_layout
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.table import Table, table_body
-from swcpd_stream.readings.files.text import Text, split_lines
+from swcpd_stream.readings.files.text import Lines, Text, split_lines
 from swcpd_stream.readings.settings import PayloadSettings
 
 Kind = Literal["lines", "documents", "table"]
@@ -38,10 +38,17 @@ def read_file(
     limit = settings.max_record_bytes
     decoder = Decoder(settings)
     batches = split_lines(text, limit) if found == "lines" else split_documents(text, source, limit)
-    for lines in batches:
+    for lines in filter(None, map(_without_comments, batches)):
         raw = [record.encode(errors="replace") for record in lines.texts]
         readings = decoder.decode(Records(raw, default_device=source.device))
         yield Chunk(source.name, readings, lines.numbers, raw, source.take_remarks(), source.live)
+
+
+def _without_comments(lines: Lines) -> Lines:
+    if not any(map(str.isspace, lines.texts)) and "#" not in lines.text:
+        return lines
+    kept = [at for at, text in enumerate(lines.texts) if text.lstrip()[:1] not in ("", "#")]
+    return Lines(lines.numbers[kept], [lines.texts[at] for at in kept])
 
 
 def table_layout(path: str, settings: PayloadSettings) -> Layout | None:
@@ -87,10 +94,16 @@ def _judge(start: str, source: Source, settings: PayloadSettings) -> Layout | Ki
 def _kind(texts: list[str], settings: PayloadSettings) -> Kind:
     texts = [text for text in texts if text.strip() and not text.startswith("#")]
     whole = [text for text in texts if JSON_START.match(text) and JSON_END.search(text[-9:])]
-    too_long = any(len(text) > settings.max_record_bytes for text in texts[:1])
-    if 2 * len(whole) > len(texts) and not (too_long and texts[0].lstrip().startswith("[")):
+    if 2 * len(whole) > len(texts) and not _holds_several(texts, settings.max_record_bytes):
         return "lines"
     if JSON_START.match("\n".join(texts[:2])) or texts in (["["], ["{"]):
         return "documents"
     influx = sum(bool(INFLUX_LINE.match(text)) for text in texts)
     return "lines" if whole or 2 * influx > len(texts) or settings.format != "auto" else "table"
+
+
+def _holds_several(texts: list[str], limit: int) -> bool:
+    """Whether the file is one line with objects run together, or starts with a huge array."""
+    if texts[0].lstrip().startswith("["):
+        return len(texts[0]) > limit
+    return len(texts) == 1 and bool(re.search(r'\}\s*\{"', texts[0]))

@@ -15,7 +15,11 @@ from swcpd_stream.readings.files.columns import find_columns
 from swcpd_stream.readings.files.filler import Filler
 from swcpd_stream.readings.files.grid import Grid, Wanted, read_grid
 from swcpd_stream.readings.files.layout import Layout, tidy_name
-from swcpd_stream.readings.files.numbers import AmbiguousNumberError, find_decimal
+from swcpd_stream.readings.files.numbers import (
+    AmbiguousNumberError,
+    find_decimal,
+    find_doubtful_point,
+)
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.text import Lines, Text, split_lines
 from swcpd_stream.readings.settings import PayloadSettings
@@ -48,6 +52,7 @@ class Table:
             stamps=columns.time if columns.counted_time else None,
         )
         self._decimal = settings.decimal or self._find_decimal(layout.sample)
+        self._doubtful = None if self._decimal else self._find_doubtful()
         time_name = "" if columns.time is None else layout.names[columns.time]
         self._clock = TableClock(time_name, settings, source, text)
         self._filler = Filler(layout, source)
@@ -97,14 +102,23 @@ class Table:
     def _find_decimal(self, rows: list[list[str]]) -> str | None:
         return find_decimal(row[at] for row in rows for at in self._wanted.numbers if at < len(row))
 
+    def _find_doubtful(self) -> str | None:
+        if self._layout.separator == ",":  # Those who group by points do not separate by commas.
+            return None
+        columns = ([row[at] for row in self._layout.sample] for at in self._wanted.numbers)
+        return next(filter(None, map(find_doubtful_point, columns)), None)
+
     def _read_grid(self, lines: Lines) -> Grid:
         try:
+            if self._decimal is None and self._doubtful is not None:
+                raise AmbiguousNumberError(self._doubtful)
             return read_grid(lines, self._layout, self._wanted, self._decimal)
         except AmbiguousNumberError as error:
             self._decimal = self._find_decimal(split_rows(lines.texts, self._layout.separator))
             if self._decimal is None:
+                mark = "comma" if "," in error.cell else "point"
                 raise self._source.error(
-                    f"the comma in {error.cell.strip()} may mark decimals or thousands; "
+                    f"the {mark} in {error.cell.strip()} may mark decimals or thousands; "
                     'set --decimal to "," or "."',
                     next((number for number, text in lines if error.cell in text), None),
                 ) from None

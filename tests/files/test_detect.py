@@ -1,0 +1,96 @@
+"""`swcpd detect`, run as a user runs it."""
+
+import gzip
+import json
+import os
+import pty
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support.files import DETECT, PUMP_HEADER, detect, pump_rows, table, write
+from tests.support.schemas import validate
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+ROWS = pump_rows()
+PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+
+
+def test_the_examples_give_their_faults_and_nothing_else():
+    status, events, errors = detect(EXAMPLES / "pumps.csv", EXAMPLES / "valve.jsonl")
+    assert (status, errors) == (0, "")
+    found = [(e["device"], e["features"][0]["name"], e["change_index"]) for e in events]
+    assert found == [("pump-1", "vibration_mm_s", 170), ("valve-1", "flow_m3_h", 260)]
+    for event in events:
+        validate("event", event)
+
+
+def test_an_event_names_the_line_that_decided_it_even_after_sorting(tmp_path):
+    path = write(tmp_path, table(ROWS[::-1]))
+    status, (event,), errors = detect(path)
+    assert (status, event["change_index"]) == (0, 400)
+    assert event["source"] == {"file": path, "line": len(ROWS) + 1 - event["detected_index"]}
+    assert "newest first" in errors
+
+
+def test_what_is_left_out_is_counted_and_warnings_are_capped():
+    rows = [*ROWS[:200], *["p7,\x1b[31m,1,2"] * 50, ROWS[100], ROWS[199], *ROWS[200:]]
+    status, found, errors = detect("-", stdin=gzip.compress(table(rows).encode()))
+    assert (status, [e["change_index"] for e in found if e["type"] == "change"]) == (0, [400])
+    assert errors.count("was skipped") == 5
+    assert "stdin, line 202 was skipped" in errors
+    assert "lines skipped: 50 (50 bad_time)" in errors
+    assert "as late" in errors
+    assert "as duplicates" in errors
+    assert "\x1b" not in errors
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "status", "message"),
+    [
+        (table(ROWS[:20]), [], 0, "no device got past warm-up"),
+        (table(ROWS), ["--features", "nothing"], 1, "no reading could be used"),
+        ("", [], 1, "is empty"),
+        (table(ROWS), ["missing.csv"], 1, "missing.csv: No such file"),
+        (table(ROWS), ["--report", "missing/page.html"], 1, "cannot write the report"),
+    ],
+    ids=["short", "no features", "empty", "no file", "no folder"],
+)
+def test_a_run_without_events_says_why(tmp_path, content, flags, status, message):
+    found = detect(write(tmp_path, content), *flags)
+    assert found[:2] == (status, [])
+    assert message in found[2]
+    assert "Traceback" not in found[2]
+
+
+def test_a_report_never_overwrites_data(tmp_path):
+    first, second = (write(tmp_path, table(ROWS), name) for name in ("a.csv", "b.csv"))
+    assert detect("--report", first, second)[0] == 2
+    assert Path(first).read_text() == table(ROWS)
+
+
+def test_a_live_pipe_gives_its_event_before_it_ends():
+    with subprocess.Popen(["timeout", "60", *DETECT, "-"], text=True, **PIPES) as process:
+        for part in ([PUMP_HEADER], ROWS[:500]):
+            print(*part, sep="\n", file=process.stdin, flush=True)
+        assert json.loads(process.stdout.readline())["change_index"] == 400
+    assert process.returncode == 0
+
+
+def test_a_closed_pipe_ends_it_quietly(tmp_path):
+    with subprocess.Popen([*DETECT, write(tmp_path, table(ROWS))], **PIPES) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
+def test_a_terminal_gets_a_progress_bar_and_the_pipe_only_events(tmp_path):
+    ours, theirs = pty.openpty()
+    command, environment = [*DETECT, write(tmp_path, table(ROWS))], {**os.environ, "TERM": "xterm"}
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, env=environment)
+    os.set_blocking(ours, False)
+    shown = os.read(ours, 2**16)
+    os.close(ours)
+    os.close(theirs)
+    assert b"reading" in shown
+    assert json.loads(done.stdout)["change_index"] == 400

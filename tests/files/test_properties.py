@@ -1,0 +1,104 @@
+"""The quick and the careful reader agree, and any bytes give readings or a named error."""
+
+import gzip
+import json
+import os
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.readings.files import read_files, source
+from swcpd_stream.readings.files.digits import MARGIN, read_plain_numbers
+from swcpd_stream.readings.files.grid import Wanted, read_regular, read_row_by_row
+from swcpd_stream.readings.files.layout import Layout
+from swcpd_stream.readings.files.text import Lines
+from swcpd_stream.readings.settings import PayloadSettings
+from tests.support.files import START, flatten, iso, pump_rows, table, write
+
+FUZZ_ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))
+CELLS = st.one_of(
+    st.from_regex(r"-?[0-9]{0,12}[.,]?[0-9]{0,9}", fullmatch=True),
+    st.floats().map(repr),
+    st.sampled_from(["", "n/a", "true", '"1.5"', '""', " 7", "7 ", '"a', "é", "1_0", "x" * 70]),
+    st.text(' \t"-.,;e1/:\x1c\N{NO-BREAK SPACE}', max_size=4),
+)
+
+
+def test_plain_numbers_are_exactly_those_of_float():
+    rng = random.Random(0)
+    cells = []
+    for _ in range(40_000):
+        digits = "".join(rng.choices("0123456789", k=rng.randint(1, 14)))
+        at = rng.randint(0, len(digits))
+        cells.append(rng.choice(["", "-"]) + digits[:at] + rng.choice(["", "."]) + digits[at:])
+    ends = MARGIN + np.cumsum([len(cell) for cell in cells])
+    data = bytes(MARGIN) + "".join(cells).encode()
+    values, odd = read_plain_numbers(data, np.r_[MARGIN, ends[:-1]], ends, ".")
+    assert not odd.any()
+    assert values.tobytes() == np.array(list(map(float, cells))).tobytes()
+
+
+def test_the_quick_reader_gives_what_the_careful_one_does():
+    compared = []
+
+    @settings(max_examples=300)
+    @given(
+        st.lists(st.lists(CELLS, min_size=3, max_size=3), min_size=1, max_size=3),
+        st.sampled_from(",;\t "),
+        st.sampled_from(".,"),
+    )
+    def compare(rows, separator, decimal):
+        lines = Lines(range(len(rows)), [separator.join(row) for row in rows])
+        layout = Layout(separator, ("a", "b", "c"), frozenset(), None, (), 0, 3, [])
+        wanted = Wanted((0, 2), frozenset({1}))
+        if quick := read_regular(lines, layout, wanted, decimal):
+            careful = read_row_by_row(lines, layout, wanted, decimal)
+            assert (quick.rows.tolist(), quick.texts) == (careful.rows.tolist(), careful.texts)
+            np.testing.assert_array_equal(quick.values, careful.values)
+            compared.append(rows)
+
+    compare()
+    assert len(compared) > 100
+
+
+RECORDS = [{"device": "p7", "ts": START - i, "m": {"x": i / 4}} for i in range(6)]
+SEEDS = [
+    table(pump_rows(8)),
+    table(pump_rows(8)[::-1]).replace(",", ";").replace(".", ","),
+    "Log\n\nDate Time x\n- - K\n" + "".join(f'13/01/2026 00:00:0{i} "{i}"\n' for i in range(6)),
+    "ts,tag,value\n" + "".join(f"{iso(i // 2)},t{i % 2},{i}\n" for i in range(6)),
+    '"a","b"\n"1",2,3\n"2",4,5\n',
+    "1 2\n3 4\n",
+    "x\n1,5\n",
+    "\n".join(map(json.dumps, RECORDS)),
+    json.dumps(RECORDS, indent=1),
+    "m,device=p7 x=1i,y=2 1767225600000000000\n" * 3,
+]
+SPLICES = [*(bytes([c]) for c in b'\n\r\t ,;|"#.-[]{}:/\x00\xff\x1c0'), b"sep=;\n", b"\xff\xfe"]
+SPLICES += [b"1e999", b"9" * 30, b"ts", b"device", b"Total", b"\n\n", "²".encode(), b"00:00"]
+
+
+def mutated(rng):
+    data = bytearray(rng.choice(SEEDS).encode())
+    for _ in range(rng.randint(1, 8)):
+        at = rng.randint(0, len(data))
+        cut = rng.choice([0, 0, 1, 3, 20, 1000])
+        data[at : at + cut] = rng.choice([b"", rng.choice(SPLICES), data[: rng.randint(0, 30)]])
+    return gzip.compress(data)[: rng.choice([30, None])] if rng.random() < 0.05 else bytes(data)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_any_bytes_give_readings_or_a_named_error(tmp_path, monkeypatch, seed):
+    rng, readable = random.Random(seed), 0
+    for _ in range(FUZZ_ROUNDS):
+        path = write(tmp_path, mutated(rng))
+        monkeypatch.setattr(source, "BLOCK_BYTES", rng.choice([32, 4096]))
+        try:
+            readable += bool(flatten(read_files([path], PayloadSettings())).readings)
+        except (StopError, FixSettingsError) as error:
+            assert "log.csv" in str(error) or "date_order" in str(error)
+    assert readable > FUZZ_ROUNDS / 3
