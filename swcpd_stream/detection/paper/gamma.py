@@ -18,10 +18,15 @@ _LEAST_MEAN = 1e-280  # Below this the rate could overflow.
 
 
 def fit_moments(slices: Floats) -> tuple[Floats, Floats]:
-    """Scores (devices, steps) and fits (devices, 2, steps) of (devices, steps, directions)."""
+    """Scores (devices, steps) and fits (devices, 2, steps) of (devices, steps, directions).
+
+    Overwrites the slices, as a copy of them would cost more than the arithmetic.
+    """
     scores = slices.mean(axis=2)
     means = np.maximum(scores, _LEAST_MEAN)
-    variance = (slices / means[:, :, None]).var(axis=2)
+    slices /= means[:, :, None]
+    slices -= 1
+    variance = np.square(slices, out=slices).mean(axis=2)
     fitted = (variance > _LEAST_VARIANCE) & (scores > _LEAST_MEAN)
     shape = fitted / np.maximum(variance, _LEAST_VARIANCE)
     return scores, np.stack([shape, shape / means], axis=1)
