@@ -10,6 +10,7 @@ from swcpd_stream.tuning.survey import Survey
 from swcpd_stream.tuning.trials import Budget, Score, Trial
 
 MOST_FALSE_A_DAY = 1  # For the whole fleet, where no labels say more.
+AS_GOOD = 0.02  # An F1 this close to the best is no reason for more false events or a longer wait.
 
 
 class Advice(NamedTuple):
@@ -20,17 +21,19 @@ class Advice(NamedTuple):
 def by_labels(
     trials: Sequence[Trial], scores: Sequence[Score], survey: Survey, own: DetectorSettings
 ) -> Advice:
-    """The best F1. Of equals, the strictest budget, then the shortest delay."""
+    """Of those with about the best F1, the strictest budget, then the shortest delay."""
     if not any(score.tally.hits for score in scores):
         trial = unlabelled(trials, survey, own).trial
         return Advice(trial, "no trial found a labelled change, so the labels were not used")
 
     def rank(pair: tuple[Trial, Score]) -> tuple[float, ...]:
         trial, score = pair
-        return -score.tally.f1, survey.expected_false(trial.candidate.budget), score.delay or 0
+        return survey.expected_false(trial.candidate.budget), score.delay or 0
 
-    best, _ = min(zip(trials, scores, strict=True), key=rank)
-    return Advice(best, "it has the best F1 against the labels")
+    enough = max(score.tally.f1 for score in scores) - AS_GOOD
+    pairs = zip(trials, scores, strict=True)
+    best, _ = min(((t, s) for t, s in pairs if s.tally.hits and s.tally.f1 >= enough), key=rank)
+    return Advice(best, f"the strictest and quickest within {AS_GOOD} of the best F1")
 
 
 def unlabelled(trials: Sequence[Trial], survey: Survey, own: DetectorSettings) -> Advice:

@@ -48,7 +48,13 @@ def read_labels(path: str, payload: PayloadSettings) -> Labels:
     if not Path(path).is_file():
         raise StopError(f"{path} is no file; --labels takes a JSON or CSV file")
     text = "".join(Text(Source(path), payload.encoding))
-    layout = None if text.lstrip().startswith(("{", "[")) else table_layout(path, PayloadSettings())
+    try:
+        is_json = text.lstrip().startswith(("{", "["))
+        layout = None if is_json else table_layout(path, PayloadSettings(encoding=payload.encoding))
+    except StopError as error:
+        raise StopError(
+            f"the labels need a device and a time or index in each row: {error}"
+        ) from None
     return _from_table(path, layout.names, payload) if layout else _from_json(path, text)
 
 

@@ -24,6 +24,9 @@ def write_page(
     table = _aligned([list(rows[0]), *(list(row.values()) for row in rows)])
     table[1 + trials.index(advice.trial)] += "  <-"
     comments = [_extent(survey), "", *table, "", f"Recommended (<-): {advice.reason}."]
+    windows = {trial.candidate.window for trial in trials}
+    if scores and len(windows) > 1 and advice.trial.candidate.window == max(windows):
+        comments.append("That is the largest window tried; --windows can try larger ones.")
     keys = advice.trial.candidate.keys
     if not budgeted:
         del keys["false_alarm_every"]
