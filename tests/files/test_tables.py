@@ -148,7 +148,7 @@ def test_a_resaved_table_gives_the_same_readings(tmp_path, monkeypatch, variant,
         (",0,1\n0,.5,7\n1,.25,8\n", [{"0": 0.5, "1": 7}, {"0": 0.25, "1": 8}]),
         ("ts,400,410\n5,1,2\n6,3,4\n", [{"400": 1, "410": 2}, {"400": 3, "410": 4}]),
         ("on,x\nTRUE,45%\nfalse,1_0\n", [{"on": 1, "x": 45}, {"on": 0}]),
-        ("a,b,c\n1,2\n3,4\n5,6,7\n8,9\n", [*({"a": 1, "b": 2}, {"a": 3, "b": 4})]),
+        ("a,b,c\n1,2\n3,4\n5,6,7\n8,9\n", [{"a": 1, "b": 2}, {"a": 3, "b": 4}]),
         ("a,b\n1,2\n3,4\nMean,3\n", [{"a": 1, "b": 2}, {"a": 3, "b": 4}]),
         ("a,b,c\nERR,ERR,1\n3,4,5\n6,7,8\n", [{"c": 1}, {"a": 3, "b": 4, "c": 5}]),
         ("a,b\nn/a,n/a\n3,4\n", [{}, {"a": 3, "b": 4}]),
@@ -223,8 +223,9 @@ def test_times_of_day_go_on_past_midnight(tmp_path):
 
 
 @pytest.mark.parametrize(("later", "seconds"), [("13/02", 31 * 86_400), ("02/13", 86_400)])
-def test_a_later_date_shows_whether_the_day_comes_first(tmp_path, later, seconds):
-    content = "ts,x\n" + "01/02/2026 00:00,1\n" * 70_000 + f"{later}/2026 00:00,1\n"
+def test_a_later_date_shows_whether_the_day_comes_first(tmp_path, monkeypatch, later, seconds):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 2**16)
+    content = "ts,x\n" + "01/02/2026 00:00,1\n" * 40_000 + f"{later}/2026 00:00,1\n"
     assert read(tmp_path, content).readings[0][1] == START + seconds
 
 

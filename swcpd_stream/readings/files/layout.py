@@ -213,7 +213,9 @@ class _Shape:
             values = kinds["number"] + kinds["time"]
             if at == 0:  # With no header, this may be a title.
                 return len(row) == self._width and values > 0 and not self._is_label(row)
-            return kinds["time"] > 0 or not kinds["word"] or (values > 0 and not self._timed)
+            if self._timed:
+                return kinds["time"] > 0 or values > kinds["word"]
+            return values > 0 or not kinds["word"]
 
         last = len(self._rows) - 1
         return next((n for n in range(at, last) if is_reading(self._rows[n])), last)

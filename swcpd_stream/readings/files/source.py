@@ -15,7 +15,7 @@ from typing import cast
 from swcpd_stream.errors import StopError
 
 STDIN = "-"
-BLOCK_BYTES = 2**20
+BLOCK_BYTES = 3 * 2**20  # Less starves the batched detector, and more falls out of the cache.
 # How long a pipe may take to fill a block before it counts as live.
 PATIENCE_SECONDS = 0.3
 GZIP = b"\x1f\x8b"
