@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings import fields
-from swcpd_stream.readings.files.layout import DATE, Layout, counts_rows, kind_of
+from swcpd_stream.readings.files.kinds import DATE, kind_of
+from swcpd_stream.readings.files.layout import Layout, counts_rows
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
 
@@ -96,6 +97,8 @@ class _Finder:
         return self._take(found)
 
     def tags(self, tag: str | None, value: str | None) -> tuple[str | None, str | None]:
+        if not (tag or value) and {"_field", "_value"} <= set(self.free):  # InfluxDB's export.
+            tag, value = "_field", "_value"
         texts = [name for name in self.free if self.kinds[name] == "word"]
         found_tag = self._lookup("tag_name", tag) if tag else fields.find_tag_name(texts)
         found = self._lookup("tag_value", value) if value else fields.find_tag_value(self.free)

@@ -3,7 +3,8 @@
 import re
 
 from swcpd_stream.readings.files.cells import split_row
-from swcpd_stream.readings.files.layout import Layout, kind_of, tidy_name
+from swcpd_stream.readings.files.kinds import kind_of, tidy_name
+from swcpd_stream.readings.files.layout import Layout
 from swcpd_stream.readings.files.source import Source
 
 FOOTER = re.compile(

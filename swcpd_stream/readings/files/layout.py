@@ -1,30 +1,20 @@
-"""Work out a table's separator, its header and where its rows begin, from its first lines."""
+"""Work out a table's separator and the names of its columns, from its first lines."""
 
-import functools
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
-from swcpd_stream.readings.fields import find_device, find_time
+from swcpd_stream.readings.fields import find_time
 from swcpd_stream.readings.files.cells import WHITESPACE, join_quoted, split_row, split_rows
-from swcpd_stream.readings.files.numbers import read_number
+from swcpd_stream.readings.files.header import CELLS_JUDGED, Shape
+from swcpd_stream.readings.files.kinds import CLOCK, DATE, kind_of, tidy_name
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.text import Lines
-from swcpd_stream.readings.values import means_missing
-
-Kind = Literal["empty", "number", "time", "word"]
 
 SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t]*\Z', re.IGNORECASE)
-DATE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[A-Za-z]{3})\1\d{2,4}(?![\d.])")
-CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?")
-WRITTEN_TIME = re.compile(rf"{DATE.pattern}|(?:.{{0,24}}[ T])?{CLOCK.pattern}")
 SEVERAL = re.compile(r"[;\t|]|,\S|,\Z|^[-+\d.]+(?: +[-+\d.]+)+\Z")
-UNIT = re.compile(r"[\[(].*|[°%].?|deg ?[CF]|\S{1,3}/\S{1,3}|rpm|ppm|bar|[hkM]?Pa|-?")
-CELLS_JUDGED = 4000  # Enough to judge a separator or a column by, and quick in a wide table.
 
 
 @dataclass(frozen=True)
@@ -51,20 +41,6 @@ def _filled(row: list[str], width: int) -> list[str]:
     return (row + [""] * width)[:width]
 
 
-@functools.lru_cache(maxsize=4096)
-def kind_of(cell: str) -> Kind:
-    if means_missing(cell):
-        return "empty"
-    if read_number(cell, ".") is not None:
-        return "number"
-    return "time" if WRITTEN_TIME.match(cell.strip()) else "word"
-
-
-def tidy_name(cell: str) -> str:
-    """A name without the differences that cannot be seen."""
-    return unicodedata.normalize("NFC", cell.replace("\N{NO-BREAK SPACE}", " ")).strip().strip("\0")
-
-
 def find_layout(lines: Lines, separator: str | None, source: Source) -> Layout:
     if stated := SEPARATOR_LINE.match(lines.texts[0]):
         separator = separator or stated[1]
@@ -78,11 +54,11 @@ def find_layout(lines: Lines, separator: str | None, source: Source) -> Layout:
     ]
     rows = [row for _, _, row in found]
     width = _usual_width(rows)
-    shape = _Shape(rows, width)
+    shape = Shape(rows, width)
     if not shape.valued:
         problem = "holds no numbers" if len(rows) > 1 else "has no readings"
         raise source.error(f"{problem}; expected a table, JSON or Influx lines")
-    at, start = shape.find_header_and_start()
+    at, start = shape.find_header_and_start([number for number, _, _ in found])
     sample = [row for row in rows[start:] if len(row) >= width]
     names = [""] * width
     if at is not None:
@@ -142,92 +118,10 @@ def _usual_width(rows: list[list[str]]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=1) or 1
 
 
-class _Shape:
-    """Which columns hold values, and so which rows are readings and which is the header."""
-
-    def __init__(self, rows: list[list[str]], width: int) -> None:
-        self._rows, self._width = rows, width
-        usual = [row for row in rows if len(row) == width]
-        later = usual[len(usual) // 2 :][-max(CELLS_JUDGED // width, 8) :]
-        counts = [Counter(map(kind_of, column)) for column in zip(*later, strict=True)]
-        self.valued = [at for at, n in enumerate(counts) if n["number"] + n["time"] > n["word"]]
-        self._timed = [at for at in self.valued if counts[at]["time"]]
-        self._worded = {at for at, n in enumerate(counts) if n["word"] and at not in self.valued}
-
-    def find_header_and_start(self) -> tuple[int | None, int]:
-        """Indices of the header, if there is one, and of the first reading."""
-        rows = self._rows
-        full = next((at for at, row in enumerate(rows) if self._is_full(row)), len(rows) - 1)
-        named = (at for at, row in enumerate(rows[:-1]) if at < 100 and self._names_a_role(row))
-        candidates = [at for at in range(full) if self._is_heading(rows[at])]
-        header = next(named, None)
-        if header is not None and (header <= full or not candidates):
-            candidates = [header]
-        if not candidates:
-            return (0, 1) if self._numbers_the_columns() else (None, self._first_reading(0))
-        header = max(candidates, key=lambda at: self._merit(at, candidates))
-        return header, self._first_reading(header + 1)
-
-    def _kinds(self, row: list[str]) -> Counter[Kind]:
-        return Counter(kind_of(row[at]) for at in self.valued if at < len(row))
-
-    def _is_full(self, row: list[str]) -> bool:
-        kinds = self._kinds(row)
-        return len(row) >= self._width and 2 * (kinds["number"] + kinds["time"]) > len(self.valued)
-
-    def _is_heading(self, row: list[str]) -> bool:
-        kinds = Counter(map(kind_of, row))
-        if kinds["time"] or 2 * (kinds["word"] + kinds["number"]) <= self._width - 1:
-            return False
-        if len(row) == self._width:
-            kinds = self._kinds(row)
-        return kinds["word"] > kinds["number"] and (len(row) > 1 or self._width <= 2)
-
-    def _names_a_role(self, row: list[str]) -> bool:
-        """Such a row is the header even where its other names are numbers, as in a spectrum."""
-        if len(row) != self._width or "time" in map(kind_of, row):
-            return False
-        kinds = self._kinds(row)
-        if 2 * (kinds["word"] + kinds["number"]) <= len(self.valued):
-            return False
-        valued = [row[at] for at in self.valued if kind_of(row[at]) == "word"]
-        return bool(find_time(valued) or (valued and find_device(row)))
-
-    def _numbers_the_columns(self) -> bool:
-        """As pandas does for a frame without names: 0, 1, 2."""
-        first = [cell.strip() for cell in self._rows[0] if cell.strip()]
-        counts = len(first) > 1 and first == [str(n) for n in range(len(first))]
-        return counts and len(self._rows) > 1 and not all(map(str.isdigit, self._rows[1]))
-
-    def _merit(self, at: int, candidates: list[int]) -> tuple[bool, int, bool, int]:
-        """Names fit the rows, differ from each other, and stand just above any units."""
-        row = self._rows[at]
-        names = {cell.strip() for cell in row if not UNIT.fullmatch(cell.strip())}
-        beside_rows = all(later in candidates for later in range(at, candidates[-1]))
-        fits = self._width - 1 <= len(row) <= self._width + 1
-        return fits, min(len(names), self._width), beside_rows, at if self._width == 1 else -at
-
-    def _first_reading(self, at: int) -> int:
-        def is_reading(row: list[str]) -> bool:
-            kinds = self._kinds(row)
-            values = kinds["number"] + kinds["time"]
-            if at == 0:  # With no header, this may be a title.
-                return len(row) == self._width and values > 0 and not self._is_label(row)
-            if self._timed:
-                return kinds["time"] > 0 or values > kinds["word"]
-            return values > 0 or not kinds["word"]
-
-        last = len(self._rows) - 1
-        return next((n for n in range(at, last) if is_reading(self._rows[n])), last)
-
-    def _is_label(self, row: list[str]) -> bool:
-        return kind_of(row[0]) == "word" and 0 not in self._worded and not self._is_full(row)
-
-
 def _header_cells(header: str, separator: str, width: int) -> list[str]:
     cells = split_row(header, separator)
     if separator == WHITESPACE:
-        cells = cells[1:] if cells[0] in "#%" else cells
+        cells = cells[1:] if cells[0] in ("#", "%") and len(cells) > width else cells
         aligned = re.split(r"\s{2,}|\t", header.lstrip("#% ").strip())
         cells = aligned if len(cells) > width == len(aligned) else cells
     return [tidy_name(cell) for cell in (re.sub(r"^# *(?=\w)", "", cells[0]), *cells[1:])]

@@ -14,7 +14,8 @@ from swcpd_stream.readings.files.clock import TableClock
 from swcpd_stream.readings.files.columns import find_columns
 from swcpd_stream.readings.files.filler import Filler
 from swcpd_stream.readings.files.grid import Grid, Wanted, read_grid
-from swcpd_stream.readings.files.layout import Layout, tidy_name
+from swcpd_stream.readings.files.kinds import tidy_name
+from swcpd_stream.readings.files.layout import Layout
 from swcpd_stream.readings.files.numbers import (
     AmbiguousNumberError,
     find_decimal,
