@@ -28,7 +28,7 @@ def test_worker_waits_for_the_registry_and_loses_no_record(pipeline):
     pipeline.add_input(partitions=2)
     with Registry() as registry:
         pipeline.send(list(pumps(0, 200)), encode=as_avro(registry.register("v1", PUMP)))
-        worker = pipeline.start(f"--schema-registry={registry.url}")
+        worker = pipeline.start(f"--schema-registry={registry.url}").wait_until_ready()
         pipeline.wait_until_committed(worker)
 
         registry.stop()
