@@ -15,6 +15,7 @@ from swcpd_stream.detection.settings import Method
 ID_NAMESPACE = uuid.UUID("8d1f6a52-3c0b-4e6f-9a57-6b1de0c4f7a3")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 DEAD_LETTER_BYTES = 64 * 1024
+KEY_BYTES = 1024
 
 Time = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
 Source = Annotated[
@@ -91,6 +92,7 @@ class DeadLetter(Struct, frozen=True, kw_only=True):
     reason: str
     message: str
     source: Source
+    key: Annotated[str | None, Meta(description="Bytes that are not UTF-8 show as \\xNN.")]
     value: str | None
     encoding: Literal["utf-8", "base64"]
     truncated: bool
@@ -172,7 +174,9 @@ def make_notice(
     )
 
 
-def make_dead_letter(reason: str, message: str, value: bytes | None, source: Source) -> DeadLetter:
+def make_dead_letter(
+    reason: str, message: str, value: bytes | None, source: Source, key: bytes | None = None
+) -> DeadLetter:
     kept = None if value is None else value[:DEAD_LETTER_BYTES]
     encoding: Literal["utf-8", "base64"] = "utf-8"
     try:
@@ -185,6 +189,7 @@ def make_dead_letter(reason: str, message: str, value: bytes | None, source: Sou
         reason=reason,
         message=message,
         source=source,
+        key=None if key is None else key[:KEY_BYTES].decode(errors="backslashreplace"),
         value=text,
         encoding=encoding,
         truncated=kept != value,

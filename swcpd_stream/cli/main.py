@@ -7,6 +7,7 @@ import sys
 import click
 
 from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.text import printable
 
 COMMANDS = ("demo", "run", "detect", "explain", "inspect", "tune", "send", "tail")
 INTERRUPTED = 130
@@ -50,6 +51,5 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
-    click.echo(f"swcpd: {line}", err=True)
+    click.echo(f"swcpd: {printable(message)}", err=True)
     sys.exit(status)

@@ -5,7 +5,6 @@ from itertools import repeat
 
 import numpy as np
 
-from swcpd_stream.monitor import silence
 from swcpd_stream.monitor.arrays import Index, Ints
 from swcpd_stream.monitor.devices import Devices
 from swcpd_stream.monitor.durations import NEVER, microseconds
@@ -26,33 +25,15 @@ def lifetime(partition: PartitionState, fleet: FleetSettings) -> int:
     return NEVER if partition.partition == FILES else microseconds(fleet.expire_after)
 
 
-def forget_expired(
-    devices: Devices,
-    slots: Index,
-    elapsed: Ints,
-    records: Index,
-    life: int,
-    since: int,
-    out: Results,
-) -> None:
-    """Make devices that come back after their lifetime UNKNOWN, in `slots` too.
-
-    That is just what they would be had their snapshots already been cleaned away, so the moment of
-    cleaning never shows. `since` is the elapsed time before these readings.
-    """
+def find_expired(devices: Devices, slots: Index, elapsed: Ints, life: int) -> Index:
+    """The devices whose first reading here comes after their lifetime."""
     known = np.flatnonzero(slots != UNKNOWN)
     overdue = elapsed[known] - devices.state["heard_claimed"][slots[known]] > life
-    if overdue.any():
-        _, first = np.unique(slots[known], return_index=True)
-        returning = known[first[overdue[first]]]
-        for slot, record in zip(
-            slots[returning].tolist(), records[returning].tolist(), strict=True
-        ):
-            if since <= devices.state["silent_at"][slot] < NEVER:
-                silence.announce(devices, slot, devices.state["heard_time"][slot], record, out)
-        expired = slots[returning]
-        devices.forget(expired)
-        slots[np.isin(slots, expired)] = UNKNOWN
+    if not overdue.any():
+        return slots[:0]
+    distinct, first = np.unique(slots[known], return_index=True)
+    expired: Index = distinct[overdue[first]]
+    return expired
 
 
 def admit(

@@ -1,7 +1,6 @@
 """Every device's slot, and the state that it has outside its detector."""
 
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 
 import numpy as np
 from msgspec import Struct
@@ -74,7 +73,7 @@ class Devices:
     """A slot indexes `state`, `place` and `names`, and keys `held` and `joining`."""
 
     def __init__(self, settings: Settings) -> None:
-        self.profiles = (*settings.profiles, settings.default)
+        self.profiles, self.profile_of = settings.all_profiles, settings.profile_number
         self.pools = Pools(self.profiles, settings.payload.text_fields)
         self.partitions: dict[int, PartitionState] = {}
         self.state = Table(STATE)
@@ -82,12 +81,6 @@ class Devices:
         self.names: list[str] = []
         self.held: dict[int, list[LooseReading]] = {}  # Waiting for their time to be confirmed.
         self.joining: dict[int, Joining] = {}
-
-    def profile_of(self, name: str) -> int:
-        for number, profile in enumerate(self.profiles[:-1]):
-            if any(name == pattern or fnmatchcase(name, pattern) for pattern in profile.match):
-                return number
-        return len(self.profiles) - 1
 
     def add(self, partition: PartitionState, names: Sequence[str]) -> Index:
         slots = self.state.allocate(len(names))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swcpd_stream.monitor import admission, saving, silence
+from swcpd_stream.monitor import admission, saving
+from swcpd_stream.monitor.admission import UNKNOWN
 from swcpd_stream.monitor.arrays import Index, Ints, groups, stable_order
 from swcpd_stream.monitor.clock import Clock, Ticks, advance
 from swcpd_stream.monitor.devices import Devices
@@ -13,6 +14,7 @@ from swcpd_stream.monitor.durations import microseconds
 from swcpd_stream.monitor.interface import FILES, Batch
 from swcpd_stream.monitor.partition import PartitionState
 from swcpd_stream.monitor.results import Results
+from swcpd_stream.monitor.silence import Silences, Timeline
 from swcpd_stream.monitor.stream import Stream
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.settings.model import FleetSettings
@@ -40,7 +42,6 @@ class Intake:
         out: Results,
     ) -> None:
         self._devices, self._fleet, self._batch, self._out = devices, fleet, batch, out
-        self._since = devices.elapsed()
         firsts = np.cumsum([0, *(count for _, count in batch.spans)])
         bounds = np.searchsorted(batch.readings.records, firsts).tolist()
         self._spans = [
@@ -51,6 +52,15 @@ class Intake:
             if start < stop
         ]
         self._ticks = self._advance_clocks()
+        timelines = {
+            span.partition.number: Timeline(
+                span.clock.elapsed,
+                self._ticks.elapsed[span.readings],
+                batch.readings.records[span.readings],
+            )
+            for span in self._spans
+        }
+        self._silences = Silences(devices, timelines, out)
 
     def streams(self) -> Iterator[Stream]:
         """The batch's new readings, device after device. Finish each before asking for the next.
@@ -64,17 +74,13 @@ class Intake:
             if number < 0:
                 continue
             found = slots[chosen]
-            until = self._since.copy()
             for span, part in self._parts(chosen):
                 if number:
                     found[part] = self._look_up(span, chosen[part])
                 self._admit(span, chosen[part], found[part])
-                until[span.partition.number] = self._ticks.elapsed[chosen[part][-1]]
-            stream = self._hear(chosen[found >= 0], found[found >= 0])
-            self._sweep(until)
-            if len(stream):
-                yield stream
-        self._sweep(self._devices.elapsed())
+            if (admitted := found != UNKNOWN).any():
+                yield self._hear(chosen[admitted], found[admitted])
+        self._silences.sweep()
 
     def _advance_clocks(self) -> Ticks:
         readings, stamps = self._batch.readings, self._batch.times
@@ -104,7 +110,7 @@ class Intake:
         if elapsed[-1] - span.clock.elapsed >= life:
             rounds = (elapsed - span.clock.elapsed) // life
         if span.partition.partition != FILES:
-            known = np.flatnonzero(slots >= 0)
+            known = np.flatnonzero(slots != UNKNOWN)
             offsets = self._batch.offsets[self._batch.readings.records[span.readings][known]]
             rounds[known[offsets <= self._devices.state["offset"][slots[known]]]] = -1
         return rounds
@@ -119,30 +125,24 @@ class Intake:
         devices, partition, out = self._devices, span.partition, self._out
         elapsed, records = self._ticks.elapsed[chosen], self._batch.readings.records[chosen]
         life = admission.lifetime(partition, self._fleet)
-        since = int(self._since[partition.number])
-        admission.forget_expired(devices, slots, elapsed, records, life, since, out)
-        if slots.min() < 0:
+        if len(expired := admission.find_expired(devices, slots, elapsed, life)):
+            # Now they are as if they had been cleaned away, so the moment of cleaning never shows.
+            self._silences.announce(expired)
+            devices.forget(expired)
+            slots[np.isin(slots, expired)] = UNKNOWN
+        if (slots == UNKNOWN).any():
             names = self._names(chosen)
             admission.admit(devices, partition, names, slots, elapsed, records, self._fleet, out)
         if partition.partition != FILES:
             offset = int(self._batch.offsets[span.first_record])
-            saving.mark_unsaved(devices, partition, slots[slots >= 0], offset, span.clock)
+            saving.mark_unsaved(devices, partition, slots[slots != UNKNOWN], offset, span.clock)
 
     def _hear(self, chosen: Index, slots: Index) -> Stream:
         order = stable_order(slots)
         chosen = chosen[order]
         stream = Stream.of(self._batch.readings, chosen, slots[order])
-        if len(stream):
-            ticks = Ticks(*(column[chosen] for column in self._ticks))
-            life = microseconds(self._fleet.expire_after)
-            silence.listen(self._devices, stream, ticks, self._since, life, self._out)
-            if self._spans[0].partition.partition != FILES:
-                last_records = stream.records[stream.runs.last]
-                self._devices.state["offset"][stream.runs.slots] = self._batch.offsets[last_records]
+        ticks = Ticks(*(column[chosen] for column in self._ticks))
+        self._silences.listen(stream, ticks, microseconds(self._fleet.expire_after))
+        last_records = stream.records[stream.runs.last]
+        self._devices.state["offset"][stream.runs.slots] = self._batch.offsets[last_records]
         return stream
-
-    def _sweep(self, until: Ints) -> None:
-        if (until > self._since).any():
-            after_all = int(self._batch.readings.records[-1]) + 1
-            silence.sweep(self._devices, self._since, until, after_all, self._out)
-            self._since = until

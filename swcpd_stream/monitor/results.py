@@ -39,9 +39,7 @@ class Results:
         *,
         feature: str | None = None,
         ended: bool = False,
-        from_record: bool = True,
     ) -> None:
-        """Without `from_record`, the record gives only the notice's place among the others."""
         notice = events.make_notice(
             kind,
             summary,
@@ -49,7 +47,7 @@ class Results:
             feature=feature,
             ended=ended,
             time=None if time == NO_TIME else time,
-            source=self._batch.source(record) if from_record else None,
+            source=self._batch.source(record),
         )
         self._notices.append((record, notice))
 

@@ -4,10 +4,12 @@ A device is silent once the clock passes its `silent_at`. That needs no flag, so
 state and replay cannot repeat or lose one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from swcpd_stream.events import format_time
-from swcpd_stream.monitor.arrays import Ints
+from swcpd_stream.monitor.arrays import Index, Ints, groups
 from swcpd_stream.monitor.clock import Ticks
 from swcpd_stream.monitor.devices import Devices
 from swcpd_stream.monitor.durations import DAY, MINUTE, NEVER, SECOND, microseconds
@@ -20,44 +22,61 @@ GAPS_TO_LEARN = 10
 WHILE_LEARNING = DAY
 
 
-def listen(
-    devices: Devices, stream: Stream, ticks: Ticks, since: Ints, life: int, out: Results
-) -> None:
-    """Note that these readings arrived, and end the silences that they break.
+class Timeline(NamedTuple):
+    """A partition's clock during one batch."""
 
-    `ticks` is in the stream's order. `since` is each partition's elapsed time before the batch.
-    """
-    state, runs = devices.state, stream.runs
-    patience = _patience(devices, stream, ticks.elapsed)
-    silent_at = np.where(patience < life, ticks.elapsed + np.minimum(patience, life), NEVER)
-    was_silent_at = runs.previous(silent_at, state["silent_at"][runs.slots])
-    broken = np.flatnonzero(ticks.elapsed > was_silent_at).tolist()
-    heard_time = runs.previous(ticks.newest, state["heard_time"][runs.slots])
-    for position in broken:
-        slot, record = int(stream.slots[position]), int(stream.records[position])
-        if was_silent_at[position] >= since[devices.place["partition"][slot]]:
-            announce(devices, slot, heard_time[position], record, out)
-        time = int(stream.times[position])
-        out.notice(record, "silent", devices.names[slot], "readings are back", time, ended=True)
-    state["silent_at"][runs.slots] = silent_at[runs.last]
-    state["heard_time"][runs.slots] = ticks.newest[runs.last]
-    state["heard"][runs.slots] = ticks.elapsed[runs.last]
-    state["heard_claimed"][runs.slots] = ticks.claimed[runs.last]
+    since: int  # The elapsed time before it.
+    elapsed: Ints  # After each reading.
+    records: Index
 
 
-def sweep(devices: Devices, since: Ints, until: Ints, record: int, out: Results) -> None:
-    """Announce the silences that began between two elapsed times of each partition."""
-    silent_at = devices.state["silent_at"][: devices.state.end]
-    slots = np.flatnonzero(silent_at < until.max())
-    partitions = devices.place["partition"][slots]
-    began = (since[partitions] <= silent_at[slots]) & (silent_at[slots] < until[partitions])
-    for slot in slots[began].tolist():
-        announce(devices, slot, devices.state["heard_time"][slot], record, out)
+class Silences:
+    """The silences that begin or end in one batch. `timelines` are by partition number."""
 
+    def __init__(self, devices: Devices, timelines: dict[int, Timeline], out: Results) -> None:
+        self._devices, self._timelines, self._out = devices, timelines, out
 
-def announce(devices: Devices, slot: int, heard_time: int, record: int, out: Results) -> None:
-    summary = f"no reading since {format_time(int(heard_time))}"
-    out.notice(record, "silent", devices.names[slot], summary, int(heard_time), from_record=False)
+    def listen(self, stream: Stream, ticks: Ticks, life: int) -> None:
+        """Note that these readings arrived. `ticks` is in the stream's order."""
+        state, runs = self._devices.state, stream.runs
+        patience = _patience(self._devices, stream, ticks.elapsed)
+        silent_at = np.where(patience < life, ticks.elapsed + np.minimum(patience, life), NEVER)
+        was_silent_at = runs.previous(silent_at, state["silent_at"][runs.slots])
+        heard_time = runs.previous(ticks.newest, state["heard_time"][runs.slots])
+        for position in np.flatnonzero(ticks.elapsed > was_silent_at).tolist():
+            slot, record = int(stream.slots[position]), int(stream.records[position])
+            self._announce(slot, int(was_silent_at[position]), int(heard_time[position]))
+            name, time = self._devices.names[slot], int(stream.times[position])
+            self._out.notice(record, "silent", name, "readings are back", time, ended=True)
+        state["silent_at"][runs.slots] = silent_at[runs.last]
+        state["heard_time"][runs.slots] = ticks.newest[runs.last]
+        state["heard"][runs.slots] = ticks.elapsed[runs.last]
+        state["heard_claimed"][runs.slots] = ticks.claimed[runs.last]
+
+    def sweep(self) -> None:
+        """At the end of the batch, announce the devices that fell silent and still are."""
+        silent_at = self._devices.state["silent_at"][: self._devices.state.end]
+        slots = np.flatnonzero(silent_at < self._devices.elapsed().max())
+        for number, members in groups(self._devices.place["partition"][slots]):
+            if timeline := self._timelines.get(number):
+                due = silent_at[slots[members]]
+                self.announce(
+                    slots[members[(timeline.since <= due) & (due < timeline.elapsed[-1])]]
+                )
+
+    def announce(self, slots: Index) -> None:
+        """Those of these devices whose silence began in this batch."""
+        state = self._devices.state
+        for slot in slots.tolist():
+            self._announce(slot, int(state["silent_at"][slot]), int(state["heard_time"][slot]))
+
+    def _announce(self, slot: int, silent_at: int, heard_time: int) -> None:
+        since, elapsed, records = self._timelines[self._devices.place["partition"][slot]]
+        if since <= silent_at < elapsed[-1]:
+            # The source is the record that moved the clock that far.
+            record = int(records[np.searchsorted(elapsed, silent_at, "right")])
+            summary = f"no reading since {format_time(heard_time)}"
+            self._out.notice(record, "silent", self._devices.names[slot], summary, heard_time)
 
 
 def _patience(devices: Devices, stream: Stream, elapsed: Ints) -> Ints:

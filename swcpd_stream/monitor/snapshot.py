@@ -16,12 +16,10 @@ import zlib
 
 import msgspec
 
-from swcpd_stream.detection.table import Table
 from swcpd_stream.errors import StopError
-from swcpd_stream.monitor.devices import STATE, Joining
-from swcpd_stream.monitor.pools import make_lane
+from swcpd_stream.monitor.devices import Joining
 from swcpd_stream.monitor.stream import LooseReading
-from swcpd_stream.settings.model import Profile, Settings
+from swcpd_stream.settings.model import Profile
 
 FORMAT_VERSION = 1
 CHECKSUM = struct.Struct("<I")
@@ -86,11 +84,3 @@ def fingerprint(profile: Profile) -> str:
         [(condition.path, condition.operator, condition.value) for condition in profile.when],
     )
     return hashlib.sha256(msgspec.json.encode(meaning)).hexdigest()[:16]
-
-
-def largest_snapshot(settings: Settings) -> int:
-    """Bytes for a device with the most features, and the longest names for them."""
-    width = settings.fleet.max_features
-    profiles = (*settings.profiles, settings.default)
-    arrays = max(make_lane(profile, width).row_size for profile in profiles)
-    return Table(STATE).row_size + arrays + width * (settings.payload.max_name_length + 3)

@@ -4,6 +4,7 @@ import socket
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import timedelta
+from fnmatch import fnmatchcase
 from typing import Literal
 
 from swcpd_stream.detection.settings import DetectorSettings
@@ -103,3 +104,14 @@ class Settings:
     observe: ObserveSettings = field(default_factory=ObserveSettings)
     # The keys that decide events, as the user gave them: plain JSON data without secrets.
     deciding: Mapping[str, object] = field(default_factory=dict)
+
+    @property
+    def all_profiles(self) -> tuple[Profile, ...]:
+        return (*self.profiles, self.default)
+
+    def profile_number(self, device: str) -> int:
+        """The place of a device's profile in `all_profiles`."""
+        for number, profile in enumerate(self.profiles):
+            if any(device == pattern or fnmatchcase(device, pattern) for pattern in profile.match):
+                return number
+        return len(self.profiles)

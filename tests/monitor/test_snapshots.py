@@ -4,7 +4,6 @@ import zlib
 import pytest
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.monitor.snapshot import largest_snapshot
 from tests.support.monitoring import PARTITION, Feed, by_time, pump
 
 RECORDS = by_time(pump("a"), [{"flow": r.pop("rpm")} | r for r in pump("b", seed=1)])
@@ -70,8 +69,3 @@ def test_longest_unsaved_device_is_saved_first_and_replay_begins_at_the_next():
     assert (feed.monitor.unsaved(PARTITION), feed.monitor.replay_point(PARTITION).offset) == (1, 10)
     feed.save()
     assert feed.monitor.replay_point(PARTITION).offset is None
-
-
-def test_snapshot_stays_below_the_size_that_is_promised():
-    feed = Feed(max_features=2).send(pump())
-    assert len(feed.save()[0][1]) <= largest_snapshot(feed.settings)
