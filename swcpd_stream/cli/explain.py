@@ -36,6 +36,7 @@ def command(before: str, after: str, axes: bool, settings: Settings) -> None:
     if before == after == "-":
         raise click.UsageError("only one of BEFORE and AFTER can be standard input")
     old, new = _read(before, settings), _read(after, settings)
+    new = _spelt_as(old, new)
     names = sorted({*old.names} & {*new.names})
     if not names:
         raise StopError(
@@ -73,6 +74,15 @@ def _read(path: str, settings: Settings) -> Sample:
     if (devices := len({trace.device for trace in traces})) > 1:
         narrator.say(f"{path} has {devices:,} devices, whose readings are taken as one sample")
     return sample
+
+
+def _spelt_as(model: Sample, sample: Sample) -> Sample:
+    """The sample, with the model's spelling of the names that differ only in letter case."""
+    spare = {name.casefold(): name for name in sorted({*model.names} - {*sample.names})}
+    names = (
+        name if name in model.names else spare.pop(name.casefold(), name) for name in sample.names
+    )
+    return replace(sample, names=tuple(names))
 
 
 def _listed(names: tuple[str, ...]) -> str:

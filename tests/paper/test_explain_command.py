@@ -20,7 +20,7 @@ def before(tmp_path):
 @pytest.fixture
 def after(tmp_path):
     rows = [(7 * step, *row[::-1]) for step, row in enumerate(sample(1, shift=4))]
-    return write_table(tmp_path / "after.csv", "seq,bar,temp,flow", rows)
+    return write_table(tmp_path / "after.csv", "seq,bar,TEMP,Flow", rows)
 
 
 def answer(*arguments, **options):
@@ -45,7 +45,7 @@ def test_samples_that_do_not_differ_blame_nothing(before, tmp_path):
 
 
 def test_an_excluded_feature_is_not_blamed(before, after):
-    assert answer(before, after, "--exclude", "temp")["features"] == []
+    assert answer(before, after, "--exclude", "temp,TEMP")["features"] == []
 
 
 def test_one_tag_a_line_is_joined_into_readings(before, tmp_path):
