@@ -78,6 +78,7 @@ def _choose_features(
 def _without_numbers(fields: Fields, signals: dict[str, Signal]) -> dict[str, str]:
     """The fields that are neither a number nor the device, the time or a name."""
     roles, reasons = fields.roles, {}
+    unread = "an index column" if roles.format == "csv" else "no measurement in this format"
     used = {*roles.device, roles.time, roles.date, roles.age, *roles.naming, *signals, "@key"}
     for path, values in fields.columns.items():
         if path in used:
@@ -85,7 +86,7 @@ def _without_numbers(fields: Fields, signals: dict[str, Signal]) -> dict[str, st
         numbers = [as_number(value, fields.decimal) for value in values]
         if any(number is not None and number == number for number in numbers):
             if path not in fields.measured:
-                reasons[path] = why_left_out(path) or "no measurement in this format"
+                reasons[path] = why_left_out(path) or unread
         else:
             reasons[path] = "text" if None in numbers else "always missing"
     return reasons

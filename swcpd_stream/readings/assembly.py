@@ -23,15 +23,25 @@ Piece = tuple[Rows, NDArray[np.float64]]
 
 
 class Assembly:
-    """Collects the documents of a batch in any order. `owners` gives each one's record."""
+    """Collects the documents of a batch in any order.
 
-    def __init__(self, settings: PayloadSettings, records: Records, owners: Rows) -> None:
+    Each document has a place. To begin with, there is one place for each record.
+    """
+
+    def __init__(self, settings: PayloadSettings, records: Records) -> None:
+        owners = np.arange(len(records.values))  # The record of each place.
         self._settings, self._records, self._owners = settings, records, owners
         self._devices = np.empty(len(owners), object)
         self._stamps: dict[str, list[tuple[Rows, list[Any]]]] = defaultdict(list)
         self._ages = np.zeros(len(owners), np.int64)
         self._pieces: dict[tuple[tuple[str, ...], bool], list[Piece]] = defaultdict(list)
         self._refusals: dict[int, tuple[str, str]] = {}
+
+    def add_places(self, records: list[int]) -> None:
+        """One more place for each of these records."""
+        self._owners = np.concatenate([self._owners, np.array(records, np.intp)])
+        self._devices = np.concatenate([self._devices, np.empty(len(records), object)])
+        self._ages = np.concatenate([self._ages, np.zeros(len(records), np.int64)])
 
     def refuse(self, record: int, reason: str, message: str) -> None:
         # Of several faults, the same one is reported whatever else the batch holds.

@@ -12,11 +12,12 @@ import numpy as np
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.assembly import Assembly
-from swcpd_stream.readings.batch import Readings, Records, Refusal
+from swcpd_stream.readings.batch import Readings, Records
 from swcpd_stream.readings.columns import Table
 from swcpd_stream.readings.documents import DocumentReader
 from swcpd_stream.readings.formats.avro import SchemaLookup
 from swcpd_stream.readings.layout import Plan, Plans
+from swcpd_stream.readings.leaves import Document
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.shapes import Shapes
 
@@ -36,18 +37,20 @@ class Decoder:
 
     def decode(self, records: Records) -> Readings:
         """Any bytes give readings or a refusal. RetryLaterError from `schemas` passes through."""
-        tables = self._shapes.tables(records.values)
+        assembly = Assembly(self._settings, records)
         left = np.ones(len(records.values), bool)
-        for _, table in tables:
+        for plan, table in self._shapes.tables(records.values):
             left[table.places] = False
+            assembly.add(plan, table)
         others = _Documents(len(records.values))
         for record in np.flatnonzero(left).tolist():
-            others.add(record, records.values[record], self._reader, self._plans)
-        owners = np.concatenate([np.arange(len(left)), np.array(others.owners, np.intp)])
-        assembly = Assembly(self._settings, records, owners)
-        for refusal in others.refusals:
-            assembly.refuse(refusal.record, refusal.reason, refusal.message)
-        for plan, table in tables + others.tables():
+            try:
+                for document in self._reader.read(records.values[record]):
+                    others.add(record, self._plans.of(document), document)
+            except DeadLetterError as error:
+                assembly.refuse(record, error.reason, str(error))
+        assembly.add_places(others.owners)
+        for plan, table in others.tables():
             assembly.add(plan, table)
         return assembly.readings()
 
@@ -57,19 +60,14 @@ class _Documents:
 
     def __init__(self, first: int) -> None:
         self.owners: list[int] = []
-        self.refusals: list[Refusal] = []
         self._first = first
         self._rows: dict[Plan, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
 
-    def add(self, record: int, value: bytes | None, reader: DocumentReader, plans: Plans) -> None:
-        try:
-            for document in reader.read(value):
-                places, values = self._rows[plans.of(document)]
-                places.append(self._first + len(self.owners))
-                values.extend(document.leaves.values())
-                self.owners.append(record)
-        except DeadLetterError as error:
-            self.refusals.append(Refusal(record, error.reason, str(error)))
+    def add(self, record: int, plan: Plan, document: Document) -> None:
+        places, values = self._rows[plan]
+        places.append(self._first + len(self.owners))
+        values.extend(document.leaves.values())
+        self.owners.append(record)
 
     def tables(self) -> list[tuple[Plan, Table]]:
         tables = []

@@ -10,6 +10,8 @@ from swcpd_stream.readings.settings import PayloadSettings
 MAX_FIELDS = 20_000  # In one reading.
 MAX_READINGS = 100_000  # In one record.
 MAX_VALUES = 1_000_000  # In all the readings of one record.
+MAX_ARRAYS = 2_000  # Of objects, in one reading.
+_LAYOUT_COST = 10  # Each new set of fields takes as long to plan as ten more fields would.
 
 Leaves = dict[str, Any]  # Numbers, text, booleans and None.
 Arrays = dict[str, list[Any]]
@@ -43,7 +45,8 @@ def check_depth(depth: int, limit: int) -> None:
 
 def within_limits(documents: Iterable[Document], record_bytes: int) -> list[Document]:
     """Stops at the first reading too many, so that a huge record is refused early."""
-    kept, values = [], 0
+    kept: list[Document] = []
+    values, planned, layouts = 0, 0, set()
     # Each item of a batch repeats the fields around it, so a small record could grow without end.
     most = min(MAX_VALUES, 1000 + 4 * record_bytes)
     for document in documents:
@@ -54,6 +57,13 @@ def within_limits(documents: Iterable[Document], record_bytes: int) -> list[Docu
                 "record_too_large",
                 f"the record holds over {MAX_READINGS} readings or {most} values",
             )
+        if len(kept) > 1 and (paths := tuple(document.leaves)) not in layouts:
+            layouts.add(paths)
+            planned += len(paths) + _LAYOUT_COST
+            if planned > 2 * MAX_FIELDS:
+                raise DeadLetterError(
+                    "too_many_features", "the record's readings have too many different fields"
+                )
     return kept
 
 
@@ -85,7 +95,10 @@ class Flattener:
             path = prefix + key
             check_name(path, self._max_name)
             if arrays is not None and kind is list and value and type(value[0]) is dict:
-                check_fields(len(arrays))
+                if len(arrays) >= MAX_ARRAYS:
+                    raise DeadLetterError(
+                        "too_many_features", f"a reading has over {MAX_ARRAYS} arrays of objects"
+                    )
                 arrays[path] = value
             else:
                 self.add(value, path + ".", depth + 1, leaves, arrays)

@@ -6,7 +6,7 @@ accepts is left to that way.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -26,6 +26,7 @@ FEWEST = 12  # Fewer records do not repay a struct.
 _LARGEST_RECORD = 32_768
 _CACHED_FIELDS = 30_000
 _TRIES = 3
+_CHUNK = 1024  # Records at a time: their values stay in the processor's cache.
 
 _NUMBER = float | bool | str | None
 _EXACT = int | float | bool | str | None  # Identifiers and nanoseconds do not survive as floats.
@@ -37,7 +38,7 @@ Skeleton = tuple[type, tuple[tuple[str, "Skeleton"], ...]] | None
 
 class _Shape:
     def __init__(self, skeleton: Skeleton, plan: Plan) -> None:
-        self.plan, self._skeleton = plan, skeleton
+        self._plan, self._skeleton = plan, skeleton
         self._numbers = plan.roles().values.keys() - plan.deciding
         self._decode = msgspec.json.Decoder(self._type(skeleton, "")).decode
 
@@ -53,21 +54,34 @@ class _Shape:
             "Shape", fields, array_like=container is list, forbid_unknown_fields=True, gc=False
         )
 
-    def take(self, values: Sequence[bytes], rows: Rows) -> tuple[Table, Rows]:
-        """The table of the records that fit, and the rows of the others."""
+    def take(
+        self, values: Sequence[bytes], rows: Rows
+    ) -> Generator[tuple[Plan, Table], None, Rows]:
+        """Yields tables of the records that fit, and returns the rows of the others."""
+        fits = np.zeros(len(rows), bool)
+        for start in range(0, len(rows), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            structs, fits[chunk] = self._structs(_chosen(values, rows[chunk]))
+            if structs:
+                columns = dict(_columns(self._skeleton, "", structs))
+                yield self._plan, Table(rows[chunk][fits[chunk]], columns)
+            if 2 * len(structs) < _CHUNK:
+                break
+        return rows[~fits]
+
+    def _structs(self, values: Sequence[bytes]) -> tuple[list[Any], NDArray[np.bool_]]:
+        """The records that fit, and which they are. Gives up where many do not."""
         structs: list[Any] = []
-        fits, misses, remaining = np.ones(len(rows), bool), 0, iter(values)
-        while True:
+        fits, misses, remaining = np.ones(len(values), bool), 0, iter(values)
+        while misses <= FEWEST + len(structs) // 4:
             try:
                 structs.extend(map(self._decode, remaining))  # Keeps what came before a failure.
                 break
             except JSON_ERRORS:
                 fits[len(structs) + misses] = False
                 misses += 1
-                if misses > FEWEST + len(structs) // 4:
-                    fits[len(structs) + misses :] = False
-                    break
-        return Table(rows[fits], dict(_columns(self._skeleton, "", structs))), rows[~fits]
+        fits[len(structs) + misses :] = False
+        return structs, fits
 
 
 def _columns(skeleton: Skeleton, prefix: str, nodes: list[Any]) -> Iterator[tuple[str, list[Any]]]:
@@ -95,21 +109,21 @@ class Shapes:
         self._reader, self._plans = reader, plans
         self._shapes: Cache[Skeleton, _Shape] = Cache(_CACHED_FIELDS)
 
-    def tables(self, values: Sequence[Any]) -> list[tuple[Plan, Table]]:
+    def tables(self, values: Sequence[Any]) -> Iterator[tuple[Plan, Table]]:
         """Tables for as many records as is quick. Their places are the records' indices."""
-        found: list[tuple[Plan, Table]] = []
-        if len(values) >= FEWEST:
-            left = self._take(values, self._candidates(values), found)
-            if len(left) >= FEWEST:
-                for group in group_by_keys(_chosen(values, left), FEWEST):
-                    rows = left[group]
-                    for _ in range(_TRIES):
-                        rows = self._take(values, rows, found)
-        return found
+        if len(values) < FEWEST:
+            return
+        left = yield from self._take(values, self._candidates(values))
+        if len(left) >= FEWEST:
+            for group in group_by_keys(_chosen(values, left), FEWEST):
+                rows = left[group]
+                for _ in range(_TRIES):
+                    rows = yield from self._take(values, rows)
 
     def _candidates(self, values: Sequence[Any]) -> Rows:
         """The records that are small and hold no quote within a string, so no JSON in one."""
-        if all(values) and max(map(len, values)) <= self._largest and b"\\" not in b"".join(values):
+        chunks = (values[start : start + _CHUNK] for start in range(0, len(values), _CHUNK))
+        if all(map(self._are_plain, chunks)):
             return np.arange(len(values))
         return np.flatnonzero(
             [
@@ -120,17 +134,16 @@ class Shapes:
             ]
         )
 
-    def _take(self, values: Sequence[Any], rows: Rows, found: list[tuple[Plan, Table]]) -> Rows:
-        """Add the table of the first record's shape to `found`, and return the rows left."""
+    def _are_plain(self, values: Sequence[Any]) -> bool:
+        small = all(values) and max(map(len, values)) <= self._largest
+        return small and b"\\" not in b"".join(values)
+
+    def _take(self, values: Sequence[Any], rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
+        """As `_Shape.take`, with the shape of the first record."""
         if len(rows) < FEWEST:
             return rows
         shape = self._shape(values[rows[0]])
-        if shape is None:
-            return rows[1:]
-        table, left = shape.take(_chosen(values, rows), rows)
-        if len(table.places):
-            found.append((shape.plan, table))
-        return left
+        return rows[1:] if shape is None else (yield from shape.take(values, rows))
 
     def _shape(self, sample: bytes) -> _Shape | None:
         if not sample.startswith(b"{"):
@@ -156,4 +169,6 @@ class Shapes:
 
 
 def _chosen(values: Sequence[Any], rows: Rows) -> Sequence[Any]:
-    return values if len(rows) == len(values) else [values[row] for row in rows.tolist()]
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return values[rows[0] : rows[-1] + 1]
+    return [values[row] for row in rows.tolist()]

@@ -45,6 +45,11 @@ def test_influx_escapes_and_field_types():
     assert reading.values == {f"my m,1.{name}": value for name, value in values.items()}
 
 
+def test_influx_numbers_are_the_same_with_or_without_text_beside_them():
+    plain, mixed = decode_all(["m psi=1i,i=-2.5e1,n=3i", 'm psi=1i,i=-2.5e1,n=3i,s="a"'], key=b"k")
+    assert plain == mixed == [Reading("k", None, {"m.psi": 1, "m.i": -25, "m.n": 3}, True)]
+
+
 def test_influx_record_may_hold_several_lines_and_comments():
     record = f'# note\nm,device=a x=1,s="two\nlines" {START}\r\n\nm,device=b x=2 {START}000\n'
     assert [(r.device, r.time) for r in read(record)] == [("a", START_US), ("b", START_US)]

@@ -53,6 +53,7 @@ TREES = [
 ]
 BYTES = [
     b'm\\ 1,device=a\\,b,k=v x=1i,y="s \\"q",z=t 1767225600000000000\nm x=1e3',
+    b"m,device=a x=1.5,y=-2i,z=1e3 1767225600",
     framed(1, PUMP, {"device": "a", "ts": START * 1000, "temp": 1.5, "rpm": 3}),
 ]
 LEAVES = [
@@ -118,11 +119,12 @@ def test_batch_gives_what_each_record_gives_alone(monkeypatch):
     taken, tables = [], Shapes.tables
 
     def counting(self, values):
-        found = tables(self, values)
+        found = list(tables(self, values))
         taken.extend(len(table.places) for _, table in found)
         return found
 
     monkeypatch.setattr(Shapes, "tables", counting)
+    monkeypatch.setattr("swcpd_stream.readings.shapes._CHUNK", 50)
     for number in range(ROUNDS):
         rng = random.Random(f"{SEED} {number}")
         settings, values = PayloadSettings(**rng.choice(SETTINGS)), fuzzed_batch(rng)

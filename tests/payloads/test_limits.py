@@ -28,6 +28,8 @@ HOSTILE = {
     "long array": (lambda: {"x": [0] * 1_000_000}, "too_many_features"),
     "many readings": (lambda: [{}] * 500_000, "record_too_large"),
     "repeated fields": (lambda: wide(2000) | {"data": [{"ts": 1}] * 2000}, "record_too_large"),
+    "many layouts": (lambda: [{f"k{n}": 1} for n in range(20_000)], "too_many_features"),
+    "many arrays": (lambda: {f"k{n}": [{"a": 1}] for n in range(3000)}, "too_many_features"),
     "influx fields": (lambda: "m " + "x=1," * 500_000 + "x=1", "too_many_features"),
     "deep": (lambda: nested(33), "nested_too_deep"),
     "deeper than the stack": (lambda: nested(100_000), "nested_too_deep"),

@@ -50,11 +50,24 @@ def _leaves(measurement: str, tags: str, fields: str, timestamp: str | None) -> 
     leaves: Leaves = {"name": _unescaped(measurement)}
     for key, value in _TAG.findall(tags):
         leaves["tags." + _unescaped(key)] = _unescaped(value)
-    for key, value in _FIELD.findall(fields):
-        leaves["fields." + _unescaped(key)] = _field_value(value)
+    if "\\" in fields or '"' in fields or not _add_floats(fields, leaves):
+        for key, value in _FIELD.findall(fields):
+            leaves["fields." + _unescaped(key)] = _field_value(value)
     if timestamp:
         leaves["timestamp"] = int(timestamp)
     return leaves
+
+
+def _add_floats(fields: str, leaves: Leaves) -> bool:
+    """A short cut for fields that are all numbers. Returns whether they were."""
+    parts = f"fields.{fields},".replace("i,", ",")[:-1].replace(",", "=fields.").split("=")
+    if len(parts) != 2 * fields.count(",") + 2:
+        return False
+    try:
+        leaves.update(list(zip(parts[::2], map(float, parts[1::2]), strict=True)))
+    except ValueError:
+        return False
+    return True
 
 
 def _unescaped(name: str) -> str:
