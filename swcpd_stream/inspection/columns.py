@@ -1,7 +1,6 @@
 """What each field of a sample holds: numbers, labels or times."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,19 +12,18 @@ from swcpd_stream.readings.devices import as_names
 from swcpd_stream.readings.fields import words
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.times import parse_times
-from swcpd_stream.readings.values import as_number
 
 _HUGE = 1e150  # Sums and differences of smaller numbers cannot overflow.
 
 
 class Column:
-    def __init__(self, path: str, values: list[Any], decimal: str | None) -> None:
-        self.path, self.values, self._decimal = path, values, decimal
+    def __init__(self, path: str, fields: Fields) -> None:
+        self.path, self.values, self._fields = path, fields.columns[path], fields
         self.words = words(path.rpartition(".")[2])
 
     @cached_property
     def _parsed(self) -> list[float | None]:
-        return [as_number(value, self._decimal) for value in self.values]
+        return list(map(self._fields.number, self.values))
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -64,4 +62,4 @@ class Column:
 
 
 def columns_of(fields: Fields) -> dict[str, Column]:
-    return {path: Column(path, values, fields.decimal) for path, values in fields.columns.items()}
+    return {path: Column(path, fields) for path in fields.columns}

@@ -10,7 +10,6 @@ from swcpd_stream.inspection.payload import Found, work_out
 from swcpd_stream.inspection.samples import Decoded, Fields, Sample
 from swcpd_stream.readings.batch import Refusal
 from swcpd_stream.readings.selection import select_features, why_left_out
-from swcpd_stream.readings.values import as_number
 from swcpd_stream.settings.model import Settings
 
 _MOST_TAGS = 50
@@ -83,7 +82,7 @@ def _without_numbers(fields: Fields, signals: dict[str, Signal]) -> dict[str, st
     for path, values in fields.columns.items():
         if path in used:
             continue
-        numbers = [as_number(value, fields.decimal) for value in values]
+        numbers = list(map(fields.number, values))
         if any(number is not None and number == number for number in numbers):
             if path not in fields.measured:
                 reasons[path] = why_left_out(path) or unread

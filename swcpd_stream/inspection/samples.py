@@ -17,12 +17,13 @@ from swcpd_stream.readings.documents import DocumentReader
 from swcpd_stream.readings.files import read_file, table_layout, table_rows
 from swcpd_stream.readings.files.columns import find_columns
 from swcpd_stream.readings.files.layout import Layout
-from swcpd_stream.readings.files.numbers import find_decimal
+from swcpd_stream.readings.files.numbers import find_decimal, read_number
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.formats.avro import SchemaLookup
 from swcpd_stream.readings.layout import Plans
 from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.settings import PayloadSettings
+from swcpd_stream.readings.values import as_number
 
 KEY = "@key"
 MOST_CELLS = 1_000_000
@@ -38,6 +39,12 @@ class Fields:
     measured: set[str]  # The paths that are values in some row.
     alike: bool = True  # Whether all rows have their device and time in the same fields.
     decimal: str | None = None
+
+    def number(self, value: Any) -> float | None:
+        """As the reader of this format takes it: NaN if it is missing, None if it is text."""
+        if self.roles.format == "csv":
+            return read_number(value, self.decimal or ".")
+        return as_number(value, self.decimal)
 
 
 @dataclass

@@ -66,7 +66,8 @@ class Split:
         if share(after == 0) > 0.02:
             return False
         if share(before == 0) >= 0.2:
-            return True
+            # Any field with very many values parts equal times by chance.
+            return count(self.after) * share(before != 0) <= 4 * count(self.before)
         direction = np.sign(np.median(after)) if len(after) else 0
         back = np.count_nonzero(before * direction < 0)
         new_series = count(self.after) - count(self.before)

@@ -158,6 +158,13 @@ def test_states_and_measurements_of_one_device_are_left_alone(tmp_path):
     assert "4 features" in page and "a reading every 97 ms" in page
 
 
+@pytest.mark.parametrize("form", ["jsonl", "csv"])
+def test_numbers_in_unusual_spellings_are_not_taken_for_devices(tmp_path, form):
+    rows = [{"pump": d, "ts": s, "temp": t, "cold": f"({t})"} for d, s, t, _ in plant()]
+    rows = [row | {"rpm": f"{row['temp'] * 20:.0f} turns"} for row in rows]
+    assert tomllib.loads(run("inspect", save(tmp_path, rows, form)))["device"] == "pump"
+
+
 def test_page_says_what_was_left_out_the_rate_and_the_warm_up(tmp_path):
     rows = [
         {"device": d, "ts": s, "temp": t, "rssi": -r, "note": "a"} for d, s, t, r in plant(30, 60)
