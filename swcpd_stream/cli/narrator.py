@@ -13,6 +13,7 @@ from swcpd_stream.errors import StopError
 from swcpd_stream.monitor.interface import Census
 from swcpd_stream.readings.batch import Refusal
 from swcpd_stream.readings.files import Chunk
+from swcpd_stream.text import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -85,7 +86,7 @@ class Narrator:
 
     def say(self, *messages: str) -> None:
         for message in messages:
-            line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+            line = printable(message)
             self.said.append(line)
             with self.aside():
                 click.echo(f"swcpd: {line}", err=True)

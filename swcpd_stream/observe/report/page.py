@@ -4,7 +4,6 @@ import math
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Self
 
@@ -14,7 +13,7 @@ from swcpd_stream.monitor.interface import Output
 from swcpd_stream.observe.pages import render
 from swcpd_stream.observe.report.drawing import MOST_MARKS, Drawing
 from swcpd_stream.observe.report.spool import Spool
-from swcpd_stream.settings.model import Profile, Settings
+from swcpd_stream.settings.model import Settings
 
 MOST_DEVICES = 24
 FEWEST_DEVICES = 8  # Devices without a change are drawn up to this many in all.
@@ -94,17 +93,11 @@ class Report:
                 self._spool.extents[device].readings,
                 events[device],
                 sorted(strongest, key=lambda event: event.detected_index),
-                self._profile(device).detector,
+                self._settings.all_profiles[self._settings.profile_number(device)].detector,
             )
         for trace in self._spool.read(drawings):
             drawings[trace.device].add(trace)
         return list(drawings.values())
-
-    def _profile(self, device: str) -> Profile:
-        for profile in self._settings.profiles:
-            if any(device == glob or fnmatchcase(device, glob) for glob in profile.match):
-                return profile
-        return self._settings.default
 
 
 def _strength(event: Event) -> float:

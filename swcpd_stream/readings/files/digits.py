@@ -1,7 +1,7 @@
 """Read plain decimal numbers straight from bytes, eight characters to a machine word.
 
 At most 15 digits make a whole number that a float holds exactly, and dividing it by a power of ten
-rounds once. So the result is the very float that `float()` gives, at a third of the cost.
+rounds once. So the result is the very float that `float()` gives.
 """
 
 import numpy as np
