@@ -1,4 +1,4 @@
-# Any Linux image with glibc, Python 3.11 or later and its venv module will do.
+# Any Linux image with glibc, libstdc++, Python 3.11 or later and its venv module will do.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
@@ -6,9 +6,11 @@ ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY swcpd_stream swcpd_stream
+# The last step loads every library, so a base that lacks one fails here and not in production.
 RUN python3 -m venv /opt/swcpd \
     && /opt/swcpd/bin/pip install -c constraints.txt ".[avro]" dumb-init==1.2.5.post1 \
-    && /opt/swcpd/bin/pip uninstall --yes pip setuptools
+    && /opt/swcpd/bin/pip uninstall --yes pip setuptools \
+    && /opt/swcpd/bin/swcpd run --help > /dev/null
 
 FROM ${BASE}
 LABEL org.opencontainers.image.title="swcpd-stream" \

@@ -84,11 +84,6 @@ class Demo:
         self._stop = threading.Event()
         self._worker = in_background("worker", lambda: run_worker(settings, observer, self._stop))
 
-    def connect(self) -> None:
-        """The worker has made its topics by the time of its first commit."""
-        self._feeder.await_worker()
-        self._follower.start()
-
     def play_plant(self, seconds: float) -> None:
         """A short run is sped up to hold every fault. A long one repairs and repeats them."""
         rate = LENGTH / min(seconds, PLANT_SECONDS)
@@ -145,7 +140,6 @@ def _running(settings: Settings, observer: Observer, console: Console) -> Iterat
         Live(console=console, auto_refresh=False, transient=True) as live,
         closing(Demo(settings, observer, live)) as demo,
     ):
-        demo.connect()
         yield demo
 
 
@@ -154,8 +148,8 @@ def _introduce(console: Console, path: str | None, url: str | None) -> None:
     console.print(f"{source} → embedded Kafka broker → swcpd worker", style="bold", markup=False)
     if not path:
         console.print(
-            "Seven machines report once a second, played fast. The worker is told nothing about "
-            "them:\nit learns what is usual, and then some of them go wrong.",
+            "Seven machines report once a second, played fast. The worker is told nothing\n"
+            "about them: it learns what is usual, and then some of them go wrong.",
             style="dim",
         )
     if url:

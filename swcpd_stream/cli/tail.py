@@ -28,7 +28,6 @@ def command(settings: Settings, notices: bool, dead_letters: bool, as_json: bool
     topics = [topic for topic, is_wanted in wanted.items() if is_wanted]
     console = Console(highlight=False, soft_wrap=True)
     with stop_requests() as stop, closing(Follower(kafka, topics)) as follower:
-        follower.start()
         if kafka.until_end:
             follower.mark_end()
         trouble = None

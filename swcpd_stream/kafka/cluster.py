@@ -259,11 +259,17 @@ def partitions_of(name: str, topic: Topic) -> list[Partition]:
 
 
 @contextmanager
-def connected(kafka: KafkaSettings) -> Iterator[Cluster]:
-    """For commands that someone is waiting on: trouble stops them."""
+def stop_on_trouble() -> Iterator[None]:
+    """For commands that someone is waiting on."""
     try:
+        yield
+    except ClusterError as error:
+        raise StopError(str(error)) from None
+
+
+@contextmanager
+def connected(kafka: KafkaSettings) -> Iterator[Cluster]:
+    with stop_on_trouble():
         cluster = Cluster(kafka)
         cluster.connect()
         yield cluster
-    except ClusterError as error:
-        raise StopError(str(error)) from None

@@ -214,6 +214,12 @@ def make_delivery(kafka: KafkaSettings, message_bytes: int) -> Delivery:
     return kind(kafka, message_bytes)
 
 
+def check_producer_properties(kafka: KafkaSettings) -> None:
+    """Raise FixSettingsError now, and not only once the cluster has answered."""
+    transactional = {"transactional.id": kafka.group} if kafka.delivery == "exactly-once" else {}
+    make_producer(kafka, PRODUCING, transactional)
+
+
 def _failure(error: KafkaError, kafka: KafkaSettings) -> Exception:
     cause = describe_error(error, kafka)
     if is_forbidden(error):

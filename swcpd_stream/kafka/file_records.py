@@ -61,6 +61,10 @@ def _rows_as_json(chunk: Chunk, payload: PayloadSettings) -> list[bytes]:
                 rows[reading][payload.tag_value or "value"] = values[0]
             else:
                 rows[reading] |= zip(block.names, values, strict=True)
+    for name, cells in chunk.words().items():
+        for row, cell in zip(rows, cells, strict=True):
+            if name not in (device_field, time_field):
+                row[name] = cell
     return list(map(encode, rows))
 
 

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 from confluent_kafka import OFFSET_BEGINNING, Message
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.kafka.cluster import Cluster, ClusterError, missing_topic, partitions_of
+from swcpd_stream.kafka.cluster import (
+    Cluster,
+    ClusterError,
+    missing_topic,
+    partitions_of,
+    stop_on_trouble,
+)
 from swcpd_stream.kafka.reader import Reader
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.settings.model import KafkaSettings
 
 LOOK_SECONDS = 2.0  # Between looks for new topics and partitions.
+EAGER_LOOK_SECONDS = 0.3
 
 
 class Follower:
@@ -26,31 +33,25 @@ class Follower:
         self._positions: dict[Partition, int] = {}
         self._goals: dict[Partition, int] | None = None
         self._looked = 0.0
+        with stop_on_trouble():
+            self._cluster.connect()
+            self._look(at_end=kafka.start == "latest")
 
     @property
     def is_at_end(self) -> bool:
         goals = self._goals
         return goals is not None and all(self._positions[p] >= goals[p] for p in goals)
 
-    def start(self) -> None:
-        try:
-            self._cluster.connect()
-            self._look(at_end=self._kafka.start == "latest")
-        except ClusterError as error:
-            raise StopError(str(error)) from None
-
     def mark_end(self) -> None:
         """Let `is_at_end` hold once all that is published by now has been read."""
-        try:
+        with stop_on_trouble():
             self._look(at_end=False)
             self._goals = self._cluster.stable_offsets(self._positions)
-        except ClusterError as error:
-            raise StopError(str(error)) from None
         if self.trouble:
             raise StopError(self.trouble)
 
     def poll(self, seconds: float) -> list[Message]:
-        if time.monotonic() > self._looked + LOOK_SECONDS:
+        if time.monotonic() > self._looked + (EAGER_LOOK_SECONDS if self.trouble else LOOK_SECONDS):
             try:
                 self._look(at_end=False)
             except ClusterError as error:

@@ -24,10 +24,10 @@ BATCH_BYTES = 8 * 2**20
 FETCHING = {
     "queued.min.messages": 2 * BATCH_RECORDS,
     "queued.max.messages.kbytes": 2 * BATCH_BYTES // 1024,
-    "fetch.max.bytes": BATCH_BYTES,
     "fetch.queue.backoff.ms": 10,
     "fetch.wait.max.ms": 200,  # Also how long a new partition waits for the fetch in flight.
 }
+FETCH_BYTES = 4 * 2**20  # As sent: compressed records grow several times in memory.
 OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 LATEST_MILLISECOND = 253_402_300_799_999  # The end of the year 9999.
 
@@ -56,7 +56,9 @@ class Reader:
 
     def __init__(self, kafka: KafkaSettings) -> None:
         self._kafka = kafka
-        self._consumer = make_consumer(kafka, FETCHING)
+        # The client refuses a fetch size below message.max.bytes, and picks one itself if it may.
+        size = {} if "message.max.bytes" in kafka.client else {"fetch.max.bytes": FETCH_BYTES}
+        self._consumer = make_consumer(kafka, FETCHING | size)
         self._partitions: set[Partition] = set()
         self._surplus: list[Message] = []
         self._last_complaint = ""

@@ -12,6 +12,7 @@ from swcpd_stream.kafka.claim import Phase
 from swcpd_stream.kafka.claims import Claims
 from swcpd_stream.kafka.cluster import ClusterError
 from swcpd_stream.kafka.committer import Committer
+from swcpd_stream.kafka.delivery import check_producer_properties
 from swcpd_stream.kafka.health import Health
 from swcpd_stream.kafka.intake import Intake
 from swcpd_stream.kafka.membership import Membership
@@ -42,6 +43,7 @@ def run_worker(settings: Settings, observer: Observer, stop: threading.Event) ->
 
 class Worker:
     def __init__(self, settings: Settings, observer: Observer) -> None:
+        check_producer_properties(settings.kafka)
         self._kafka = settings.kafka
         self._observer = observer
         self._health = Health()

@@ -130,7 +130,8 @@ class Metrics:
         self._false_events = self._declare(
             Gauge,
             "swcpd_expected_false_events_per_day",
-            "False events a day that the budget allows these devices, at their reading rates.",
+            "False events a day that the budget allows these devices, at their reading rates."
+            " The paper's rule has no budget, and adds nothing.",
         )
         self.warm_up = self._declare(
             Gauge,

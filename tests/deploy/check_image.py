@@ -43,7 +43,7 @@ def make_base(buildah: list[str], folder: Path) -> None:
     run(
         "mmdebstrap",
         "--variant=essential",
-        "--include=python3,python3-venv,ca-certificates",
+        "--include=python3,python3-venv,libstdc++6,ca-certificates",
         '--aptopt=Acquire::Check-Valid-Until "false"',
         f"--customize-hook=upload {os.path.realpath(trusted)} {CERTIFICATES}",
         '--customize-hook=chmod 755 "$1/tmp" "$1/var/tmp" "$1/run/lock"',

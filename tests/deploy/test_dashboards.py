@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import re
-import sys
 import time
 from urllib.parse import urlencode
 
@@ -15,6 +14,7 @@ from deploy.grafana import generate
 from tests.support.kafka import free_port, unique, wait_for
 from tests.support.programs import ROOT, program, running
 from tests.support.web import get
+from tests.support.workers import SWCPD
 
 BOARDS = [json.loads(path.read_text()) for path in sorted(generate.FOLDER.glob("*.json"))]
 TARGETS = {
@@ -24,7 +24,6 @@ TARGETS = {
     for target in panel["targets"]
 }
 VARIABLES = {"$job": "swcpd", "$instance": ".+", "$__rate_interval": "1m", "$__range": "1h"}
-SWCPD = (sys.executable, "-c", "from swcpd_stream.cli.main import main; main()")
 
 
 class Prometheus:

@@ -15,6 +15,7 @@ from swcpd_stream.readings.files import read_files, source
 from swcpd_stream.readings.files.digits import MARGIN, read_plain_numbers
 from swcpd_stream.readings.files.grid import Wanted, read_regular, read_row_by_row
 from swcpd_stream.readings.files.layout import Layout
+from swcpd_stream.readings.files.numbers import read_joined
 from swcpd_stream.readings.files.text import Lines
 from swcpd_stream.readings.settings import PayloadSettings
 from tests.support.files import START, flatten, iso, pump_rows, table, write
@@ -40,6 +41,14 @@ def test_plain_numbers_are_exactly_those_of_float():
     values, odd = read_plain_numbers(data, np.r_[MARGIN, ends[:-1]], ends, ".")
     assert not odd.any()
     assert values.tobytes() == np.array(list(map(float, cells))).tobytes()
+
+
+@pytest.mark.parametrize("style", ["{!r}", "{:.18e}", "{:.6e}", "{:.25f}", "{:.0f}"])
+def test_long_numbers_are_exactly_those_of_float(style):
+    rng = random.Random(0)
+    cells = [style.format(rng.gauss() * 10 ** rng.randint(-30, 30)) for _ in range(5000)]
+    joined = "".join(f"{cell}\n" for cell in cells).encode()
+    assert read_joined(joined, ".").tolist() == list(map(float, cells))
 
 
 def test_the_quick_reader_gives_what_the_careful_one_does():

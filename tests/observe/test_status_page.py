@@ -46,7 +46,7 @@ def test_the_page_shows_health_partitions_changes_and_notices(browser, worker):
     browser.get(worker.url)
 
     assert texts(browser, "#health") == ["ready"]
-    assert "Devices warming up\n2" in texts(browser, ".tiles div")
+    assert "Warming up\n2" in texts(browser, ".tiles div")
     assert texts(browser, "#partitions td")[:5] == ["sensors", "0", "running", "2", "12,345"]
     assert texts(browser, "#changes a") == ["pump-2", "pump-1"]
     assert "temp rose from 70.0 to 74.0" in texts(browser, "#changes td")

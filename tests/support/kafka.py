@@ -15,8 +15,15 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    Producer,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
 from tests.support.tools import missing
 
@@ -64,14 +71,19 @@ class Broker:
         self, topic: str, records: Iterable[tuple[bytes | str | None, bytes | str]]
     ) -> None:
         """Publish (key, value) pairs."""
-        producer = Producer(
-            {**self.client, "partitioner": "murmur2_random", "enable.idempotence": True}
-        )
+        # Without idempotence a producer starts at once. One request at a time keeps the order.
+        options = {"partitioner": "murmur2_random", "max.in.flight": 1, "message.max.bytes": 2**24}
+        failures = []
+        reports = {
+            "delivery.report.only.error": True,
+            "on_delivery": lambda *why: failures.append(why),
+        }
+        producer = Producer({**self.client, **options, **reports})
         for key, value in records:
             while len(producer) > 50_000:
                 producer.poll(0.05)
             producer.produce(topic, value, key)
-        assert producer.flush(PATIENCE) == 0
+        assert (producer.flush(PATIENCE), failures) == (0, [])
 
     def read(self, topic: str, isolation: str = "read_committed") -> list:
         """The messages that a topic holds now, partition after partition."""
@@ -98,6 +110,15 @@ class Broker:
         finally:
             consumer.close()
         return sorted(messages, key=lambda message: (message.partition(), message.offset()))
+
+    def has_open_transaction(self, topic: str) -> bool:
+        def ends(isolation: IsolationLevel) -> int:
+            numbers = range(self.partitions(topic))
+            wanted = {TopicPartition(topic, number): OffsetSpec.latest() for number in numbers}
+            answers = self.admin.list_offsets(wanted, isolation_level=isolation).values()
+            return sum(answer.result(PATIENCE).offset for answer in answers)
+
+        return ends(IsolationLevel.READ_UNCOMMITTED) > ends(IsolationLevel.READ_COMMITTED)
 
     def read_json(self, topic: str) -> list[dict]:
         return [json.loads(message.value()) for message in self.read(topic)]

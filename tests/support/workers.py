@@ -7,11 +7,12 @@ import sys
 import threading
 import urllib.error
 import urllib.request
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
+from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
 from tests.support.fleet import Fleet
 from tests.support.kafka import PATIENCE, Broker, free_port, unique, wait_for
@@ -85,6 +86,12 @@ class WorkerProcess:
         lines = self.get("/metrics")[1].splitlines()
         return sum(float(line.rpartition(" ")[2]) for line in lines if line.startswith(series))
 
+    def owned(self) -> int:
+        """How many partitions it has, by its log."""
+        signs = {"partitions_assigned": 1, "partitions_revoked": -1, "partitions_lost": -1}
+        changes = [line for line in self.log if line["event"] in signs]
+        return sum(signs[line["event"]] * len(line["partitions"]) for line in changes)
+
     def wait(self) -> int:
         status = self.process.wait(PATIENCE)
         self._reader.join()
@@ -98,13 +105,11 @@ class WorkerProcess:
         self.process.kill()
         self.wait()
 
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
+    def freeze(self) -> None:
         self.process.send_signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self.process.send_signal(signal.SIGCONT)
+
+    def thaw(self) -> None:
+        self.process.send_signal(signal.SIGCONT)
 
     def _read_log(self) -> None:
         with self.process.stderr:
@@ -126,6 +131,7 @@ class Pipeline:
         self.inputs: list[str] = []
         self.workers: list[WorkerProcess] = []
         self._folder = folder
+        self._sent: Counter[str] = Counter()
 
     @property
     def input(self) -> str:
@@ -139,9 +145,16 @@ class Pipeline:
         self.inputs.append(self.broker.create_topic(unique("sensors"), partitions, config))
         return self.inputs[-1]
 
-    def send(self, records: list[tuple[str, str]], topic: str | None = None) -> None:
+    def twin(self) -> "Pipeline":
+        """Another group on the same inputs, closed with this one."""
+        twin = Pipeline(self.broker, self._folder)
+        twin.inputs, twin.workers, twin._sent = self.inputs, self.workers, self._sent
+        return twin
+
+    def send(self, records: list[tuple[str, str]], topic: str | None = None, encode=str) -> None:
         topic = topic or self.input
-        self.broker.produce(topic, records)
+        self.broker.produce(topic, [(key, encode(value)) for key, value in records])
+        self._sent[topic] += len(records)
         with (self._folder / f"{topic}.jsonl").open("a") as file:
             file.writelines(f"{value}\n" for _, value in records)
 
@@ -164,7 +177,8 @@ class Pipeline:
             feeder.join()
 
     def start(self, *flags: object, **options) -> WorkerProcess:
-        ours = [f"--bootstrap-servers={self.broker.address}", *QUICK_GROUP]
+        ours = [f"--bootstrap-servers={self.broker.address}"]
+        ours += [] if "group.protocol=consumer" in flags else QUICK_GROUP
         ours += [f"--group={self.group}", f"--output-topic={self.output}"]
         ours += [f"--input-topic={topic}" for topic in self.inputs]
         self.workers.append(WorkerProcess(*ours, *flags, **options))
@@ -198,17 +212,29 @@ class Pipeline:
         topic = topic or self.input
         wanted = [TopicPartition(topic, number) for number in range(self.broker.partitions(topic))]
         request = ConsumerGroupTopicPartitions(self.group, wanted)
-        answer = self.broker.admin.list_consumer_group_offsets([request])[self.group]
-        return answer.result(PATIENCE).topic_partitions
+
+        def ask() -> list[TopicPartition] | None:
+            # A new broker takes a moment to load its coordinator.
+            with suppress(KafkaException):
+                answer = self.broker.admin.list_consumer_group_offsets([request])[self.group]
+                return answer.result(PATIENCE).topic_partitions
+
+        return wait_for(ask, "the group's offsets")
 
     def wait_until_committed(self, worker: WorkerProcess) -> None:
         """Until the group has committed every record."""
+        worker.wait_for(lambda: all(map(self._is_committed, self.inputs)), "the last commit")
 
-        def is_done(topic: str) -> bool:
-            sent = len((self._folder / f"{topic}.jsonl").read_text().splitlines())
-            return sum(max(found.offset, 0) for found in self.committed(topic)) >= sent
+    def is_all_saved(self, topic: str) -> bool:
+        """Whether a restore would replay nothing."""
+        return self._is_committed(topic) and all(
+            json.loads(found.metadata)["replay_from"] == found.offset
+            for found in self.committed(topic)
+        )
 
-        worker.wait_for(lambda: all(map(is_done, self.inputs)), "all records to be committed")
+    def _is_committed(self, topic: str) -> bool:
+        offsets = [found.offset for found in self.committed(topic)]
+        return min(offsets) >= 0 and sum(offsets) >= self._sent[topic]
 
     def close(self) -> None:
         for worker in self.workers:

@@ -6,10 +6,11 @@ from operator import itemgetter
 
 import numpy as np
 
-from swcpd_stream.detection.calibrated.arrays import Array
+from swcpd_stream.detection.calibrated import constants as c
+from swcpd_stream.detection.calibrated.arrays import Array, largest
 from swcpd_stream.detection.calibrated.counters import typical_period
 from swcpd_stream.detection.calibrated.drift import Shift
-from swcpd_stream.detection.calibrated.explanation import LEVEL, describe, per_second
+from swcpd_stream.detection.calibrated.explanation import LEVEL, SPREAD, Blame, describe, per_second
 from swcpd_stream.detection.calibrated.suspects import Suspects, assign_blame, find_onsets
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.pool import Pool
@@ -25,7 +26,8 @@ def decide(
     """
     layout = tape.layout
     onsets, sharp = find_onsets(layout, suspects)
-    ripe = np.flatnonzero(layout.window - onsets >= layout.settle)
+    plain = largest(suspects.scores.level) >= c.PLAIN_SCORE
+    ripe = np.flatnonzero(layout.window - onsets >= np.where(plain, layout.quick_settle, layout.settle))
     if not len(ripe):
         return []
     suspects, onsets, sharp = suspects.take(ripe), onsets[ripe], sharp[ripe]
@@ -37,11 +39,11 @@ def decide(
         period = typical_period(tape.windows(tape.times, layout.window + 1)[steps, devices])
         blame.rescale(per_second(counter, period))
     blame.drop_small(pool.settings.min_effect, own_units[ripe])
-    real = (blame.decisive & (blame.evidence > 0)).any(axis=1)
+    
 
     ends = tape.ends[steps, devices]
     firsts = ends - layout.window + onsets
-    chosen = _first_of_each_change(pool, tape, devices, ends, firsts, real, sharp)
+    chosen = _first_of_each_change(pool, tape, devices, ends, firsts, blame, sharp)
     blame, steps, devices = blame.take(chosen), steps[chosen], devices[chosen]
     names = [pool.names(row) for row in tape.rows[devices].tolist()]
     described = describe(blame, names, pool.settings.top, counter[chosen], period[chosen])
@@ -73,7 +75,7 @@ def one_for_each_reading(changes: list[tuple[int, Change]], top: int) -> list[tu
 
 
 def _first_of_each_change(
-    pool: Pool, tape: Tape, devices: Array, ends: Array, firsts: Array, real: Array, sharp: Array
+    pool: Pool, tape: Tape, devices: Array, ends: Array, firsts: Array, blame: Blame, sharp: Array
 ) -> Array:
     """The windows that give an event.
 
@@ -82,14 +84,38 @@ def _first_of_each_change(
     """
     layout, table = tape.layout, pool.table
     silent, unsettled = (table[name][tape.rows] for name in ("silent_until", "unsettled_until"))
+    carrying = blame.decisive & (blame.evidence > 0)
+    courses = _courses(blame)
     chosen = []
-    for place in np.flatnonzero(real).tolist():
+    for place in np.flatnonzero(carrying.any(axis=1)).tolist():
         device, end = devices[place], ends[place]
         if end < silent[device]:
             continue
-        if sharp[place] or end > unsettled[device]:
+        row, own = tape.rows[device], carrying[place]
+        if sharp[place] or end > unsettled[device] or not _goes_on(table["course"][row, own], courses[place, own]):
             chosen.append(place)
             silent[device] = firsts[place] + layout.silence
+            table["course"][row] = courses[place]
         unsettled[device] = max(end, silent[device]) + layout.half
     table["silent_until"][tape.rows], table["unsettled_until"][tape.rows] = silent, unsettled
     return np.array(chosen, np.intp)
+
+
+def _courses(blame: Blame) -> Array:
+    """For each feature 0, or RISE or FALL; doubled for a change of spread."""
+    effects = np.sign(blame.effects()) * (blame.evidence > 0)
+    return np.asarray(effects * np.where(blame.kind == SPREAD, 2, 1), np.int8)
+
+
+def _goes_on(earlier: Array, later: Array) -> bool:
+    import os
+    v = c.VARIANT
+    same = earlier == later
+    settle = (abs(earlier) == 1) & (later == -2)
+    noisy = (earlier == 2) & (abs(later) == 1)
+    if v == 0: return bool(same.any())
+    if v == 1: return bool(same.all())
+    if v == 2: return bool((same | settle | noisy).any())
+    if v == 3: return bool((same | settle | noisy).all())
+    if v == 4: return bool((same | noisy).any())
+    if v == 5: return bool((same | noisy).all())

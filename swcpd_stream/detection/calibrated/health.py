@@ -12,8 +12,10 @@ from swcpd_stream.detection.results import Episode, Findings
 EPISODE_READINGS = 32  # Anything shorter is a hiccup, and gets no notice.
 MISSING_GAPS = 20  # Of a feature's mean gap. Scattered nulls leave one so long once in e^20.
 KNOWN_GAP_READINGS = 4  # The fewest from which the mean gap is trusted.
-FROZEN_READINGS = 3, 16  # A quarter of a window, within these bounds: sooner than any event.
+FROZEN_READINGS = 3, 16  # Three quarters of a step, within these bounds: before any event.
 LIVELY_SHARE = 0.6  # Of readings that moved before a freeze. A coarse sensor repeats itself more.
+FREEZE_CHANCE = 1e-6  # A run that a sound sensor gives more often than this is no freeze.
+FLICKER_DIGITS = 1.5  # A sensor that only went to and fro between two digits may well rest on one.
 EACH_WAY_SHARE = 0.1  # Of those moves. A counter or a ramp that stops has changed, not stuck.
 RANGE_MARGIN = 0.5  # Of the recent range: the last live reading may have been a new extreme.
 
@@ -23,12 +25,13 @@ def follow_health(pool: Pool, tape: Tape, moves: Moves, findings: Findings) -> A
     _follow_presence(pool, tape, findings)
     table, rows, ends = pool.table, tape.rows, tape.ends[..., None]
     idle = ends - 1 - moves.last_move
-    shortest = int(np.clip(tape.layout.step, *FROZEN_READINGS))
-    freezes = (idle >= shortest) & (idle < shortest + tape.layout.step) & (moves.last_move > 0)
+    shortest = int(np.clip(3 * tape.layout.step // 4, *FROZEN_READINGS))
+    freezes = (idle >= shortest) & (idle < shortest + 2 * tape.layout.step) & (moves.last_move > 0)
     earlier = table["last_frozen"][rows]
     if freezes.any():
         windows = tape.windows(tape.values, tape.layout.history)[freezes]
-        freezes[freezes] = _is_freeze(windows.T, idle[freezes], moves.value[freezes])
+        run = idle[freezes], moves.value[freezes], moves.resolution[freezes]
+        freezes[freezes] = _is_freeze(windows.T, *run)
     if not freezes.any() and earlier.max() < tape.ends.min() - 2 * tape.layout.history:
         return freezes
 
@@ -75,7 +78,7 @@ def _follow_presence(pool: Pool, tape: Tape, findings: Findings) -> None:
     table["present"][rows], table["missing"][rows] = present[-1], missing[-1]
 
 
-def _is_freeze(windows: Array, idle: Array, value: Array) -> Array:
+def _is_freeze(windows: Array, idle: Array, value: Array, resolution: Array) -> Array:
     """Whether runs of one value, at the end of `windows` (readings, n), are a sensor's fault."""
     in_run = np.arange(len(windows))[::-1, None] <= idle
     repeats = (in_run & ~np.isnan(windows)).sum(axis=0) - 1
@@ -84,9 +87,11 @@ def _is_freeze(windows: Array, idle: Array, value: Array) -> Array:
     rises, falls, still = (moves > 0).sum(axis=0), (moves < 0).sum(axis=0), (moves == 0).sum(axis=0)
     lively = rises + falls >= LIVELY_SHARE * (rises + falls + still)
     lively &= np.minimum(rises, falls) > EACH_WAY_SHARE * (rises + falls)
-    # Few repeats, as of a feature that is seldom sent, count only if it never repeated before.
-    lively &= repeats >= np.where(still, FROZEN_READINGS[1] // 2, FROZEN_READINGS[0])
     low, high = np.fmin.reduce(before), np.fmax.reduce(before)
+    digits = np.fmax((high - low) / resolution, 1)
+    chance = (still + 1) / (rises + falls + still + 2)  # That a sound sensor repeats a value.
+    chance = np.where(still, chance, np.minimum(chance, 2 / digits))
+    lively &= (chance ** np.maximum(repeats, 0) < FREEZE_CHANCE) & (digits > FLICKER_DIGITS)
     margin = RANGE_MARGIN * (high - low)
     switched_off = (value == 0) & ((low >= 0) | (high <= 0))
     return np.asarray(lively & (value >= low - margin) & (value <= high + margin) & ~switched_off)

@@ -9,7 +9,7 @@ from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.table import Column
 
-FEATURE_SIZES = 6  # The fields of `usual.Usual` that have a value for each feature.
+FEATURE_SIZES = 8  # The fields of `usual.Usual` that have a value for each feature.
 UNKNOWN_RESOLUTION = 2**30
 
 
@@ -24,6 +24,7 @@ class Layout:
         self.midway = self.step // 2
         self.history = self.window + self.midway
         self.settle = max(c.FEWEST_READINGS, round(c.SETTLE * self.window))
+        self.quick_settle = max(c.FEWEST_READINGS, round(c.QUICK_SETTLE * self.window))
         self.silence = round(c.SILENCE * self.window)
         # A size is used two steps after it is learnt.
         self.warm_up = (math.ceil(self.window / self.step) + c.WARM_STEPS + 1) * self.step
@@ -73,6 +74,7 @@ class Layout:
             "near_miss": Column("?"),
             "silent_until": Column("<i8"),
             "unsettled_until": Column("<i8"),
+            "course": each_feature("i1"),
             "anchor": Column("<f8", (2, self.width), np.nan, (1,)),
             "anchor_from": each_feature("<i8"),
             "anchor_is_rate": each_feature("?"),

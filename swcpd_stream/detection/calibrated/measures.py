@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
-from swcpd_stream.detection.calibrated.arrays import Array, Arrays
+from swcpd_stream.detection.calibrated.arrays import Array, Arrays, total
 from swcpd_stream.detection.calibrated.counters import increments
 from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.calibrated.summaries import Summary, summarise, trimmed
@@ -17,7 +17,7 @@ class Traits(Arrays):
     """What is known of the features of some windows. All are (windows, features)."""
 
     resolution: Array
-    digit: Array
+    quiet_shift: Array
     counter: Array
     usable: Array  # Neither stuck, nor in a device's first, incomplete windows.
 
@@ -31,7 +31,7 @@ class Contrast(Arrays):
     spread: Array
     active: Array
     resolution: Array
-    digit: Array
+    quiet_shift: Array
     usable: Array
 
     @property
@@ -47,6 +47,7 @@ class Measures(Arrays):
 
     axes: Contrast
     axis_slices: Array  # (windows, features)
+    log_roughness: Array  # (windows, features): the squared log ratio of the halves' moves.
     slices: Array  # (windows, projections)
     relations: Array  # (windows, pairs): the squared change of Fisher's transform.
     span: Array  # (windows,): microseconds, or 0 where unknown.
@@ -67,7 +68,7 @@ def signals(windows: Array, times: Array, traits: Traits) -> tuple[Array, Array]
     return values, resolution
 
 
-def contrast(summary: Summary, resolution: Array, digit: Array, usable: Array) -> Contrast:
+def contrast(summary: Summary, resolution: Array, quiet_shift: Array, usable: Array) -> Contrast:
     """From the summary of samples (..., 2, length)."""
     rounding = c.ROUNDING * np.abs(summary.level[..., 0]) + c.SMALLEST_MOVE
     enough = np.minimum(summary.count[..., 0], summary.count[..., 1]) >= c.FEWEST_READINGS
@@ -77,7 +78,7 @@ def contrast(summary: Summary, resolution: Array, digit: Array, usable: Array) -
         summary.spread,
         summary.active,
         np.maximum(resolution, rounding),
-        digit,
+        quiet_shift,
         usable & enough,
     )
 
@@ -89,9 +90,9 @@ def measure(
     values, resolution = signals(windows, times, traits)
     halves = values.reshape(*resolution.shape, 2, layout.half)
     summary = summarise(halves)
-    axes = contrast(summary, resolution, traits.digit & ~traits.counter, traits.usable)
+    axes = contrast(summary, resolution, traits.quiet_shift, traits.usable)
     older, newer = summary.spread[..., 0], summary.spread[..., 1]
-    unit = axes.usable / np.sqrt((older**2 + newer**2) / 2 + 2 * axes.resolution**2)
+    unit = is_dense(layout, axes) / np.sqrt((older**2 + newer**2) / 2 + 2 * axes.resolution**2)
 
     cut = trimmed(layout.half)
     gaps = summary.quantiles[..., 1, :] - summary.quantiles[..., 0, :]
@@ -99,11 +100,22 @@ def measure(
     axis_slices = _slice(gaps, order) * unit**2
 
     centred = _centre(halves, summary, unit)
+    complete = summary.count.min() == layout.half
+    slope = c.SLOPE_ROUGHNESS / layout.half * (older + newer) / 2
+    smooth = (slope + c.ROUNDING_SPREAD * axes.resolution) * unit
+    log_roughness = _log_roughness(centred, smooth, complete)
+    if not complete:
+        np.copyto(centred, 0, where=np.isnan(centred))
     shift = np.clip((summary.level[..., 1] - summary.level[..., 0]) * unit, -1e6, 1e6)
     slices = _project(centred, shift.astype(np.float32), directions, order)
     first, last = times[..., 1].reshape(-1), times[..., -1].reshape(-1)
     span = ((last - first) * ((first != NO_TIME) & (last > first))).astype(np.float64)
-    return Measures(axes, axis_slices, slices, _relations(layout, centred), span)
+    return Measures(axes, axis_slices, log_roughness, slices, _relations(layout, centred), span)
+
+
+def is_dense(layout: Layout, axes: Contrast) -> Array:
+    """Whether a feature has readings enough to be tested together with others."""
+    return np.asarray(axes.usable & (axes.size >= c.DENSE_SHARE * layout.half))
 
 
 def fisher(correlation: Array) -> Array:
@@ -116,10 +128,22 @@ def _centre(halves: Array, summary: Summary, unit: Array) -> Array:
     np.minimum(halves, summary.high[..., None], out=halves)
     halves -= summary.level[..., None]
     halves *= unit[..., None, None]
-    centred = halves.astype(np.float32)
-    if summary.count.min() < halves.shape[-1]:
-        np.copyto(centred, 0, where=np.isnan(centred))
-    return centred
+    return halves.astype(np.float32)
+
+
+def _log_roughness(centred: Array, smooth: Array, complete: bool) -> Array:
+    """Noise shows in the moves from reading to reading even where a slow course hides it."""
+    series, moves = centred.reshape(-1), np.empty_like(centred)
+    np.subtract(series[1:], series[:-1], out=moves.reshape(-1)[1:])
+    moves = moves[..., 1:]  # The first of each half reaches back into another.
+    count = np.full(moves.shape[:-1], float(moves.shape[-1]))
+    if not complete:
+        missing = np.isnan(moves)
+        count -= total(missing)
+        np.copyto(moves, 0, where=missing)
+    sizes = np.sqrt(np.vecdot(moves, moves) / np.maximum(count, 1)) + c.SMALLEST_MOVE
+    log_ratio = np.log((sizes[..., 1] + smooth) / (sizes[..., 0] + smooth))
+    return np.asarray(log_ratio**2 * np.minimum(count[..., 0], count[..., 1]) / moves.shape[-1])
 
 
 def _slice(gaps: Array, order: float) -> Array:

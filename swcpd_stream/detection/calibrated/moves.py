@@ -21,7 +21,7 @@ class Moves:
     value: Array  # The latest that was not missing.
     last_move: Array  # The index of the latest reading that differed from the one before.
     resolution: Array  # The smallest recent move, or 0 before any.
-    digit: Array  # Whether a move of that size is a last digit, not a setpoint's or a state's.
+    quiet_shift: Array  # The least change of level where it stands still, in resolutions.
     counter: Array
     recast: Array  # Whether it became a counter in this step, or ceased to be one.
 
@@ -57,9 +57,11 @@ def follow_moves(table: Table, tape: Tape) -> Moves:
     table["resolution"][rows], table["rises"][rows] = grades[-1], rises[-1]
     table["moving_steps"][rows] = np.minimum(moving_steps[-1], c.HABITUAL_STEPS)
     resolution = np.exp2(grades * (grades < UNKNOWN_RESOLUTION) / GRADES) * (moving_steps > 0)
-    digit = _is_digit(resolution, value, moving_steps) | (rises > c.LIKELY_COUNTER_RISES)
+    quiet_shift = np.where(_is_digit(resolution, value, moving_steps), c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT)
+    quiet_shift[(rises >= c.LIKELY_COUNTER_RISES) & (resolution <= 1)] = c.LEAST_TICKS
+    quiet_shift[counter] = c.LEAST_SHIFT
     recast = counter != previous(old_rises >= c.COUNTER_RISES, counter)
-    return Moves(value, last_move, resolution, digit, counter, recast)
+    return Moves(value, last_move, resolution, quiet_shift, counter, recast)
 
 
 def is_reset(before: Array, after: Array) -> Array:
@@ -87,6 +89,7 @@ def _follow_resolution(start: Array, smallest: Array, moving: Array) -> Array:
 
 
 def _is_digit(resolution: Array, value: Array, moving_steps: Array) -> Array:
+    """Whether the smallest move is a last digit, not a setpoint's or a state's."""
     slight = resolution < c.DIGIT_SHARE * np.abs(value)
     habitual = moving_steps >= c.HABITUAL_STEPS
     return np.asarray(slight & (habitual | (resolution <= 1)) | habitual & (resolution < 1))

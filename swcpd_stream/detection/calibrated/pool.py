@@ -117,7 +117,7 @@ class CalibratedPool(Pool):
         moves = follow_moves(table, tape)
         frozen = follow_health(self, tape, moves, findings)
         usable = ~frozen & (tape.ends >= layout.window)[..., None]
-        traits = Traits(*map(flat, (moves.resolution, moves.digit, moves.counter, usable)))
+        traits = Traits(*map(flat, (moves.resolution, moves.quiet_shift, moves.counter, usable)))
         name_set = np.tile(self.name_set_of[tape.rows], len(tape.ends))
         measures = self._measure(*self._windows(tape), traits, name_set)
 
@@ -171,7 +171,6 @@ class CalibratedPool(Pool):
             return []
         own, limits = context.take(chosen), thresholds.take(chosen)
         values, own.traits.resolution = signals(*self._windows(tape, chosen), own.traits)
-        own.traits.digit &= ~own.traits.counter
         suspects = Suspects(
             values,
             own.traits,

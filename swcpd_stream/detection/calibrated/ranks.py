@@ -24,25 +24,31 @@ def ranks(values: Array) -> Array:
     return result
 
 
-def rank_score(values: Array, after: Array) -> Array:
-    """Mann and Whitney's statistic in standard errors: how much higher `values` are `after`."""
-    count = total(~np.isnan(values))
-    agreement = correlation(ranks(values), after.astype(np.float64))
-    return np.asarray(agreement * np.sqrt(np.maximum(count - 1, 0)))
+def agreement(values: Array, after: Array, rose: Array) -> Array:
+    """By how many standard errors Mann and Whitney's test bears out a rise, or else a fall.
 
-
-def spread_agrees(
-    series: Array, after: Array, levels: Array, wandering: Array, rose: Array
-) -> Array:
-    """Whether most readings of series (n, window) bear out a change of spread.
-
-    levels: (n, 2). A wandering series is judged by its moves, since its slope is no noise.
+    values, after: (n, window). Few readings that come near their utmost count as certain.
     """
+    present = ~np.isnan(values)
+    count, later = total(present), total(present & after)
+    score = correlation(ranks(values), after.astype(np.float64)) * np.sqrt(np.maximum(count - 1, 0))
+    score = np.where(rose, score, -score)
+    utmost = np.sqrt(3 * later * (count - later) / (count + 1))
+    return np.where(score > c.RANK_SHARE * utmost, np.inf, score)
+
+
+def moves(series: Array) -> Array:
+    """Each reading of series (n, window) less the one before it."""
     held = np.take_along_axis(series, last_valid(series.T).T, axis=1)
-    moves = np.full(series.shape, np.nan)
-    moves[:, 1:] = series[:, 1:] - held[:, :-1]
-    offsets = series - np.where(after, levels[:, 1:], levels[:, :1])
-    score = rank_score(np.abs(np.where(wandering[:, None], moves, offsets)), after)
-    # A short window cannot reach the full score: two thirds of its utmost must do.
-    needed = min(c.RANK_SCORE, np.sqrt(series.shape[1] / 3))
-    return np.asarray(np.where(rose, score, -score) >= needed)
+    result = np.full(series.shape, np.nan)
+    result[:, 1:] = series[:, 1:] - held[:, :-1]
+    return result
+
+
+def unrest(series: Array, after: Array, medians: Array, wandering: Array) -> Array:
+    """What each reading of series (n, window) adds to the spread of its side.
+
+    medians: (n, 2). A wandering series is judged by its moves, since its slope is no noise.
+    """
+    offsets = series - np.where(after, medians[:, 1:], medians[:, :1])
+    return np.asarray(np.abs(np.where(wandering[:, None], moves(series), offsets)))

@@ -11,10 +11,10 @@ import numpy as np
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, largest, total
 from swcpd_stream.detection.calibrated.layout import Layout
-from swcpd_stream.detection.calibrated.measures import Contrast, Measures
+from swcpd_stream.detection.calibrated.measures import Contrast, Measures, is_dense
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.calibrated.thresholds import Thresholds
-from swcpd_stream.detection.calibrated.usual import Usual, differences, learn
+from swcpd_stream.detection.calibrated.usual import Usual, differences, learn, lesson_weight
 from swcpd_stream.detection.table import Table
 
 
@@ -24,6 +24,7 @@ class Scores(Arrays):
 
     level: Array  # (windows, features)
     spread: Array  # (windows, features)
+    roughness: Array  # (windows, features)
     relation: Array  # (windows, pairs)
     sliced: Array  # (windows,)
     best: Array  # (windows,)
@@ -43,40 +44,40 @@ class Joint(Arrays):
 
 
 def axis_scores(
-    axes: Contrast, usual: Usual, span: Array, limit: Array, settled: Array
+    half: int, axes: Contrast, usual: Usual, span: Array, limit: Array, settled: Array
 ) -> tuple[Array, Array]:
     """The scores of level and spread, for the thresholds of a learnt and of a known size."""
     sizes, size, resolution = usual.features, axes.size, axes.resolution
     level, log_spread, spread = differences(axes)
     older, newer = axes.spread[..., 0] ** 2, axes.spread[..., 1] ** 2
     calmer, rounding = np.minimum(older, newer), (c.ROUNDING_SPREAD * resolution) ** 2
-    # Fewer readings than usual differ more by chance.
-    limit = limit * np.maximum(sizes.size / size, 1)
+    # Fewer readings than usual differ more by chance, and few have longer tails.
+    fewer = np.maximum(sizes.size / size, 1)
+    limit = limit * fewer * np.sqrt(np.maximum(half / size, 1))
 
     # When the noise itself has changed, sizes that have a unit follow it at once.
     wander = np.maximum(sizes.wander, 1)
     slack = np.minimum(c.NOISE_SLACK[0] * wander, c.NOISE_SLACK[1])
     ceiling = slack * wander * 2 * (np.maximum(older, newer) + resolution**2) / size
-    usual_level = np.maximum(
-        np.minimum(sizes.level, ceiling), c.NOISE_FOLLOWING * wander * 2 * calmer / size
-    )
+    ceiling[size < c.KNOWN_NOISE_READINGS] = np.inf
+    noise = np.where(wander > c.WANDERING, c.SLOW_FOLLOWING * np.minimum(calmer, sizes.noise), calmer)
+    usual_level = np.maximum(np.minimum(sizes.level, ceiling), c.NOISE_FOLLOWING * wander * 2 * noise / size)
     # A level with a course of its own goes further in a window that spans more time.
     stretch = np.clip(2 * span / np.maximum(usual.span, 1) - 1, 1, 1e6)[:, None]
     usual_level *= 1 + np.maximum(1 - c.WANDERING / wander, 0) * (stretch**2 - 1)
 
-    quiet_digit = axes.digit & (calmer < rounding)
-    least = (np.where(quiet_digit, c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT) * resolution) ** 2
-    floor = settled * (older + newer) / (2 * size) + least
-    level /= np.maximum(limit * usual_level, floor)
+    least = (np.where(calmer < rounding, axes.quiet_shift, c.LEAST_SHIFT) * resolution) ** 2
+    level /= np.maximum(limit * usual_level, settled * (older + newer) / (2 * size)) + least
 
     active = np.maximum(np.maximum(axes.active[..., 0], axes.active[..., 1]), 1 / size)
     floor = settled * c.LOG_SPREAD_VARIANCE / (size * active * active * active)
     log_spread /= np.maximum(limit * sizes.log_spread, floor)
+    notable = (wander < c.WANDERING) | (spread > c.NOTABLE_SPREAD * usual_level)
     floor = settled * (c.SPREAD_VARIANCE * older / size + newer * (1 - active) ** 2) + least
     floor = np.maximum(limit * np.minimum(sizes.spread, ceiling), floor)
     spread /= c.SPREAD_DIFFERENCE_MARGIN * floor
     watched = is_watched(axes, usual)
-    return _bounded(level, watched), _bounded(np.maximum(log_spread, spread), watched)
+    return _bounded(level, watched), _bounded(np.maximum(log_spread, spread), watched & notable)
 
 
 def is_watched(axes: Contrast, usual: Usual) -> Array:
@@ -86,13 +87,13 @@ def is_watched(axes: Contrast, usual: Usual) -> Array:
 def mean_slice(layout: Layout, measures: Measures, usual: Usual) -> Array:
     """The sliced Wasserstein score, each slice in units of its usual size. About 1 when steady."""
     axes = measures.axes
-    watched = is_watched(axes, usual)
-    size = axes.size
+    dense = is_dense(layout, axes)
+    watched, size = dense & (usual.learnt >= c.WARM_STEPS), axes.size
     learnt = usual.features.axis_slice
     norm = np.maximum(learnt * np.maximum(usual.features.size / size, 1), c.SLICE_MEAN / size)
     weights = watched / norm
     # A feature that is still warming up is in the projections, but not yet in their usual sizes.
-    ready = total(watched != axes.usable) == 0
+    ready = total(watched != dense) == 0
     slice_weights = ready[:, None] / np.maximum(usual.slices, c.SLICE_MEAN / layout.half)
     score = np.vecdot(weights, measures.axis_slices) + np.vecdot(slice_weights, measures.slices)
     live = total(weights * learnt) + total(slice_weights * usual.slices)
@@ -102,7 +103,7 @@ def mean_slice(layout: Layout, measures: Measures, usual: Usual) -> Array:
 def learn_joint(table: Table, tape: Tape, axes: Contrast, joint: Joint, usual: Usual) -> Joint:
     """Learn from every step of a tape."""
     layout = tape.layout
-    weight = (axes.usable / np.minimum(usual.learnt + 2, c.MEMORY)).astype(np.float32)
+    weight = (axes.usable * lesson_weight(usual.learnt + 2)).astype(np.float32)
     weight[(usual.learnt == 0) & axes.usable] = 1
     first, second = weight.take(layout.first, axis=1), weight.take(layout.second, axis=1)
     pair_weight = np.maximum(first, second) * (first * second > 0)
@@ -111,7 +112,7 @@ def learn_joint(table: Table, tape: Tape, axes: Contrast, joint: Joint, usual: U
     scatter = np.minimum(joint.sliced - 1, c.LEARNING_CAP) ** 2
     lessons: list[tuple[Array, Array | float, Array]] = [
         (joint.relations, c.CORRELATION_VARIANCE / layout.half, pair_weight),
-        (scatter[:, None], 0.0, (warm / np.maximum(steps, 1))[:, None]),
+        (scatter[:, None], 0.0, (warm * lesson_weight(np.maximum(steps, 1)))[:, None]),
     ]
     known = learn(table, ("usual_pairs", "usual_scatter"), tape.rows, len(tape.ends), lessons)
     return Joint(known[:, :-1], known[:, -1])
@@ -127,23 +128,28 @@ def judge(
 ) -> Scores:
     axes = measures.axes
     limit = thresholds.axis(usual.learnt)
-    level, spread = axis_scores(axes, usual, measures.span, limit, thresholds.settled())
+    level, spread = axis_scores(layout.half, axes, usual, measures.span, limit, thresholds.settled())
+
+    size, active = axes.size, np.minimum(axes.active[..., 0], axes.active[..., 1])
+    floor = thresholds.settled() * c.LOG_ROUGHNESS_VARIANCE / (layout.half * active * active + 1e-9)
+    roughness = measures.log_roughness / np.maximum(limit * usual.features.log_roughness, floor)
+    roughness *= is_watched(axes, usual)
 
     def worse(values: Array) -> Array:
         values = values.astype(np.float32)
         first, second = values.take(layout.first, axis=1), values.take(layout.second, axis=1)
         return np.asarray(np.maximum(first, second, out=first))
 
-    size = axes.size
-    moving = np.maximum(np.minimum(axes.active[..., 0], axes.active[..., 1]) * size, 1)
-    limit = np.where(is_watched(axes, usual), thresholds.pair(usual.learnt), np.inf)
+    moving = np.maximum(active * size, 1)
+    limit = np.where(is_watched(axes, usual) & is_dense(layout, axes), thresholds.pair(usual.learnt), np.inf)
     floor = np.maximum(usual_joint.relations, worse(c.CORRELATION_VARIANCE / moving))
     relation = joint.relations / (floor * worse(limit))
 
     shape = 1 / (c.SLICED_MARGIN * np.maximum(usual_joint.sliced, 1e-6))
     sliced = joint.sliced / thresholds.sliced(usual.device_learnt, shape)
-    best = np.maximum(np.maximum(largest(np.maximum(level, spread)), largest(relation)), sliced)
-    return Scores(level, spread, relation, sliced, best)
+    alone = np.maximum(np.maximum(level, spread), roughness)
+    best = np.maximum(np.maximum(largest(alone), largest(relation)), sliced)
+    return Scores(level, spread, roughness, relation, sliced, best)
 
 
 def _bounded(score: Array, watched: Array) -> Array:

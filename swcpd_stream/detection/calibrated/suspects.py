@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated import onset
-from swcpd_stream.detection.calibrated.arrays import Array, Arrays, largest
+from swcpd_stream.detection.calibrated.arrays import Array, Arrays, largest, total
 from swcpd_stream.detection.calibrated.explanation import LEVEL, RELATION, SPREAD, Blame
 from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.calibrated.measures import Contrast, Traits, contrast, fisher
-from swcpd_stream.detection.calibrated.ranks import ranks, spread_agrees
+from swcpd_stream.detection.calibrated.ranks import agreement, moves, ranks, unrest
 from swcpd_stream.detection.calibrated.scores import Scores, axis_scores
 from swcpd_stream.detection.calibrated.summaries import Summary, moments, summarise
 from swcpd_stream.detection.calibrated.thresholds import by_learnt_steps
@@ -32,85 +33,122 @@ class Suspects(Arrays):
 
 
 def find_onsets(layout: Layout, suspects: Suspects) -> tuple[Array, Array]:
-    """The place of each window's first changed reading, and whether the change is a sharp one."""
+    """The place of each window's first changed reading, and whether a level jumped there."""
     scores, resolution = suspects.scores, suspects.traits.resolution + c.SMALLEST_MOVE
     axis = np.maximum(scores.level, scores.spread)
     blamed = axis >= 1
-    paired = ~blamed.any(axis=1) & (largest(scores.relation) >= 1)
-    faint = ~blamed.any(axis=1) & ~paired
-    blamed[faint] = axis[faint] >= c.FAINT_SHARE * largest(axis[faint])[:, None]
-    owners, features = np.nonzero(blamed)
-    series, grain = onset.standardise(suspects.values[blamed], resolution[blamed])
-    costs = onset.split_costs(series, grain)
-    onsets = onset.best_splits(costs, owners, len(axis))
-    if paired.any():
-        windows = np.flatnonzero(paired)
-        pairs = scores.relation[windows].argmax(axis=1)
+    placed = blamed.any(axis=1)
+    rough = (scores.roughness >= 1) & ~placed[:, None]
+    placed |= rough.any(axis=1)
+    paired = np.flatnonzero(~placed & (largest(scores.relation) >= 1))
+    placed[paired] = True
+    blamed[~placed] = axis[~placed] >= c.FAINT_SHARE * largest(axis[~placed])[:, None]
+
+    own = np.nonzero(blamed)[0]
+    parts = [(own, *onset.standardise(suspects.values[blamed], resolution[blamed]))]
+    if rough.any():
+        steps = moves(suspects.values[rough])
+        parts.append((np.nonzero(rough)[0], *onset.standardise(steps, resolution[rough])))
+    if len(paired):
+        pairs = scores.relation[paired].argmax(axis=1)
         first, second = (
-            onset.standardise(suspects.values[windows, side], resolution[windows, side])[0]
+            onset.standardise(suspects.values[paired, side], resolution[paired, side])[0]
             for side in (layout.first[pairs], layout.second[pairs])
         )
-        mixed = np.concatenate([first + second, first - second])
-        costs = onset.split_costs(mixed, np.zeros(len(mixed)))
-        onsets[windows] = onset.best_splits(
-            costs, np.tile(np.arange(len(windows)), 2), len(windows)
-        )
+        parts += [(paired, first + sign * second, np.zeros(len(paired))) for sign in (1, -1)]
+    owners, series, grain = map(np.concatenate, zip(*parts, strict=True))
+    onsets = onset.best_splits(onset.split_costs(series, grain), owners, len(axis))
     sharp = np.zeros(len(axis), bool)
-    sharp[owners[onset.is_sharp(series, onsets[owners])]] = True
+    sharp[own[onset.is_sharp(series[: len(own)], onsets[own])]] = True
     return onsets, sharp
 
 
 def assign_blame(layout: Layout, suspects: Suspects, onsets: Array) -> Blame:
     """Test every feature again, now with the window split at the onset."""
     after = np.arange(layout.window) >= onsets[:, None]
-    sides = np.where(
-        np.stack([~after, after], axis=1)[:, None], suspects.values[:, :, None], np.nan
-    )
-    summary, traits, usual = summarise(sides), suspects.traits, suspects.usual
-    axes = contrast(summary, traits.resolution, traits.digit, traits.usable)
+    sides = np.where(np.stack([~after, after], axis=1)[:, None], suspects.values[:, :, None], np.nan)
+    summary, traits, usual, scores = summarise(sides), suspects.traits, suspects.usual, suspects.scores
+    axes = contrast(summary, traits.resolution, traits.quiet_shift, traits.usable)
     listing = by_learnt_steps(c.LISTING_TAIL / layout.width)
-    level, spread = axis_scores(axes, usual, suspects.span, listing[usual.learnt], listing[-1:])
-    doubted = spread >= 1
-    if doubted.any():
-        spread[doubted] *= spread_agrees(
-            suspects.values[doubted],
-            after[np.nonzero(doubted)[0]],
-            axes.level[doubted],
-            usual.features.wander[doubted] > c.WANDERING,
-            axes.spread[doubted][:, 1] > axes.spread[doubted][:, 0],
-        )
-    moved, scaled = (np.abs(pair[..., 1] - pair[..., 0]) for pair in (axes.level, axes.spread))
-    by_spread = (spread >= 1) & ((level < 1) | (scaled > moved))
+    tested = layout.half, axes, usual, suspects.span
+    level, spread = axis_scores(*tested, listing[usual.learnt], listing[-1:])
+    full_level, _ = axis_scores(*tested, suspects.limit, suspects.settled)
+    moved, scaled = (pair[..., 1] - pair[..., 0] for pair in (axes.level, axes.spread))
+
+    def borne_out(chosen: Array, values: Array, rose: Array) -> Array:
+        result = np.zeros(chosen.shape)
+        if len(values):
+            result[chosen] = agreement(values, after[np.nonzero(chosen)[0]], rose)
+        return result
+
+    wandering = usual.features.wander > c.WANDERING
+    shifted, scattered = level >= 1, spread >= 1
+    level_ranks = borne_out(shifted, suspects.values[shifted], moved[shifted] > 0)
+    medians, later = summary.quantiles[..., layout.half], after[np.nonzero(scattered)[0]]
+    sizes = unrest(suspects.values[scattered], later, medians[scattered], wandering[scattered])
+    spread_ranks = borne_out(scattered, sizes, scaled[scattered] > 0)
+    shifted &= level_ranks >= c.LISTING_RANK_SCORE
+    scattered &= spread_ranks >= c.RANK_SCORE
+    by_spread = scattered & (~shifted | (np.abs(scaled) > np.abs(moved)))
     blame = Blame.blank(level.shape)
+    blame.resolution[:] = axes.resolution
     blame.kind[:] = np.where(by_spread, SPREAD, LEVEL)
-    evidence = np.where(by_spread, np.maximum(spread, level), level)
-    blame.evidence[:] = evidence * (evidence >= 1)
+    blame.evidence[:] = np.maximum(level * shifted, spread * by_spread)
 
     # Only a feature whose own test passed, and still holds, can carry an event.
-    scores = suspects.scores
-    full_level, _ = axis_scores(axes, usual, suspects.span, suspects.limit, suspects.settled)
-    passed = (scores.level >= 1) | (scores.spread >= 1) & ((spread >= 1) | (full_level >= 1))
-    blame.decisive[:] = passed
-    _blame_faint(blame, scores.sliced >= 1, level, listing[-1])
+    heavy = usual.features.log_spread * axes.size > c.LOG_SPREAD_VARIANCE * (c.HEAVY_TAILS + 2 / np.sqrt(usual.learnt + 1))
+    needed = np.where(heavy & ~wandering, c.FULL_RANK_SHARE * np.sqrt(suspects.settled), c.RANK_SCORE)
+    passed = np.maximum(np.maximum(scores.level, scores.spread), scores.roughness) >= 1
+    blame.decisive[:] = (level_ranks >= needed) & ((scores.level >= 1) | passed & (full_level >= 1))
+    blame.decisive |= passed & (spread_ranks >= needed)
+    _blame_faint(blame, scores.sliced >= 1, level * listing[-1], spread * listing[-1], listing[-1])
+    _blame_roughness(blame, suspects, sides, after, needed, listing[-1])
     _blame_relations(layout, blame, suspects, sides)
     _add_moments(blame, sides, summary, axes)
     return blame
 
 
-def _blame_faint(blame: Blame, sliced: Array, level: Array, listing: float) -> None:
-    """The sliced score speaks for all features. If none stands out, name the clearest."""
-    blame.decisive[sliced] = True
-    windows = np.flatnonzero(sliced & (largest(blame.evidence) == 0))
-    features = level[windows].argmax(axis=1)
-    clearest = level[windows, features]
-    blame.evidence[windows, features] = clearest * (clearest * listing >= c.FAINT_RATIO)
+def _blame_faint(blame: Blame, sliced: Array, level: Array, spread: Array, listing: float) -> None:
+    """The sliced score speaks for many features together. If none stands out, name the clearest.
+
+    level, spread: (windows, features), in usual sizes.
+    """
+    width = level.shape[1]
+    chance = chdtri(width, c.LISTING_TAIL**2)
+    shifted = total(np.minimum(level, listing)) > chance
+    scattered = total(np.minimum(spread, listing)) > chance
+    blame.decisive[sliced & (shifted | scattered)] = True
+    windows = np.flatnonzero(sliced & (shifted | scattered) & (largest(blame.evidence) == 0))
+    ratios = np.where(shifted[windows, None], level[windows], spread[windows])
+    clearest = windows, ratios.argmax(axis=1)
+    blame.evidence[clearest] = largest(ratios) / listing
+    blame.kind[clearest] = np.where(shifted[windows], LEVEL, SPREAD)
+
+
+def _blame_roughness(
+    blame: Blame, suspects: Suspects, sides: Array, after: Array, needed: Array, listing: float
+) -> None:
+    """Noise that changed on top of a slow course is reported as the spread about that course."""
+    rough = (suspects.scores.roughness >= 1) & ~(blame.decisive & (blame.evidence > 0))
+    if not rough.any():
+        return
+    steps = moves(sides[rough].reshape(-1, after.shape[1])).reshape(-1, 2, after.shape[1])
+    summary = summarise(steps)
+    noise = moments(steps, summary, blame.resolution[rough][:, None])[1] / np.sqrt(2)
+    sizes = np.abs(steps - summary.quantiles[..., after.shape[1] // 2, None])
+    later = after[np.nonzero(rough)[0]]
+    holds = agreement(np.fmax(sizes[:, 0], sizes[:, 1]), later, noise[:, 1] > noise[:, 0]) >= needed[rough]
+    rough[rough] = holds
+    blame.evidence[rough] = (suspects.scores.roughness * suspects.settled / listing)[rough]
+    blame.kind[rough], blame.decisive[rough] = SPREAD, True
+    blame.std[rough] = noise[holds]
 
 
 def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Array) -> None:
     """A pair is blamed only where neither feature has changed by itself."""
     windows, pairs = np.nonzero(suspects.scores.relation >= 1)
     ends = np.stack([layout.first[pairs], layout.second[pairs]])
-    blame.decisive[windows, ends] = True
+    blame.decisive[windows, ends] |= blame.evidence[windows, ends] == 0
     alone = (blame.evidence[windows, ends] == 0).all(axis=0)
     windows, pairs, ends = windows[alone], pairs[alone], ends[:, alone]
     if not len(windows):
@@ -121,6 +159,14 @@ def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Ar
         suspects.usual_relations[windows, pairs], c.CORRELATION_VARIANCE / layout.half
     )
     evidence = (after - before) ** 2 / usual / by_learnt_steps(c.LISTING_TAIL / layout.pairs)[-1]
+    # Features that wander seem related by chance, so their moves must agree.
+    slow = np.flatnonzero((suspects.usual.features.wander[windows, ends] > c.WANDERING).any(axis=0))
+    if len(slow):
+        chosen = samples[:, slow]
+        steps = moves(chosen.reshape(-1, layout.window)).reshape(chosen.shape)
+        change = np.diff(fisher(onset.correlation(*ranks(steps))))[:, 0]
+        error = np.sqrt(c.CORRELATION_VARIANCE / layout.half)
+        evidence[slow] *= change * np.sign(after - before)[slow] >= c.RANK_SCORE * error
     cuts = summarise(samples)
     before, after = onset.correlation(
         *np.clip(samples, cuts.low[..., None], cuts.high[..., None])
@@ -134,7 +180,6 @@ def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Ar
 
 def _add_moments(blame: Blame, sides: Array, summary: Summary, axes: Contrast) -> None:
     blamed = blame.evidence > 0
-    blame.resolution[:] = axes.resolution
-    blame.mean[blamed], blame.std[blamed] = moments(
-        sides[blamed], summary.take(blamed), axes.resolution[blamed][:, None]
-    )
+    blame.mean[blamed], std = moments(sides[blamed], summary.take(blamed), axes.resolution[blamed][:, None])
+    known = blame.std[blamed]
+    blame.std[blamed] = np.where(known.any(axis=1, keepdims=True), known, std)

@@ -20,9 +20,11 @@ class FeatureSizes(Arrays):
     level: Array
     log_spread: Array
     spread: Array
+    log_roughness: Array
     axis_slice: Array
     wander: Array  # Of the level, in units of what white noise of that spread would give.
     size: Array  # Readings in a half.
+    noise: Array  # The variance of the calmer half, over the last few steps only.
 
 
 @dataclass
@@ -47,7 +49,7 @@ def differences(axes: Contrast) -> tuple[Array, Array, Array]:
 def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> Usual:
     """Learn from every step of a tape."""
     rows, axes = tape.rows, measures.axes
-    steps, devices, width = recast.shape
+    steps, _, width = recast.shape
     size, spread = axes.size, np.minimum(axes.spread[..., 0], axes.spread[..., 1])
     usable = axes.usable.reshape(recast.shape)
     lively = usable & (spread > 0).reshape(recast.shape)
@@ -60,17 +62,24 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
 
     # A change inflates the spread of the half that holds it, so only the calmer half may set
     # the least size from which the cap on learning is reckoned.
-    white = 2 * spread**2 / size + (c.ROUNDING_SPREAD * axes.resolution) ** 2 / size
+    variance = spread**2
+    white = (2 * variance + (c.ROUNDING_SPREAD * axes.resolution) ** 2) / size
     level, log_spread, spread_difference = differences(axes)
-    wander = np.minimum(level / white, c.LARGEST_SCORE)
+    wander = np.minimum(level / white, c.STEEPEST_WANDER * size)
+    troubled_start = (weight == 1) & (spread > 0) & (size >= c.KNOWN_NOISE_READINGS)
+    np.copyto(level, wander * white, where=troubled_start)
+    # Each switch of a flag is as large as the first, so there is nothing to cap.
+    flag = (axes.resolution == 1) & (np.maximum(axes.level[..., 0], axes.level[..., 1]) <= 1)
     least_slice = c.SLICE_MEAN / size
     lessons = [
-        (level, white, weight),
+        (level, np.maximum(white, flag / c.LEARNING_CAP), weight),
         (log_spread, c.LOG_SPREAD_VARIANCE / size, weight),
         (spread_difference, white, weight),
+        (measures.log_roughness, c.LOG_ROUGHNESS_VARIANCE / size, weight),
         (measures.axis_slices, least_slice, weight),
         (wander, 1.0, lively_weight),
         (size, size, weight),
+        (variance, variance, np.maximum(weight, (weight > 0) / c.NOISE_MEMORY)),
         (measures.slices, c.SLICE_MEAN / tape.layout.half, device_weight[:, None]),
         (measures.span[:, None], 1.0, device_weight[:, None]),
     ]
@@ -79,6 +88,11 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     return Usual(
         features, learnt, known[:, FEATURE_SIZES * width : -1], known[:, -1], device_learnt
     )
+
+
+def lesson_weight(number: Array) -> Array:
+    """Of a device's first lesson, its second and so on, such that each counts by its number."""
+    return np.asarray(c.RECENCY / (np.maximum(number, 1) - 1 + c.RECENCY))
 
 
 def learn(
@@ -118,7 +132,7 @@ def learn(
 def _run_means(means: Array, values: Array, least: Array, weights: Array) -> None:
     """The only loop over steps, so it does as little as it can."""
     values *= weights
-    cap = c.LEARNING_CAP * weights
+    cap = weights * np.maximum(c.YOUNG_CAP * weights, c.LEARNING_CAP)
     keep = 1 - weights
     mean, gain = means[1], np.empty_like(means[1])
     maximum, minimum, multiply, add = np.maximum, np.minimum, np.multiply, np.add
@@ -135,4 +149,4 @@ def _count(
     counts = capped_total(start, taught, caps)
     table[column][rows] = counts[-1]
     earlier = np.maximum(np.minimum(previous(start, counts), counts) - 1, 0)
-    return flat(earlier), flat((taught & (counts > 0)) / np.maximum(counts, 1))
+    return flat(earlier), flat((taught & (counts > 0)) * lesson_weight(counts))

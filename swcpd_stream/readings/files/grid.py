@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from swcpd_stream.readings.files.cells import WHITESPACE, split_rows
 from swcpd_stream.readings.files.digits import MARGIN, Places, read_plain_numbers
 from swcpd_stream.readings.files.layout import Layout
-from swcpd_stream.readings.files.numbers import read_numbers
+from swcpd_stream.readings.files.numbers import read_joined, read_numbers
 from swcpd_stream.readings.files.text import Lines
 
 NEWLINE, SPACE, QUOTE = b'\n "'
 WIDEST_GATHERED = 64
+SHORT = 7
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,8 @@ class _Cells:
         self._data, self._starts, self._ends = data, starts, ends
 
     def column(self, column: int) -> list[str]:
-        return self._texts(self._starts[:, column], self._ends[:, column])
+        joined = self._joined(self._starts[:, column], self._ends[:, column])
+        return joined.decode().split("\n")[:-1]
 
     def plain_column(self, column: int, decimal: str | None) -> NDArray[np.float64] | None:
         starts, ends = self._starts[:, column], self._ends[:, column]
@@ -140,19 +142,21 @@ class _Cells:
         values, odd = read_plain_numbers(self._data, starts, ends, decimal or ".")
         rest = np.flatnonzero(odd)
         values[rest] = np.nan
-        rest = rest[ends[rest] > starts[rest]]
-        values[rest] = read_numbers(self._texts(starts[rest], ends[rest]), decimal)
+        lengths = ends[rest] - starts[rest]
+        # Apart, so that an n/a does not slow down the numbers that have many digits.
+        for part in (rest[(lengths > 0) & (lengths <= SHORT)], rest[lengths > SHORT]):
+            values[part] = read_joined(self._joined(starts[part], ends[part]), decimal)
         return values.reshape(len(self._starts), len(columns))
 
-    def _texts(self, starts: Places, ends: Places) -> list[str]:
+    def _joined(self, starts: Places, ends: Places) -> bytes:
+        """The cells, each with a line feed after it."""
         lengths = ends - starts
         widest = int(lengths.max(initial=0))
         if widest >= WIDEST_GATHERED:
             bounds = zip(starts.tolist(), ends.tolist(), strict=True)
-            return [self._data[start:end].decode() for start, end in bounds]
-        # One split of the gathered cells is several times quicker than a slice for each.
+            return b"".join(self._data[start:end] + b"\n" for start, end in bounds)
         gathered = sliding_window_view(np.frombuffer(self._data, np.uint8), widest + 1)[starts]
         gathered[np.arange(len(starts)), lengths] = NEWLINE
         if (lengths < widest).any():
             gathered = gathered[np.tri(widest + 1, dtype=bool).take(lengths, axis=0)]
-        return gathered.tobytes().decode().split("\n")[:-1]
+        return gathered.tobytes()

@@ -7,12 +7,15 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.readings.values import number_from_text
 
 SWAP_MARKS = str.maketrans(".,", ",.")
+_AS_JSON = bytes.maketrans(b",\n", b".,")
+_decode_floats = msgspec.json.Decoder(list[float]).decode
 _LONGEST = 400
 _ENOUGH_PROOFS = 200
 # The mark could part either thousands or decimals.
@@ -62,6 +65,22 @@ def read_numbers(cells: Sequence[str], decimal: str | None) -> NDArray[np.float6
         values = np.fromiter(map(numbers.__getitem__, cells), np.float64, len(cells))
     values[np.isinf(values)] = np.nan
     return values
+
+
+def read_joined(cells: bytes, decimal: str | None) -> NDArray[np.float64]:
+    """As `read_numbers`, for cells that each end in a line feed.
+
+    Numbers with exponents or many digits are mostly valid JSON, which is much quicker to read.
+    """
+    count = cells.count(b"\n")
+    if (b"." if decimal == "," else b",") not in cells:
+        try:
+            numbers = _decode_floats(b"[%b]" % cells[:-1].translate(_AS_JSON))
+        except msgspec.DecodeError:
+            numbers = []
+        if len(numbers) == count:
+            return np.fromiter(numbers, np.float64, count)
+    return read_numbers(cells.decode().split("\n")[:-1], decimal)
 
 
 def _read_floats(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:

@@ -1,0 +1,74 @@
+"""The worker's parts that need no broker, and the sampler."""
+
+import json
+import sys
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from swcpd_stream.errors import StopError
+from swcpd_stream.events import make_dead_letter
+from swcpd_stream.kafka.identity import Identity
+from swcpd_stream.kafka.messages import to_message
+from swcpd_stream.kafka.sampling import sample_topic
+from swcpd_stream.kafka.state_log import StateLog
+from swcpd_stream.settings.model import KafkaSettings
+from tests.support.fleet import Fleet
+from tests.support.kafka import unique
+
+ENTRIES = st.lists(st.tuples(st.sampled_from([b"a", b"1:a", b"b"]), st.none() | st.binary()))
+
+
+def compacted(log: list) -> list:
+    newest = {key: at for at, (key, _) in enumerate(log)}
+    return [
+        entry for at, entry in enumerate(log) if newest[entry[0]] == at and entry[1] is not None
+    ]
+
+
+@given(ENTRIES, ENTRIES, st.integers(1, 8))
+def test_snapshots_of_any_size_come_back_whole_and_leave_no_stray_pieces(first, second, size):
+    log = list(StateLog().write(first, size))
+    successor = StateLog()
+    assert successor.read(log) == first
+    log += successor.write(second, size)
+    assert all(len(value or b"") <= size for _, value in log)
+    assert StateLog().read(compacted(log)) == compacted(first + second)
+    log += successor.write([(key, None) for key, _ in first + second], size)
+    assert compacted(log) == []
+
+
+def test_dead_letter_is_cut_to_fit_the_topic():
+    source = {"topic": "t", "partition": 0, "offset": 1}
+    letter = make_dead_letter("unreadable", "no JSON", b"\x01" * 60_000, source)
+    value = to_message(letter, KafkaSettings(), most_bytes=10_000).value
+    assert 2_000 < len(value) < 10_000
+    assert json.loads(value)["truncated"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere ids are random")
+def test_workers_on_one_host_differ_and_a_successor_takes_the_id_that_fell_free():
+    kafka = KafkaSettings(group=unique("group"))
+    first, second = Identity(kafka), Identity(kafka)
+    first.release()
+    successor = Identity(kafka)
+    second.release()
+    successor.release()
+    assert successor.id == first.id != second.id
+
+
+def test_sample_takes_the_newest_records_of_every_partition_and_commits_nothing(pipeline):
+    kafka = KafkaSettings(bootstrap_servers=pipeline.broker.address, group=pipeline.group)
+    pipeline.add_input(partitions=3)
+    with pytest.raises(StopError, match="holds no records"):
+        sample_topic(kafka, pipeline.input, 90)
+    with pytest.raises(StopError, match="does not exist"):
+        sample_topic(kafka, unique("absent"), 90)
+    sent = Fleet(devices=20).records(100)
+    pipeline.send(sent)
+    records, partitions = sample_topic(kafka, pipeline.input, 90)
+    assert partitions.tolist() == [0] * 30 + [1] * 30 + [2] * 30
+    assert sent[-1][1].encode() in records.values
+    assert records.key(0).decode() == json.loads(records.values[0])["device"]
+    assert all(found.offset < 0 for found in pipeline.committed())

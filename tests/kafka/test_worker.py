@@ -1,0 +1,168 @@
+"""The worker on a real broker, in ordinary use."""
+
+import json
+import resource
+import sys
+
+import pytest
+from confluent_kafka import Producer
+
+from tests.support.fleet import Fleet
+from tests.support.kafka import PATIENCE, unique
+from tests.support.schemas import validate
+
+
+def test_events_are_the_backtests_and_keyed_by_device_with_cloudevents_headers(pipeline):
+    pipeline.add_input(partitions=3)
+    pipeline.send(Fleet().records(700))
+    pipeline.run_to_end()
+    pipeline.assert_exact()
+    for message in pipeline.broker.read(pipeline.output):
+        event = json.loads(message.value())
+        validate("event", event)
+        assert message.key().decode() == event["device"]
+        assert {name: value.decode() for name, value in message.headers()} == {
+            "ce_specversion": "1.0",
+            "ce_id": event["id"],
+            "ce_source": f"/swcpd/{pipeline.group}/{pipeline.input}",
+            "ce_type": "swcpd.change",
+            "ce_time": event["detected_time"],
+            "ce_subject": event["device"],
+            "content-type": "application/json",
+        }
+    records = {(m.partition(), m.offset()): m for m in pipeline.broker.read(pipeline.input)}
+    source = event["source"]
+    assert records[source["partition"], source["offset"]].key().decode() == event["device"]
+
+
+def test_clean_stop_saves_every_device_and_metrics_count_what_happened(pipeline):
+    pipeline.add_input(partitions=2)
+    fleet = Fleet()
+    pipeline.send([*fleet.records(500), ("pump-0", "{broken")])
+    worker = pipeline.start().wait_until_ready()
+    pipeline.wait_until_committed(worker)
+    published = len(pipeline.events())
+    worker.wait_for(lambda: worker.metric("swcpd_events_total") == published > 0, "the count")
+    assert worker.metric('swcpd_records_total{outcome="read"}') == 500 * 12
+    worker.wait_for(lambda: worker.metric("swcpd_dead_letters_total") == 1, "the dead letter")
+    worker.stop()
+    assert worker.errors() == []
+
+    pipeline.send(fleet.records(300))
+    restores = pipeline.run_to_end().lines("partition_restored")
+    assert [line["replayed"] for line in restores] == [0, 0]
+    assert sum(line["snapshots"] for line in restores) >= 12
+    pipeline.assert_exact()
+
+
+def test_unreadable_records_become_dead_letters_and_the_rest_goes_on(pipeline):
+    pipeline.add_input()
+    fleet = Fleet(devices=3)
+    bad = [b"{broken", b"\xff\xfe\x00", b'{"x": 1}', b'{"device": "a", "ts": "soon", "x": 1}', None]
+    pipeline.broker.produce(pipeline.input, [(None, value) for value in bad])
+    pipeline.send(fleet.records(600))
+    pipeline.run_to_end()
+    letters = pipeline.dead_letters()
+    for letter in letters:
+        validate("dead-letter", letter)
+    assert [(letter["source"]["offset"], letter["reason"]) for letter in letters[:4]] == [
+        (0, "unreadable"),
+        (1, "unreadable"),
+        (2, "no_device"),
+        (3, "bad_time"),
+    ]
+    assert letters[0]["value"] == "{broken"
+    pipeline.assert_exact()
+
+
+def test_aborted_input_is_not_read_and_gaps_in_offsets_do_not_hold_up_the_end(pipeline):
+    pipeline.add_input()
+    producer = Producer({**pipeline.broker.client, "transactional.id": unique("upstream")})
+    producer.init_transactions(PATIENCE)
+    fleet = Fleet(devices=3)
+    for _ in range(2):
+        pipeline.send(fleet.records(330))
+        producer.begin_transaction()
+        producer.produce(pipeline.input, b"never committed")
+        producer.flush()
+        producer.abort_transaction()
+        pipeline.run_to_end()
+    assert pipeline.dead_letters() == []
+    pipeline.assert_exact()
+
+
+def test_from_latest_skips_the_past_but_only_at_the_first_start(pipeline):
+    pipeline.add_input()
+    pipeline.broker.produce(pipeline.input, Fleet(name="old").records(500))
+    pipeline.run_to_end("--from=latest")
+    pipeline.send(Fleet(name="new", devices=3).records(500))
+    pipeline.run_to_end("--from=latest")
+    pipeline.assert_exact()
+
+
+def test_until_end_ends_while_records_keep_coming(pipeline):
+    pipeline.add_input(partitions=2)
+    fleet = Fleet()
+    with pipeline.under_load(fleet):
+        pipeline.run_to_end()
+        pipeline.send(fleet.records(500))
+    assert not pipeline.is_all_saved(pipeline.input)
+    both = [pipeline.start("--until-end"), pipeline.start("--until-end")]
+    assert [worker.wait() for worker in both] == [0, 0]
+    pipeline.assert_exact()
+
+
+def test_at_least_once_restores_state_and_repeats_only_the_same_events(pipeline):
+    pipeline.add_input(partitions=2)
+    fleet, flags = Fleet(), ["--delivery=at-least-once", "--snapshot-every=2s"]
+    pipeline.send(fleet.records(200))
+    with pipeline.under_load(fleet):
+        worker = pipeline.start(*flags)
+        worker.wait_for_line("change_found", 10)
+        worker.kill()
+    pipeline.send(fleet.records(300))
+    pipeline.run_to_end(*flags)
+    expected = pipeline.expected()
+    assert all(event in expected for event in pipeline.events())
+    assert list({event["id"]: event for event in pipeline.events()}.values()) == expected
+
+
+def test_snapshots_larger_than_a_message_are_saved_and_restored(pipeline):
+    pipeline.add_input()
+    small = {"cleanup.policy": "compact", "max.message.bytes": "20000"}
+    pipeline.broker.create_topic(pipeline.state, config=small)
+    fleet = Fleet(devices=2, features=100)
+    for _ in range(2):
+        pipeline.send(fleet.records(300))
+        pipeline.run_to_end()
+    assert any(m.key().startswith(b"\xffpiece") for m in pipeline.broker.read(pipeline.state))
+    assert pipeline.notices() == []
+    pipeline.assert_exact()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux holds a process to its data limit")
+def test_records_past_a_limit_are_refused_within_a_cap_on_memory_and_time(pipeline):
+    pipeline.add_input(config={"max.message.bytes": str(8 * 2**20)})
+    fleet = Fleet(devices=3)
+    pipeline.send(fleet.records(300))
+    past_limits = {
+        "record_too_large": json.dumps({"device": "big", "x": 1, "pad": "x" * 5 * 2**20}),
+        "nested_too_deep": '{"device": "deep", "x": ' + "[" * 400_000 + "]" * 400_000 + "}",
+        "name_too_long": json.dumps({"device": "n" * 100_000, "x": 1}),
+        "too_many_features": json.dumps({"device": "wide"} | {f"f{n}": n for n in range(50_000)}),
+    }
+    crowd = [json.dumps({"device": f"extra-{number}", "x": 1}) for number in range(150)]
+    pipeline.broker.produce(
+        pipeline.input, [(None, v) for v in [*past_limits.values()] * 5 + crowd]
+    )
+    pipeline.send(fleet.records(300))
+
+    def cap() -> None:
+        resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
+        resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
+
+    pipeline.run_to_end("--max-devices=100", preexec_fn=cap)
+    reasons = [letter["reason"] for letter in pipeline.dead_letters()]
+    assert reasons[:20] == [*past_limits] * 5
+    assert set(reasons[20:]) == {"too_many_devices"}
+    pipeline.assert_exact()
