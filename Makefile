@@ -22,6 +22,9 @@ lint: $(VENV)/.installed-lint $(VENV)/.installed-test  ## Check style, types and
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+chaos: $(VENV)/.installed-test  ## Crash workers and brokers at length, from SEED. Needs Java and Maven
+	CHAOS_SEED=$(SEED) $(BIN)/python -m pytest -s tests/kafka/test_chaos.py $(ARGS)
+
 accuracy: $(VENV)/.installed-bench  ## Measure false alarms, and score the recordings in DATA
 	$(BIN)/python -m benchmarks.accuracy $(DATA)
 
@@ -32,6 +35,7 @@ generate: $(VENV)/.installed-test  ## Rewrite the schemas, reference pages and d
 	$(BIN)/python -m scripts.schemas
 	$(BIN)/python -m scripts.settings_page
 	$(BIN)/python -m scripts.metrics_page
+	$(BIN)/python -m deploy.grafana.generate
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try: make PYTHON=python3.12")'

@@ -93,7 +93,7 @@ def prometheus(broker, tmp_path_factory):
 def test_the_committed_dashboards_are_those_of_today():
     committed = {path: path.read_text() for path in generate.FOLDER.iterdir()}
 
-    assert committed == generate.files(), "python -m deploy.grafana.generate"
+    assert committed == generate.files(), "run make generate"
 
 
 @pytest.mark.parametrize("target", TARGETS.values(), ids=TARGETS)

@@ -1,8 +1,6 @@
 """Whatever crashes, the output topic holds exactly the events of the back-test.
 
-These run in a short form by default. For the long form, from any seed:
-
-    CHAOS_SEED=7 pytest tests/kafka/test_chaos.py -s
+These run in a short form by default. `make chaos SEED=7` runs the long form, from any seed.
 """
 
 import os
