@@ -47,10 +47,14 @@ class Engine:
         records = to_records(messages)
         batch = Batch(self._decoder.decode(records), spans, offsets, source, records.times)
         output = self.monitor.process(batch)
-        return output, [
-            make_dead_letter(r.reason, r.message, records.values[r.record], source(r.record))
-            for r in output.refusals
-        ]
+        dead_letters = []
+        for refusal in output.refusals:
+            record = refusal.record
+            value, key = records.values[record], messages[record].key()
+            dead_letters.append(
+                make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
+            )
+        return output, dead_letters
 
 
 def spans_of(stretches: Sequence[Stretch]) -> list[tuple[Partition, int]]:

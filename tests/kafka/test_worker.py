@@ -59,7 +59,8 @@ def test_unreadable_records_become_dead_letters_and_the_rest_goes_on(pipeline):
     pipeline.add_input()
     fleet = Fleet(devices=3)
     bad = [b"{broken", b"\xff\xfe\x00", b'{"x": 1}', b'{"device": "a", "ts": "soon", "x": 1}', None]
-    pipeline.broker.produce(pipeline.input, [(None, value) for value in bad])
+    keys = [b"pump-9", b"\xff1", None, None, None]
+    pipeline.broker.produce(pipeline.input, list(zip(keys, bad, strict=True)))
     pipeline.send(fleet.records(600))
     pipeline.run_to_end()
     letters = pipeline.dead_letters()
@@ -72,6 +73,7 @@ def test_unreadable_records_become_dead_letters_and_the_rest_goes_on(pipeline):
         (3, "bad_time"),
     ]
     assert letters[0]["value"] == "{broken"
+    assert [letter["key"] for letter in letters[:3]] == ["pump-9", r"\xff1", None]
     pipeline.assert_exact()
 
 
