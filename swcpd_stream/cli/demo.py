@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.live import Live
 
 from swcpd_stream.cli.demo_screen import Screen
-from swcpd_stream.cli.display import parse_item, printable
+from swcpd_stream.cli.display import parse_item
 from swcpd_stream.cli.options import with_settings
 from swcpd_stream.errors import StopError
 from swcpd_stream.kafka.background import in_background
@@ -26,6 +26,7 @@ from swcpd_stream.observe.logs import configure_logs
 from swcpd_stream.observe.observer import Observer
 from swcpd_stream.settings.model import ObserveSettings, Settings
 from swcpd_stream.simulator import LENGTH, Plant
+from swcpd_stream.text import printable
 
 PLANT_SECONDS = 18.0
 SETTLING_TICKS = 90  # The plant stops short of a fault that it would not outlast by this much.

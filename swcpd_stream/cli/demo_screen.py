@@ -9,10 +9,11 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from swcpd_stream.cli.display import Item, describe_item, printable
+from swcpd_stream.cli.display import Item, describe_item
 from swcpd_stream.events import Event
 from swcpd_stream.readings.files import Chunk
 from swcpd_stream.simulator import Fault, Tick
+from swcpd_stream.text import printable
 
 BARS = "▁▂▃▄▅▆▇█"
 READINGS_A_BAR = 4

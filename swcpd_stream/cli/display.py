@@ -5,6 +5,7 @@ import msgspec
 from rich.text import Text
 
 from swcpd_stream.events import DeadLetter, Event, Feature, Notice, Sample
+from swcpd_stream.text import printable
 
 Item = Event | Notice | DeadLetter
 ITEMS: dict[str, type[Item]] = {"change": Event, "notice": Notice, "dead_letter": DeadLetter}
@@ -18,14 +19,6 @@ class _Typed(msgspec.Struct):
 
 def say(message: str) -> None:
     click.echo(f"swcpd: {printable(message)}", err=True)
-
-
-def printable(text: str) -> str:
-    r"""
-    >>> print(printable("pump\x1b[2J-7\n"))
-    pump\x1b[2J-7\n
-    """
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def parse_item(value: bytes | None) -> Item | None:

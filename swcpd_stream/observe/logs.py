@@ -7,6 +7,7 @@ import structlog
 from structlog.typing import EventDict, Processor, WrappedLogger
 
 from swcpd_stream.settings.model import LogLevel
+from swcpd_stream.text import printable
 
 STANDARD_LEVELS = (logging.CRITICAL, logging.ERROR, logging.WARNING, logging.INFO)
 
@@ -14,7 +15,6 @@ STANDARD_LEVELS = (logging.CRITICAL, logging.ERROR, logging.WARNING, logging.INF
 def configure_logs(level: LogLevel) -> None:
     """Send structlog's lines, the standard library's and Python's warnings to stderr.
 
-    librdkafka's lines follow when its clients are given `logger=logging.getLogger("librdkafka")`.
     Put users' text in fields, as in `log.info("change_found", device=device)`: it is escaped.
     """
     structlog.configure(
@@ -51,9 +51,5 @@ def _escape_text(logger: WrappedLogger, method: str, line: EventDict) -> EventDi
     for key, value in line.items():
         if isinstance(value, str):
             rows = value.split("\n") if key == "exception" else [value]
-            line[key] = "\n".join(_printable(row) for row in rows)
+            line[key] = "\n".join(map(printable, rows))
     return line
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -60,7 +60,7 @@ class Metrics:
         self.records = self._declare(
             Counter,
             "swcpd_records_total",
-            "Records taken from the input topics, replayed ones included.",
+            "Records taken from the input topics. Those of a failed commit count again.",
             {"outcome": ("read", "refused")},
         )
         self.readings = self._declare(
