@@ -18,4 +18,4 @@ class FixSettingsError(ValueError):
 
 
 class StopError(Exception):
-    """Stop, for a cause outside the settings: an unreadable file, a fenced worker. Exit status 1."""
+    """Stop, for a cause outside the settings, such as an unreadable file. Exit status 1."""

@@ -12,6 +12,7 @@ from swcpd_stream.readings.devices import as_names
 from swcpd_stream.readings.fields import words
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.times import parse_times
+from swcpd_stream.readings.values import MEASURE
 
 _HUGE = 1e150  # Sums and differences of smaller numbers cannot overflow.
 
@@ -28,16 +29,21 @@ class Column:
     @cached_property
     def numbers(self) -> Numbers:
         """NaN where there is none."""
-        return np.clip(np.array(self._parsed, float), -_HUGE, _HUGE)
+        return np.array(self._parsed, np.float64).clip(-_HUGE, _HUGE)
 
     @cached_property
     def is_text(self) -> bool:
         texts = self._parsed.count(None)
-        return self.path == KEY or texts > np.count_nonzero(~np.isnan(self.numbers))
+        return self.path == KEY or texts > int(np.count_nonzero(~np.isnan(self.numbers)))
 
     @property
     def is_number(self) -> bool:
         return not self.is_text and not np.isnan(self.numbers).all()
+
+    @property
+    def is_measure(self) -> bool:
+        """Whether it is text such as `21.5 kPa`, which is a number in all but its spelling."""
+        return share(np.array([bool(MEASURE.fullmatch(name)) for name in self.names[:200]])) > 0.9
 
     @cached_property
     def names(self) -> list[str]:

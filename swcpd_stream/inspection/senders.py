@@ -77,9 +77,9 @@ class Search:
         regular = split.takes_turns() or (named and split.interleaves())
         untangles = split.untangles(self.times)
         smooths = any(split.smooths(s.numbers) for s in self.signals if s is not column)
-        if column.is_text:
+        if column.is_text and not column.is_measure:
             return regular or untangles or smooths
-        # Whole numbers are mostly measurements, and a wrapping counter takes turns too.
+        # Numbers are mostly measurements, and a wrapping counter takes turns too.
         return (untangles and (regular or named)) or (named and regular and smooths)
 
 

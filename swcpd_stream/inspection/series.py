@@ -29,7 +29,7 @@ def steps(values: Numbers, groups: Groups) -> Numbers:
     known = np.flatnonzero(~np.isnan(values))
     order = known[np.argsort(groups[known], kind="stable")]
     with np.errstate(over="ignore"):
-        return np.diff(values[order])[np.diff(groups[order]) == 0]
+        return np.diff(values[order]).compress(np.diff(groups[order]) == 0)
 
 
 def share(flags: NDArray[np.bool_]) -> float:
@@ -51,7 +51,8 @@ class Split:
 
     def interleaves(self) -> bool:
         """Whether the values alternate, as devices do, or follow each other, as batches do."""
-        return bool(np.count_nonzero(steps(self.after * 1.0, self.before)) >= 2 * count(self.after))
+        switches = np.count_nonzero(steps(self.after.astype(np.float64), self.before))
+        return bool(switches >= 2 * count(self.after))
 
     def takes_turns(self) -> bool:
         position = np.empty(len(self.before))

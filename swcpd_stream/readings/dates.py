@@ -97,7 +97,7 @@ class Dates:
         days = starts[at] + day - 1
         clock, valid_clock = self._clock()
         valid &= valid_clock & (days < starts[at + 1])
-        local = np.where(valid, days * DAY + clock, 0)
+        local: Numbers = np.where(valid, days * DAY + clock, 0)
         offset, valid_offset = self._offset(local, timezone)
         return local - offset, valid & valid_offset, ambiguous
 

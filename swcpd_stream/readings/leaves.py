@@ -80,6 +80,7 @@ class Flattener:
         if depth > self._max_depth or len(leaves) + len(node) > MAX_FIELDS:
             check_depth(depth, self._max_depth)
             check_fields(len(leaves) + len(node))
+        items: Iterable[tuple[str, Any]]
         if type(node) is dict:
             items = node.items()
         else:

@@ -19,6 +19,8 @@ _GROUPED = {
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 _LONGEST = 400
 
+MEASURE = re.compile(r"\W{0,3}\d[\d.,]*\s?[^\d\s]{0,8}\d?\s*")  # Such as 21.5 kPa.
+
 # A quick first test: text that fails it is certainly no number, such as a UUID or a date.
 may_be_number = re.compile(
     r"\s*+(?:\W?[\d.,\uff0e]++(?:[eE]\W?\d++)?|#\S{,7}+|\D{,12}+)\s*+"

@@ -12,10 +12,10 @@ from swcpd_stream.readings.files.kinds import DATE, kind_of
 from swcpd_stream.readings.files.layout import Layout, counts_rows
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
+from swcpd_stream.readings.values import MEASURE
 
 # Seconds since 1970, from 2001 to 2033, or their thousandths.
 EPOCH = re.compile(r" *1\d{9}(?:(?:\d{3}){0,3}|[.,]\d+) *")
-MEASURE = re.compile(r"\W{0,3}\d[\d.,]*\s?[^\d\s]{0,8}\d?\s*")  # Such as 21.5 kPa.
 
 
 @dataclass(frozen=True)
