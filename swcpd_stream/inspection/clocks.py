@@ -15,7 +15,7 @@ _RECENT = (1.26e9, 2.21e9)  # The years 2010 to 2039, in seconds.
 _EPOCHS_FROM = 1e8  # Smaller numbers of seconds count from some start of their own.
 _TOTALS = frozenset({"wh", "kwh", "energy", "total", "count", "counter", "bytes", "pulses", "hz"})
 _ELAPSED = frozenset({"t", "elapsed", "seconds", "secs", "sec", "millis", "tick", "ticks"})
-_ZONED = re.compile(r"(?:z|utc|gmt|:\d\d(?:[.,]\d+)? ?[+-]\d\d(?::?\d\d)?)\b", re.IGNORECASE)
+_ZONED = re.compile(r"\dz|utc|gmt|:\d\d(?:[.,]\d+)? ?(?:[+-]\d\d|[a-z]{3})", re.IGNORECASE)
 
 
 def _seconds(column: Column, payload: PayloadSettings) -> Numbers:
@@ -73,4 +73,4 @@ def require_order(column: Column, payload: PayloadSettings) -> None:
 
 
 def is_naive(column: Column) -> bool:
-    return column.is_text and not any(map(_ZONED.search, column.names[:100]))
+    return column.is_text and not any(map(_ZONED.search, [column.path, *column.names[:100]]))

@@ -11,6 +11,7 @@ from swcpd_stream.inspection.columns import Column, columns_of
 from swcpd_stream.inspection.samples import KEY, Fields, Sample
 from swcpd_stream.inspection.senders import Search, device_likeness
 from swcpd_stream.inspection.series import Groups, Numbers, count, crossed, share
+from swcpd_stream.readings.fields import is_quality
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.times import settle
@@ -18,7 +19,6 @@ from swcpd_stream.readings.times import settle
 FREE_FORMATS = ("json", "connect", "avro", "csv")  # The others fix where each thing stands.
 
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,(?:\d{1,2}|\d{4,})")
-_BESIDE_A_VALUE = frozenset({"q", "quality", "status", "flag", "flags"})
 
 
 @dataclass
@@ -88,7 +88,7 @@ class _Inspector:
             for column in self._free()
             if column.is_number
             and not why_left_out(column.path)
-            and _BESIDE_A_VALUE.isdisjoint(column.words)
+            and not is_quality(column.path)
             and share(np.diff(column.numbers) == 1) < 0.9
         ]
 
@@ -122,7 +122,7 @@ class _Inspector:
         if after.date_order != before.date_order:
             self._found.set("Some dates can be read only this way.", date_order=after.date_order)
         if after.time_unit != before.time_unit:
-            self._found.set("The times are a spreadsheet's day numbers.", time_unit=after.time_unit)
+            self._found.set("The times are dates, written as numbers.", time_unit=after.time_unit)
         if self._roles.format != "csv":  # A table is searched to its end for the order.
             clocks.require_order(column, after)
         if self._time and clocks.is_naive(self._time) and after.timezone == "UTC":

@@ -16,7 +16,7 @@ from swcpd_stream.readings.layout import Plan, is_path
 from swcpd_stream.readings.leaves import check_name
 from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.settings import PayloadSettings
-from swcpd_stream.readings.times import parse_times
+from swcpd_stream.readings.times import join_date, parse_times
 
 Rows = NDArray[np.intp]
 Piece = tuple[Rows, NDArray[np.float64]]
@@ -97,7 +97,7 @@ class Assembly:
         if roles.time is not None:
             column = table.columns[roles.time]
             if roles.date:
-                column = list(map(_with_date, table.columns[roles.date], column))
+                column = list(map(join_date, table.columns[roles.date], column))
             self._stamps[roles.time].append((table.places, column))
 
     def _add_values(self, roles: Roles, prefix: str, table: Table, partial: bool) -> None:
@@ -191,11 +191,6 @@ def _by_prefix(roles: Roles, table: Table) -> Iterator[tuple[str, Table]]:
     parts = [as_names(table.columns[path]) for path in roles.naming]
     values = Table(table.places, {path: table.columns[path] for path in roles.values})
     return values.split(map(".".join, zip(*parts, strict=True)))
-
-
-def _with_date(date: Any, time: Any) -> Any:
-    is_clock = type(time) is str and ":" in time[:3]
-    return f"{date} {time}" if is_clock and type(date) is str else time
 
 
 def _rows_by_pattern(flags: NDArray[np.bool_]) -> list[Rows]:

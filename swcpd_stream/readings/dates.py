@@ -29,17 +29,27 @@ _NAME = r"(?P<name>[a-z]{3,9})\.?"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th|\.)?"
 _CLOCK = (
     r"(?P<hour>00?)(?P<mark>[:.-])(?P<minute>00)"
-    r"(?:(?P=mark)(?P<second>00)(?:[.,](?P<fraction>0+))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
+    r"(?:(?P=mark)(?P<second>00)(?:(?:[.,]|:(?=000))(?P<fraction>0+))?)?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?"
 )
+_ELAPSED = _CLOCK.replace("00?", "0{1,4}", 1)  # Without a date, the hours may go past 24.
 _PACKED_CLOCK = r"(?P<hour>00)(?P<minute>00)(?:(?P<second>00)(?:[.,](?P<fraction>0+))?)?"
+# Hours ahead of UTC. CST, IST, BST and the like each stand for several zones, so they are absent.
+_ZONE_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2},
+    **{"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11},
+    **{"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+_FIXED_ZONE = re.compile(r"\b(?:UTC|GMT) ?([+-])([01]?\d)(?::?([0-5]\d))?\b", re.IGNORECASE)
 _ZONE = (
-    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
+    r" ?(?P<zone>z|[a-z]{2,3}[tcsz]|msk)?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
     r"(?: [a-z]{3,5}| ?\[[a-z_/]+\]| \([a-z ]+\))?)?"
 )
 _DATES = (
     r"(?P<year>0000)(?P<gap>[-/.])(?P<month>00?)(?P=gap)(?P<day>00?)",
     r"(?P<first>00?)(?P<gap>[-/.])(?P<other>00?)(?P=gap)(?P<year>0000)",
-    r"(?P<first>00?)(?P<gap>[/.])(?P<other>00?)(?P=gap)(?P<year>00)",
+    r"(?P<first>00?)(?P<gap>[-/.])(?P<other>00?)(?P=gap)(?P<year>00)",
+    r"(?P<year>0000)! ?(?P<month>00?)! ?(?P<day>00?)!",  # Chinese or Korean signs.
     rf"{_DAY}[ /-]?{_NAME}[ ,/-]*(?P<year>0000|00)",
     rf"{_NAME}[ /-]+{_DAY}[ ,/-]+(?P<year>0000)",
     rf"(?P<year>0000)[ /-]{_NAME}[ /-](?P<day>00?)",
@@ -47,10 +57,11 @@ _DATES = (
 _SPELLINGS = [
     re.compile(rf" *{spelling} *")
     for spelling in (
-        *(rf"{_WEEKDAY}{date}(?:(?:[t_:]|,? +| at ){_CLOCK}{_ZONE})?" for date in _DATES),
+        *(rf"{_WEEKDAY}{date}(?:(?:[t_:]|,? +| at | @ ){_CLOCK}{_ZONE})?" for date in _DATES),
         rf"(?P<year>0000)(?P<month>00)(?P<day>00)[t _-]?{_PACKED_CLOCK}{_ZONE}",
+        rf"(?P<year>0000)(?P<month>00)(?P<day>00)[t _-]{_CLOCK}{_ZONE}",
         rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
-        rf"(?=00?:){_CLOCK}{_ZONE}",
+        rf"(?=0+:){_ELAPSED}{_ZONE}",
     )
 ]
 
@@ -76,8 +87,21 @@ class Dates:
         self._match, self._chars = match, chars
         self._parts = {part: text for part, text in match.groupdict().items() if text}
 
+    @property
+    def unknown_zone(self) -> str | None:
+        """Letters after the time of day that fix no offset."""
+        zone = self._parts.get("zone")
+        return None if zone in _ZONE_HOURS or "sign" in self._parts else zone
+
+    @property
+    def _year_may_lead(self) -> bool:
+        """As in 26-01-13."""
+        return self._parts.get("gap") == "-" and len(self._parts["year"]) == 2
+
     def orders(self) -> set[DateOrder]:
         """The orders of day and month that some text here proves."""
+        if self._year_may_lead:
+            return set()
         first, other = self._number("first"), self._number("other")
         proofs: dict[DateOrder, Flags] = {
             "dmy": (first > 12) & (first <= 31) & (other <= 12),
@@ -122,7 +146,7 @@ class Dates:
         if order == "dmy" or self._parts["gap"] == ".":  # With dots, the day comes first.
             return other, first, never
         month, day = np.minimum(first, other), np.maximum(first, other)
-        return month, day, (day <= 12) & (day != month)
+        return month, day, (day <= 12) & (day != month) | self._year_may_lead
 
     def _clock(self) -> tuple[Numbers, Flags]:
         hour, minute, second = map(self._number, ("hour", "minute", "second"))
@@ -133,15 +157,17 @@ class Dates:
             valid &= hour <= 12
             hour = hour % 12 + (12 if half == "p" else 0)
         clock = ((hour * 60 + minute) * 60 + second) * SECOND + fraction
-        return clock, valid & ((hour < 24) | (clock == DAY))
+        return clock, valid & ((hour < 24) | (clock == DAY) | ("year" not in self._parts))
 
     def _offset(self, local: Numbers, timezone: str) -> tuple[Numbers | int, Flags | bool]:
         if sign := self._parts.get("sign"):
             hour, minute = self._number("zone_hour"), self._number("zone_minute")
             offset = (hour * 60 + minute) * (60 * SECOND if sign == "+" else -60 * SECOND)
             return offset, (hour < 24) & (minute < 60)
-        if "utc" in self._parts or "year" not in self._parts:
+        if "year" not in self._parts:
             return 0, True
+        if (hours := _ZONE_HOURS.get(self._parts.get("zone", ""))) is not None:
+            return hours * 3600 * SECOND, True
         return zone_offsets(local, timezone), True
 
 
@@ -152,10 +178,22 @@ def _month_starts() -> Numbers:
     return months.astype("datetime64[D]").astype(np.int64)
 
 
+def fixed_zone(text: str) -> str | None:
+    """The offset that a text states, spelt as a value of `timezone`.
+
+    >>> fixed_zone("Date Time, GMT-05:00"), fixed_zone("utc+1"), fixed_zone("Time (UTC)")
+    ('UTC-05:00', 'UTC+01:00', None)
+    """
+    found = _FIXED_ZONE.search(text)
+    return f"UTC{found[1]}{found[2]:0>2}:{found[3] or '00'}" if found else None
+
+
 def zone_offsets(local: Numbers, timezone: str) -> Numbers | int:
     """How far a zone's clocks are ahead of UTC. An hour that occurs twice counts as its first."""
     if timezone == "UTC":
         return 0
+    if fixed := _FIXED_ZONE.fullmatch(timezone):
+        return int(f"{fixed[1]}{60 * int(fixed[2]) + int(fixed[3] or 0)}") * 60 * SECOND
     zone, quarter = ZoneInfo(timezone), 900 * SECOND  # Clocks change on a quarter of an hour.
     quarters, which = np.unique(np.clip(local, EARLIEST, LATEST) // quarter, return_inverse=True)
     moments = (datetime(1970, 1, 1) + timedelta(minutes=15 * n) for n in quarters.tolist())

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from swcpd_stream.errors import DeadLetterError, FixSettingsError
-from swcpd_stream.readings.formats import avro, connect, influx, senml
+from swcpd_stream.readings.fields import find_tag_value
+from swcpd_stream.readings.formats import avro, columnar, connect, influx, senml
 from swcpd_stream.readings.formats.jsontext import parse_embedded, parse_json
 from swcpd_stream.readings.layout import Plans
 from swcpd_stream.readings.leaves import (
@@ -59,6 +60,8 @@ class DocumentReader:
         if self._allows("connect") and connect.is_envelope(tree):
             tree = connect.open_envelope(tree, self._settings.max_depth)
             outer = Document("connect", {}, "payload.")
+        if self._settings.format != "json" and connect.is_change(tree):
+            tree, outer = connect.row_after(tree), outer._replace(root=f"{outer.root}after.")
         if type(tree) is str:
             tree = parse_embedded(tree)
         if type(tree) is not dict and not (type(tree) is list and tree and type(tree[0]) is dict):
@@ -78,7 +81,10 @@ class DocumentReader:
 
     def _readings(self, tree: Any, outer: Document, depth: int) -> Iterator[Document]:
         """`outer` holds the leaves around this part of the record."""
-        if type(tree) is dict:
+        if type(tree) is dict and (rows := columnar.rows_of(tree)):
+            for row in rows:  # A root keeps even a single row from the short cut in `Shapes`.
+                yield from self._object(row, outer._replace(root=outer.root or "."), depth)
+        elif type(tree) is dict:
             yield from self._object(tree, outer, depth)
         elif self._allows("senml") and senml.is_pack(tree):
             yield from senml.read_pack(tree, self._settings)
@@ -126,9 +132,13 @@ class DocumentReader:
                 batches.append((path, inner, outline))
             else:
                 self._flatten(items, path + ".", inner, document.leaves)
-        for path, inner, _ in batches:
+        for path, inner, outline in batches:
             outer = document._replace(root=f"{document.root}{path}.")
-            yield from self._readings(arrays[path], outer, inner)
+            if _is_series(path, arrays[path][0], outline, len(batches)):
+                items = [_as_tag(path, item, str(outline.time)) for item in arrays[path]]
+                yield from (d._replace(partial=True) for d in self._readings(items, outer, inner))
+            else:
+                yield from self._readings(arrays[path], outer, inner)
         if not batches:
             yield document
         elif around.device and all(outline.tags for *_, outline in batches):
@@ -139,5 +149,22 @@ def _is_batch(path: str, around: Outline, item: Outline, is_senml: bool) -> bool
     if around.enveloped or why_left_out(path + ".0"):
         return False
     brings_more = bool((item.device and not around.device) or (item.time and not around.time))
-    named_so = path.rpartition(".")[2].casefold() in _BATCH_NAMES
-    return item.enveloped or item.tags or brings_more or (named_so and bool(item.time or is_senml))
+    timed = bool(item.time or is_senml)
+    return item.enveloped or item.tags or brings_more or (timed and _has_batch_name(path))
+
+
+def _has_batch_name(path: str) -> bool:
+    return path.rpartition(".")[2].casefold() in _BATCH_NAMES
+
+
+def _is_series(path: str, first: dict[str, Any], item: Outline, batches: int) -> bool:
+    """Whether only the array's name says what it measures: `"temp": [{"ts": 1, "value": 70}]`."""
+    if item.device or item.tags or item.enveloped or item.time not in first:
+        return False
+    return not _has_batch_name(path) and (batches > 1 or bool(find_tag_value(first)))
+
+
+def _as_tag(path: str, item: Any, time: str) -> Any:
+    if type(item) is not dict:
+        return item
+    return {key if key == time else f"{path}.{key}": value for key, value in item.items()}

@@ -17,20 +17,28 @@ def _ranked(spellings: str) -> dict[str, int]:
 _DEVICES = _ranked(
     "device deviceid devicename devid deveui deviceeui deviceuuid deviceserial devicekey "
     "machineid machine machinename assetid asset assetname equipmentid equipment "
-    "thingid thingname meterid stationid station vehicleid nodeid unitid "
+    "thingid thingname meterid stationid station vehicleid nodeid unitid entityid "
     "sensorid clientid sensorname sensor"
 )
 _TIMES = _ranked(
     "ts timestamp datetime time eventtime eventtimestamp eventts sourcetimestamp devicetime "
     "devicetimestamp measuredat measurementtime observedat observationtime sampledat sampletime "
-    "readingtime recordedat tstamp tst epoch epochtime unixtime unixtimestamp date "
-    "createdat sentat publishedat receivedat"
+    "readingtime recordedat collectedat capturedat acquiredat loggedat tstamp tst stamp timestring "
+    "zeitstempel epoch epochtime unixtime unixtimestamp date "
+    "createdat reportedat sentat publishedat receivedat enqueuedtime"
 )
+_SURE_TAG_NAMES = _ranked("tag tagname tagpath varname metricname measurename pointname")
 _TAG_NAMES = _ranked(
-    "tag tagname name metric metricname measurement measurename parameter variable signal point "
-    "pointname key tagid sensor sensorname sensortype sensorid channel type"
+    "tag tagname tagpath varname name metric metricname measurement measurename parameter variable "
+    "signal point pointname key tagid sensor sensorname sensortype sensorid channel type"
 )
-_TAG_VALUES = _ranked("value val v tagvalue metricvalue measurevalue")
+_TAG_VALUES = _ranked(
+    "value val v tagvalue varvalue metricvalue measurevalue measurevaluedouble reading"
+)
+_QUALITIES = frozenset(
+    {"q", "quality", "status", "flag", "flags", "validity", "questionable", "substituted"}
+    | {"annotated", "alias"}
+)
 
 # Under these, `time` is the reading's. Under others, as in `cycle.time`, it is a measured duration.
 _WRAPPERS = _ranked(
@@ -42,6 +50,8 @@ _UNITS: dict[str, TimeUnit] = {
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
     **dict.fromkeys(("us", "usec", "micros", "microseconds"), "us"),
     **dict.fromkeys(("ns", "nanos", "nanoseconds"), "ns"),
+    **dict.fromkeys(("min", "mins", "minutes"), "min"),
+    **dict.fromkeys(("h", "hr", "hours"), "h"),
 }
 _TIME_REMARKS = {*_UNITS, "utc", "gmt", "local", "iso", "8601", "unix", "epoch", "in"}
 
@@ -86,8 +96,6 @@ def find_device(names: Iterable[str], numeric: Container[str] = ()) -> str | Non
 @lru_cache(maxsize=8192)
 def _time_rank(name: str) -> tuple[int, ...] | None:
     *parents, leaf = name.split(".")
-    if leaf == "$date" and parents:  # MongoDB's extended JSON.
-        leaf = parents.pop()
     spelt = words(leaf)
     while len(spelt) > 1 and spelt[-1] in _TIME_REMARKS:
         spelt.pop()
@@ -96,7 +104,7 @@ def _time_rank(name: str) -> tuple[int, ...] | None:
     if found is None or (spelt == ["time"] and not wrapped):
         return None
     # A bridge stamps the outside of a record when it arrives. The payload knows better.
-    return parents != ["payload"], len(parents), found
+    return parents not in (["payload"], ["value"]), len(parents), found
 
 
 def find_time(names: Iterable[str]) -> str | None:
@@ -140,6 +148,16 @@ def _outermost(names: Iterable[str], spellings: dict[str, int]) -> str | None:
 def find_tag_name(names: Iterable[str]) -> str | None:
     """Among fields that hold text, the one that says which tag a record carries."""
     return _outermost(names, _TAG_NAMES)
+
+
+def surely_names_a_tag(name: str) -> bool:
+    """Unlike `name` or `type`, which may say anything about a reading."""
+    return _squashed(name) in _SURE_TAG_NAMES
+
+
+def is_quality(name: str) -> bool:
+    """Whether a field beside a tag's value only describes that value."""
+    return not _QUALITIES.isdisjoint(words(name.rpartition(".")[2]))
 
 
 def find_tag_value(names: Iterable[str]) -> str | None:

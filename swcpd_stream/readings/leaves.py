@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.formats.jsontext import parse_embedded
+from swcpd_stream.readings.formats.wrappers import unwrapped
 from swcpd_stream.readings.settings import PayloadSettings
 
 MAX_FIELDS = 20_000  # In one reading.
@@ -89,6 +90,9 @@ class Flattener:
             kind = type(value)
             if kind is str and '"' in value:
                 value = parse_embedded(value)
+                kind = type(value)
+            if kind is dict and len(value) <= 2:
+                value = unwrapped(value)
                 kind = type(value)
             if kind is not dict and kind is not list:
                 leaves[prefix + key] = value

@@ -15,7 +15,11 @@ _DESCRIPTIVE_TAGS = frozenset(
     | {"firmware", "version", "model", "vendor", "manufacturer", "quality", "status", "state"}
 )
 _SENDER_TAGS = ("tags.topic", "tags.source", "tags.agent_host", "tags.host")
-_TAG_ENVELOPE = frozenset({"q", "quality", "status", "statuscode", "type", "datatype", "unit"})
+_TAG_ENVELOPE = frozenset({"statuscode", "type", "datatype", "unit"})
+_KEPWARE_TAG = frozenset({"id", "v", "q", "t"})
+# A topic that kcat or rpk has written to a file, and an MQTT topic that mosquitto_sub has.
+_KAFKA_DUMP, _MQTT_DUMP = frozenset({"topic", "partition", "offset"}), frozenset({"topic", "tst"})
+_DUMP_ENVELOPE = frozenset({"partition", "offset", "broker", "key", "mid"})
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ _UPLINKS = (
     _Uplink(  # ChirpStack 4
         ("deviceInfo.devEui",),
         ("deviceInfo.deviceName", "deviceInfo.devEui"),
-        ("time",),
+        ("time", "rxInfo.0.gwTime", "rxInfo.0.nsTime"),
         ("object.",),
     ),
     _Uplink(  # ChirpStack 3
@@ -46,6 +50,24 @@ _UPLINKS = (
         ("deviceName", "devEUI"),
         ("publishedAt", "rxInfo.0.time"),
         ("object.", "objectJSON."),
+    ),
+    _Uplink(  # The Things Network 2
+        ("dev_id", "hardware_serial", "counter"),
+        ("dev_id",),
+        ("metadata.time",),
+        ("payload_fields.",),
+    ),
+    _Uplink(  # Helium Console
+        ("dev_eui", "fcnt", "reported_at"),
+        ("name", "dev_eui"),
+        ("reported_at",),
+        ("decoded.payload.",),
+    ),
+    _Uplink(  # ThingPark
+        ("DevEUI_uplink.DevEUI",),
+        ("DevEUI_uplink.DevEUI",),
+        ("DevEUI_uplink.Time",),
+        ("DevEUI_uplink.payload.",),
     ),
 )
 
@@ -78,6 +100,9 @@ class RoleFinder:
     def __init__(
         self, settings: PayloadSettings, syntax: str, root: str, paths: Sequence[str]
     ) -> None:
+        if _KEPWARE_TAG.issubset(paths):
+            tag_name, time = settings.tag_name or "id", settings.time or "t"
+            settings = replace(settings, tag_name=tag_name, time=time)
         self._settings, self._syntax, self._root = settings, syntax, root
         self._paths = dict.fromkeys(sorted(paths))
 
@@ -148,7 +173,10 @@ class RoleFinder:
         device = self._chosen(settings.device, lambda: fields.find_device(free, numeric))
         time = self._chosen(settings.time, lambda: fields.find_time(paths))
         date = fields.find_date(paths, time) if time else None
-        values = self._under("", device, time, date)
+        dumped = _KAFKA_DUMP.issubset(paths) or _MQTT_DUMP.issubset(paths)
+        if dumped and settings.device in (None, "@key"):
+            device = device or self._first(["key"])
+        values = self._under("", device, time, date, *(_DUMP_ENVELOPE if dumped else ()))
         roles = Roles(self._syntax, values, () if device is None else (device,), time, date)
         name = self._tag_name(path for path in values if path not in numeric)
         value = self._tag_value(values)
@@ -157,7 +185,9 @@ class RoleFinder:
         beside = {
             path: path
             for path in values
-            if path != name and "".join(fields.words(path)) not in _TAG_ENVELOPE
+            if path != name
+            and not fields.is_quality(path)
+            and "".join(fields.words(path)) not in _TAG_ENVELOPE
         }
         return replace(roles, values=beside | {value: ""}, naming=(name,), partial=True)
 

@@ -44,15 +44,19 @@ _RULES = {
         r"|^(?:year|month|day|hour|minute|second|weekday|created|updated)$"
     ),
     "an index column": (
-        r"^(?:index|idx|row|nr|unnamed(?: \d+)?|index level \d+)$"
+        r"^(?:index|idx|row|record|nr|unnamed(?: \d+)?|index level \d+)$"
         rf"|^(?:row|line|record|sample|reading) ?(?:{_NUMBER}|index|idx)$"
     ),
-    "a version": r"\b(?:version|ver|firmware|revision|(?:fw|hw|sw) ?(?:version|ver|rev))$|^fw$",
+    "a version": (
+        r"\b(?:version|ver|firmware|revision|(?:fw|hw|sw|spec) ?(?:version|ver|rev))$"
+        r"|(?:^|\. )fw$"
+    ),
     "radio or transport metadata": (
         r"\b(?:rssi|l?snr|lqi|link ?quality|rsrp|rsrq|sinr|csq|spreading ?factor|f ?port|qos)\b"
         r"|\b(?:signal (?:strength|quality)|tx ?power)(?: dbm| d bm)?$|^(?:retain|retained|dup)$"
         r"|(?:^|\. )(?:rx metadata|rx info|tx info|wi ?fi|lora|lo ra|lorawan|radio|gateways) \."
         r"|\bwi ?fi (?:signal|channel|quality)\b|^flags \. (?:retain|dup)$"
+        r"|^(?:payload ?(?:len|length|size)$|pub props \.)|\bnetwork address$"
     ),
 }
 _PATTERNS = {reason: re.compile(rule) for reason, rule in _RULES.items()}

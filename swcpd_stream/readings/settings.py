@@ -5,7 +5,8 @@ from datetime import timedelta
 from typing import Literal
 
 Format = Literal["auto", "json", "connect", "telegraf", "influx", "senml", "lorawan", "avro", "csv"]
-TimeUnit = Literal["auto", "s", "ms", "us", "ns", "days"]  # Days as spreadsheets count them.
+# Days are as spreadsheets count them, and digits are a date without separators: 2026011314.
+TimeUnit = Literal["auto", "s", "ms", "us", "ns", "min", "h", "days", "digits"]
 DateOrder = Literal["auto", "dmy", "mdy"]
 
 
@@ -29,6 +30,5 @@ class PayloadSettings:
     max_record_bytes: int = 4 * 2**20
     max_depth: int = 32
     max_name_length: int = 512
-    text_fields: frozenset[str] = (
-        frozenset()
-    )  # Paths that `when` compares with text: see `text_code`.
+    # Paths that `when` compares with text: see `text_code`.
+    text_fields: frozenset[str] = frozenset()

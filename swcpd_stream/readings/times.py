@@ -17,6 +17,7 @@ from swcpd_stream.readings.dates import (
     LATEST,
     SECOND,
     Dates,
+    fixed_zone,
     match_template,
     zone_offsets,
 )
@@ -33,11 +34,19 @@ _WHOLE = re.compile(rb" *[+-]?0{1,19} *")
 _LONGEST = 80
 _OUTSIDE = "lies outside the years 1 to 9999; check time_unit"
 
-_UNIT_NAMES = ("s", "ms", "us", "ns")
+_UNIT_NAMES = ("s", "ms", "us", "ns", "min", "h")
 _UNIT_LIMITS = (10**11, 10**14, 10**17)  # Seconds reach the year 5138, and the rest begin in 1973.
-_MULTIPLIERS = np.array([SECOND, 1000, 1, 1])
-_DIVISORS = np.array([1, 1, 1, 1000])
-_PACKED_DATES = (19_700_101_000_000, 21_000_101_000_000)  # As milliseconds: the 27th century.
+_MULTIPLIERS = np.array([SECOND, 1000, 1, 1, 60 * SECOND, 3600 * SECOND])
+_DIVISORS = np.array([1, 1, 1, 1000, 1, 1])
+# Dates in digits, to the minute and to the second. As milliseconds, they are 1976 and after 2500.
+_TO_THE_MINUTE = (197_001_010_000, 210_001_010_000)
+_TO_THE_SECOND = (19_700_101_000_000, 21_000_101_000_000)
+_DIGITS = re.compile(r" *(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d)?(?:\.0)? *")
+_MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00(?:\.0+)?)?Z?|12:00(?::00)? AM)\Z")
+_DAY_ZERO = re.compile(r"(?:1899-12-3[01]|30\.12\.1899|12/30/1899|30/12/1899|1900-01-01)[ T]")
+_DAY_FRACTION = re.compile(r"0(?:[.,]\d+)?")
+_DOT_NET = re.compile(rb"/Date\((0+)(?:[+-]0000)?\)/")
+_NO_TIME_AT_ALL = "is not a time; use ISO 8601 or an epoch number, or set time to a field or @none"
 _SERIAL_1970 = 25_569  # Spreadsheets count days from the end of 1899.
 _SERIAL_RANGE = (32_874, 54_789)  # 1990 to 2050.
 
@@ -52,19 +61,21 @@ class Times:
 
 
 def parse_times(column: Column, settings: PayloadSettings, name: str = "") -> Times:
-    """Each row's time depends on that row alone. The field's `name` may state the unit.
+    """Each row's time depends on that row alone. The field's `name` may state a unit or an offset.
 
     >>> parse_times([1.5, "1970-01-01T01:00:02+01:00"], PayloadSettings()).micros.tolist()
     [1500000, 2000000]
     """
     unit = unit_in_name(name) if settings.time_unit == "auto" else settings.time_unit
+    if settings.timezone == "UTC" and (zone := fixed_zone(name)):
+        settings = replace(settings, timezone=zone)
     parser = _Parser(column, settings, unit)
     parser.add(np.arange(len(column)), column)
     return parser.times
 
 
 def settle(column: Column, settings: PayloadSettings, name: str = "") -> PayloadSettings:
-    """The settings, with the date order or spreadsheet days filled in where a column proves them.
+    """The settings, with the date order or the time unit filled in where a column proves them.
 
     >>> settle(["01/02/2026 10:00", "13/02/2026 10:00"], PayloadSettings()).date_order
     'dmy'
@@ -73,7 +84,28 @@ def settle(column: Column, settings: PayloadSettings, name: str = "") -> Payload
         settings = replace(settings, date_order=_proven_order(column))
     if settings.time_unit == "auto" and _are_spreadsheet_days(column, name):
         settings = replace(settings, time_unit="days")
+    if settings.time_unit == "auto" and _are_dates_in_digits(column, name):
+        settings = replace(settings, time_unit="digits")
     return settings
+
+
+def join_date(date: Any, time: Any) -> Any:
+    """One time from a field that holds the day and one that may hold only the time of day.
+
+    >>> join_date("2026-01-13 00:00:00", "14:30"), join_date(20260113, 93005)
+    ('2026-01-13 14:30', '20260113T093005')
+    """
+    if type(time) is str and ":" in time[:3]:
+        day = str(date).strip()
+        return f"{_MIDNIGHT.sub('', day) if ':' in day else day} {time}" if date else time
+    day, clock = str(date).strip(), str(time).strip()
+    if on_day_zero := _DAY_ZERO.match(clock):
+        return join_date(date, clock[on_day_zero.end() :])
+    if len(day) == 8 and _DIGITS.fullmatch(day) and len(clock) <= 6 and clock.isdigit():
+        return f"{day}T{clock:0>6}"
+    if len(day) == 5 and day.isdigit() and _DAY_FRACTION.fullmatch(clock):
+        return day + clock[1:]
+    return time
 
 
 def _proven_order(column: Column) -> DateOrder:
@@ -99,6 +131,13 @@ def _are_spreadsheet_days(column: Column, name: str) -> bool:
     endless = np.abs(days * 1000 - np.rint(days * 1000)) > 1e-4
     whole_seconds = np.abs(days * 86_400 - np.rint(days * 86_400)) < 0.1
     return "date" in "".join(words(name)) or bool(endless.any() and whole_seconds.all())
+
+
+def _are_dates_in_digits(column: Column, name: str) -> bool:
+    """Counted seconds would soon give a 13th month or a 40th day."""
+    cells = [text for text in map(str, column[:1000]) if not means_missing(text)]
+    enough = len(set(cells)) > 100 or ("date" in words(name) and bool(cells))
+    return enough and unit_in_name(name) == "auto" and all(map(_DIGITS.fullmatch, cells))
 
 
 def _by_template(texts: Column) -> Iterator[tuple[bytes, Rows, NDArray[np.uint8]]]:
@@ -164,11 +203,17 @@ class _Parser:
                     self._add_numbers(rows[chosen], np.array(numbers))
             elif match := match_template(template):
                 self._add_dates(rows[chosen], Dates(match, chars))
+            elif wrapped := _DOT_NET.fullmatch(template):
+                digits = chars[:, slice(*wrapped.span(1))]
+                self._add_whole_numbers(rows[chosen], [int(bytes(row)) for row in digits])
             elif not means_missing(template.decode()):
-                self._refuse(rows[chosen], "is not a time; use ISO 8601 or an epoch number")
+                self._refuse(rows[chosen], _NO_TIME_AT_ALL)
 
     def _add_dates(self, rows: Rows, dates: Dates) -> None:
         order = self._settings.date_order
+        if dates.unknown_zone and self._settings.timezone == "UTC":
+            self._refuse(rows, "ends in letters that fix no offset; set timezone")
+            return
         micros, valid, ambiguous = dates.read(order, self._settings.timezone)
         ambiguous &= valid
         self._keep(rows, micros, valid & ~ambiguous)
@@ -196,11 +241,14 @@ class _Parser:
         if self._unit == "days":
             self._add_days(rows, numbers)
             return
+        if self._unit == "digits":
+            self._add_digits(rows, numbers)
+            return
         if self._unit == "auto":
-            packed = (numbers >= _PACKED_DATES[0]) & (numbers < _PACKED_DATES[1])
+            packed = (numbers >= _TO_THE_MINUTE[0]) & (numbers < _TO_THE_MINUTE[1])
+            packed |= (numbers >= _TO_THE_SECOND[0]) & (numbers < _TO_THE_SECOND[1])
             if packed.any():
-                digits = map(str, numbers[packed].astype(np.int64).tolist())
-                self._add_texts(rows[packed], [f"{text[:8]}T{text[8:]}" for text in digits])
+                self._add_digits(rows[packed], numbers[packed])
                 rows, numbers = rows[~packed], numbers[~packed]
             unit = sum((np.abs(numbers) >= limit).view(np.int8) for limit in _UNIT_LIMITS)
         else:
@@ -213,6 +261,10 @@ class _Parser:
             micros += np.rint((numbers - whole) * multiplier).astype(np.int64)
         micros = micros // divisor if np.any(divisor > 1) else micros
         self._keep(rows, np.where(near, micros, LATEST + 1))
+
+    def _add_digits(self, rows: Rows, numbers: NDArray[Any]) -> None:
+        digits = map(str, numbers.astype(np.int64).tolist())
+        self._add_texts(rows, [f"{text[:8]}T{text[8:]:0<4}" for text in digits])
 
     def _add_days(self, rows: Rows, days: NDArray[Any]) -> None:
         milliseconds = np.rint((np.clip(days, -1e7, 1e7) - _SERIAL_1970) * (DAY / 1000))

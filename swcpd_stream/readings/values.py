@@ -10,7 +10,11 @@ _MISSING = frozenset(
     | {"unknown", "unavailable", "\\n", "<na>", "#n/a", "#div/0!", "#value!", "#num!", "#ref!"}
     | {sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity", "∞")}
 )
-_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(_MISSING, math.nan)
+_WORDS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero"), 1.0),  # Spreadsheets translate them.
+    **dict.fromkeys(("false", "falsch", "faux", "falso"), 0.0),
+    **dict.fromkeys(_MISSING, math.nan),
+}
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+\.\d+"),

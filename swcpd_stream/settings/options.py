@@ -64,7 +64,7 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("device", v.TEXT, "Where the device is named: a path, @key, @header:NAME or @file."),
         Option("time", v.TEXT, "Where the time is: a path, @kafka or @none."),
         Option("time_unit", v.one_of(TimeUnit), "The unit of times that are numbers."),
-        Option("timezone", v.ZONE, "The zone of times that carry no offset."),
+        Option("timezone", v.ZONE, "The zone of times without an offset: Europe/Berlin, UTC+1."),
         Option("date_order", v.one_of(DateOrder), "How to read a date such as 01/02/2026."),
         Option("tag_name", v.TEXT, "One tag a record: the path of the tag's name, or @none."),
         Option("tag_value", v.TEXT, "One tag a record: the path of the tag's value."),

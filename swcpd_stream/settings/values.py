@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, get_args
 
+from swcpd_stream.readings.dates import fixed_zone
 from swcpd_stream.settings.model import Condition
 
 SECONDS = {
@@ -185,6 +186,12 @@ def _condition(path: str, operator: str | None, value: str) -> Condition:
 
 
 def _zone(raw: object) -> str:
+    if offset := re.fullmatch(r"(?i:UTC|GMT)? ?([+-][\d:]+)", _text(raw)):
+        return fixed_zone(f"UTC{offset[1]}") or _named_zone(raw)
+    return _named_zone(raw)
+
+
+def _named_zone(raw: object) -> str:
     try:
         zoneinfo.ZoneInfo(_text(raw))
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):

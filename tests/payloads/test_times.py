@@ -12,6 +12,7 @@ from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.times import parse_times, settle
+from swcpd_stream.settings.load import settings_from
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MOMENTS = st.datetimes(datetime(1, 1, 2), datetime(9999, 12, 30))
@@ -43,7 +44,7 @@ def test_clock_change_is_followed_to_the_second():
     assert np.diff(parse(column, timezone="Europe/Berlin").micros).tolist() == [10**6, 10**6]
 
 
-@given(st.integers(10**11, 4 * 10**12))
+@given(st.integers(22 * 10**10, 4 * 10**12))  # From 1977: before, it may be a date in digits.
 def test_epoch_units_are_told_apart_by_size(ms):
     numbers = [ms / 1000, ms, float(ms), ms * 1000, ms * 10**6 + 999]
     assert set(parse([*numbers, *map(str, numbers)]).micros.tolist()) == {ms * 1000}
@@ -64,7 +65,7 @@ def test_absent_time_is_no_problem(value):
     "value",
     [
         *("soon", "2026-02-29", "2026-13-01", "2026-01-01 25:00", "0000-01-01", "31/31/2026"),
-        *("2026-01-01 10:00 CEST", "2026-01-01T10:00+25:00", "9999-12-31T23:59-01:00", "1\n2"),
+        *("2026-01-01 10:00 IST", "2026-01-01T10:00+25:00", "9999-12-31T23:59-01:00", "1\n2"),
         *(True, 10**30, 1e300, -(2**63), "9" * 30, "é"),
     ],
 )
@@ -95,3 +96,31 @@ def test_spreadsheet_days_are_told_from_elapsed_seconds():
     settings = settle(days, PayloadSettings(), "time")
     assert parse_times(days, settings).micros[7] == parse(["2026-01-01 00:00:07"]).micros[0]
     assert settle([46023 + n / 100 for n in range(20)], PayloadSettings()).time_unit == "auto"
+
+
+def test_zone_that_has_several_meanings_needs_the_setting():
+    assert "set timezone" in parse(["2026-01-13 20:00 IST"]).problems[0]
+    local = parse(["2026-01-13 20:00 IST"], timezone="Asia/Kolkata")
+    assert local.micros == parse(["2026-01-13T14:30Z"]).micros
+
+
+@pytest.mark.parametrize("zone", ["UTC-3:30", "-03:30", "gmt-0330"])
+def test_timezone_may_be_an_offset(zone):
+    payload = settings_from({"timezone": zone}).payload
+    assert parse_times(["2026-01-13 11:00"], payload).micros == parse(["2026-01-13 14:30"]).micros
+
+
+def test_date_that_may_begin_with_its_year_is_read_only_in_a_set_order():
+    assert settle(["26-01-13"], PayloadSettings()).date_order == "auto"
+    assert "date_order" in parse(["26-01-13"]).problems[0]
+    assert parse(["13-01-26"], date_order="dmy").micros == parse(["2026-01-13"]).micros
+
+
+def test_dates_in_digits_are_told_from_counted_seconds():
+    hours = [datetime(2026, 1, 13, tzinfo=UTC) + timedelta(hours=n) for n in range(200)]
+    column = [int(f"{hour:%Y%m%d%H}") for hour in hours]
+    settings = settle(column, PayloadSettings(), "time")
+    assert parse_times(column, settings).micros.tolist() == list(map(micros, hours))
+    assert parse([202601131430]).micros == parse(["2026-01-13 14:30"]).micros
+    counted = list(range(2026011300, 2026011500))
+    assert settle(counted, PayloadSettings(), "time").time_unit == "auto"

@@ -13,7 +13,7 @@ from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.times import Column, Times, parse_times, settle
 
 YEAR_LAST = re.compile(r"(?<![\d/.:-])\d\d?[/-]\d\d?[/-](?:\d{4}|\d\d)\b")
-TIME_OF_DAY = re.compile(r" *\d\d?:\d\d")
+TIME_OF_DAY = re.compile(r" *\d{1,4}:\d\d")
 
 
 class TableClock:

@@ -3,19 +3,23 @@
 import difflib
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings import fields
+from swcpd_stream.readings.files.hints import one_device_remark
 from swcpd_stream.readings.files.kinds import DATE, kind_of
 from swcpd_stream.readings.files.layout import Layout, counts_rows
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
-from swcpd_stream.readings.values import MEASURE
+from swcpd_stream.readings.times import join_date
+from swcpd_stream.readings.values import MEASURE, means_missing
 
 # Seconds since 1970, from 2001 to 2033, or their thousandths.
 EPOCH = re.compile(r" *1\d{9}(?:(?:\d{3}){0,3}|[.,]\d+) *")
+# With a space or a decimal mark, for 12A may well be a name.
+WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*(?:\s|(?<=[.,]\d)|(?<=[.,]\d\d))([^\d\s.,]\S{0,7})")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Columns:
     numbers: tuple[int, ...]  # All the rest but an index.
     counted_time: bool  # Whether the time is written as a number.
     worded: tuple[int, ...]  # Those of `numbers` that begin with text.
+    units: Mapping[int, str]  # Those of `numbers` whose cells all end in one unit, as 21.5 kPa.
     remarks: tuple[str, ...]  # What the user may not expect of this choice.
 
 
@@ -42,6 +47,9 @@ def find_columns(layout: Layout, settings: PayloadSettings, file: str) -> Column
     tag, value = finder.tags(settings.tag_name, settings.tag_value)
     compared = [name for name in finder.free if name in settings.text_fields]
     numbers = [name for name in finder.free if name not in compared and not finder.is_index(name)]
+    units = finder.units(numbers if value is None else [value])
+    worded = [n for n in numbers if finder.kinds[n] in ("word", "time") and n not in units]
+    has_device = bool(device or settings.device)
     at: dict[str | None, int] = {name: column for column, name in enumerate(layout.names)}
     return Columns(
         device=at.get(device),
@@ -51,9 +59,10 @@ def find_columns(layout: Layout, settings: PayloadSettings, file: str) -> Column
         value=at.get(value),
         compared=tuple(at[name] for name in compared),
         numbers=tuple(at[name] for name in numbers),
-        counted_time=time is not None and finder.kinds[time] == "number",
-        worded=tuple(at[name] for name in numbers if finder.kinds[name] in ("word", "time")),
-        remarks=tuple(finder.remarks(numbers, has_device=bool(device or settings.device))),
+        counted_time=time is not None and date is None and finder.kinds[time] == "number",
+        worded=tuple(at[name] for name in worded),
+        units={at[name]: unit for name, unit in units.items()},
+        remarks=tuple(finder.remarks(numbers, units, value=value, has_device=has_device)),
     )
 
 
@@ -72,7 +81,10 @@ class _Finder:
             return self._named("time", setting, ("@none", "@kafka"))
         filled = [name for name in self.free if self.kinds[name] != "empty"]
         written = [name for name in filled if self.kinds[name] == "time"]
-        found = fields.find_time(name for name in filled if self.kinds[name] != "word")
+        named = fields.find_time(name for name in filled if self.kinds[name] != "word")
+        # WinCC's Time_ms counts days, and stands beside the same time in writing.
+        counts = named and self.kinds[named] == "number" and fields.unit_in_name(named) != "auto"
+        found = (fields.find_time(written) or named) if counts else named
         epochs = (n for n in filled[:2] if n in self._unnamed and self._all(n, EPOCH))
         guess = written[0] if written else next(epochs, None)
         name = found or guess or fields.find_time(filled)
@@ -81,8 +93,13 @@ class _Finder:
         return self._take(name)
 
     def date(self, time: str | None) -> str | None:
-        if time is None or self.kinds[time] != "time" or self._has_date(time):
+        if time is None:
             return None
+        if self.kinds[time] != "time" or self._has_date(time):
+            # Such as a number, which may be a time of day or an epoch. Joining tells which.
+            date = fields.find_date(self.free, time)
+            day, clock = self._cells[date or time][0], self._cells[time][0].strip()
+            return self._take(date) if date and join_date(day, clock) != clock else None
         dates = (name for name in self.free if self._all(name, DATE))
         return self._take(fields.find_date(self.free, time) or next(dates, None))
 
@@ -104,13 +121,26 @@ class _Finder:
         found = self._lookup("tag_value", value) if value else fields.find_tag_value(self.free)
         if found_tag is None or found is None or found == found_tag:
             return None, None
-        others = (n for n in self.free if n != found and self.kinds[n] == "number")
-        measured = [
-            n for n in others if not (why_left_out(n) or _is_quality(n) or self.is_index(n))
-        ]
-        if measured and not (tag or value):
+        # A historian adds columns of its own, but a wide table may have a `name` and a `value` too.
+        certain = tag or value or fields.surely_names_a_tag(found_tag)
+        if not certain and self._measured([name for name in self.free if name != found]):
             return None, None
         return self._take(found_tag), self._take(found)
+
+    def _measured(self, names: list[str]) -> list[str]:
+        numbers = (name for name in names if self.kinds[name] == "number")
+        return [
+            n for n in numbers if not (why_left_out(n) or fields.is_quality(n) or self.is_index(n))
+        ]
+
+    def units(self, names: list[str]) -> dict[str, str]:
+        units = {}
+        for name in (name for name in names if self.kinds[name] == "word"):
+            cells = (cell.strip() for cell in self._cells[name] if not means_missing(cell))
+            found = {match[1] if match else None for match in map(WITH_UNIT.fullmatch, cells)}
+            if len(found) == 1 and (unit := found.pop()):
+                units[name] = unit
+        return units
 
     def is_index(self, name: str) -> bool:
         if name != self._layout.names[0]:
@@ -119,21 +149,24 @@ class _Finder:
             return why_left_out(name) == "an index column"
         return self._layout.header is not None or counts_rows(self._cells[name])
 
-    def remarks(self, numbers: list[str], *, has_device: bool) -> Iterator[str]:
+    def remarks(
+        self, numbers: list[str], units: Mapping[str, str], *, value: str | None, has_device: bool
+    ) -> Iterator[str]:
         if self._layout.header is None:
             yield "has no header, so its columns are called column1, column2 and so on"
-        worded = [name for name in numbers if self.kinds[name] == "word"]
+        if units:
+            listed = ", ".join(f"{name} in {unit}" for name, unit in list(units.items())[:5])
+            yield f"has units in its cells ({listed}); a cell in another unit counts as missing"
+        if value and (beside := self._measured(numbers)):
+            yield f"has one tag a row, so {value} is watched and not {', '.join(beside[:5])}"
+        worded = [name for name in numbers if self.kinds[name] == "word" and name not in units]
         if measured := [name for name in worded if self._all(name, MEASURE)]:
             example = next(cell for cell in self._cells[measured[0]] if MEASURE.match(cell.strip()))
             yield f"has text such as {example!r} in {', '.join(measured)}, which is not watched"
-        labels = worded + [name for name in numbers if why_left_out(name) == "an identifier"]
-        for name in () if has_device else labels:
-            if (
-                name not in measured
-                and 1 < len(set(self._cells[name])) <= len(self._cells[name]) / 2
-            ):
-                yield f"is read as one device; if {name} tells devices apart, set --device to it"
-                break
+        if not has_device:
+            labels = [name for name in worded if name not in measured]
+            labels += [name for name in numbers if why_left_out(name) == "an identifier"]
+            yield from one_device_remark({name: self._cells[name] for name in labels})
 
     def _named(self, key: str, setting: str, elsewhere: tuple[str, ...]) -> str | None:
         return None if setting.startswith(elsewhere) else self._take(self._lookup(key, setting))
@@ -164,7 +197,3 @@ def _usual_kind(cells: tuple[str, ...]) -> str:
     kinds = Counter(map(kind_of, filled[:: len(filled) // 8 + 1]))
     del kinds["empty"]
     return kinds.most_common(1)[0][0] if kinds else "empty"
-
-
-def _is_quality(name: str) -> bool:
-    return bool({"quality", "status", "q", "flag", "flags"} & set(fields.words(name)))

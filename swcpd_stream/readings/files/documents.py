@@ -12,12 +12,20 @@ BETWEEN = re.compile(r"[\s,]*")
 # The entries of a SenML pack lean on those before them, so the pack stays one record.
 SENML_PACK = re.compile(r'\[\s*\{[^{}]*"(?:bn|bt|bu|bv|bver)"\s*:')
 OPENING = re.compile(r"\[\s*(?:\{[^{}]*)?\Z")  # Too little of an array to tell.
+# An object up to its first array of objects, as in {"device": "p7", "readings": [{
+_FLAT = r'[^][{}"]++|"(?:[^"\\]|\\.)*+"'
+_FIELDS = rf"(?:{_FLAT}|\{{(?:{_FLAT})*+\}})*+"
+WRAPPER = re.compile(rf"\{{{_FIELDS}\[(?=\s*\{{)")
+WRAPPER_END = re.compile(rf"\]{_FIELDS}\}}")
 # Only the end of each value is wanted, so numbers stay text.
 _scan = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).raw_decode
 
 
 def split_documents(pieces: Iterable[str], source: Source, limit: int) -> Iterator[Lines]:
-    """The top-level values, and the items of top-level arrays, each with its first line."""
+    """The top-level values, and the items of top-level arrays, each with its first line.
+
+    An object of over `limit` bytes is given once for each item of its array.
+    """
     splitter = _Splitter(source, limit)
     for piece in itertools.chain(pieces, [""]):
         if found := list(splitter.feed(piece)):
@@ -31,6 +39,7 @@ class _Splitter:
         self._source, self._limit = source, limit
         self._rest, self._line, self._in_array = "", 1, False
         self._trouble = ""  # Why the rest is no value, or not yet.
+        self._wrapper = ""  # The start of an object that is too large for one record.
 
     def feed(self, piece: str) -> Iterator[tuple[int, str]]:
         if len(self._rest) > self._limit:
@@ -41,21 +50,45 @@ class _Splitter:
             self._line += text.count("\n", at, start)
             at = start
             if self._is_bracket(text, at):
-                self._in_array = not self._in_array
-                at += 1
+                if (end := self._past_bracket(text, at)) is None:
+                    break
+                self._in_array, self._wrapper = not self._in_array, ""
+                self._line += text.count("\n", at, end)
+                at = end
                 continue
-            try:
-                end = _scan(text, at)[1]
-            except json.JSONDecodeError as error:
-                line = self._line + text.count("\n", at, error.pos)
-                self._trouble = f"{error.msg.removesuffix(' at')} in line {line}"
+            end = self._end_of_value(text, at)
+            too_large = (end or len(text)) - at > self._limit and not self._in_array
+            if too_large and (wrapper := WRAPPER.match(text, at)):
+                self._wrapper, self._in_array, end = wrapper[0], True, wrapper.end()
+            elif end is None:
                 break
-            except RecursionError:
-                raise self._source.error("the JSON is nested too deep", self._line) from None
-            yield self._line, text[at:end]
+            else:
+                value = text[at:end]
+                yield self._line, f"{self._wrapper}{value}]}}" if self._wrapper else value
             self._line += text.count("\n", at, end)
             at = end
         self._rest = text[at:]
+
+    def _end_of_value(self, text: str, at: int) -> int | None:
+        try:
+            return _scan(text, at)[1]
+        except json.JSONDecodeError as error:
+            line = self._line + text.count("\n", at, error.pos)
+            self._trouble = f"{error.msg.removesuffix(' at')} in line {line}"
+            return None
+        except RecursionError:
+            raise self._source.error("the JSON is nested too deep", self._line) from None
+
+    def _past_bracket(self, text: str, at: int) -> int | None:
+        """A wrapper ends with its array. Fields that follow come too late to be of use."""
+        if not self._wrapper:
+            return at + 1
+        self._trouble = "an object this large may hold only one array"
+        if not (tail := WRAPPER_END.match(text, at)):
+            return None
+        if '"' in tail[0]:
+            self._source.remark("has fields after its long array, which were not read")
+        return tail.end()
 
     def finish(self) -> None:
         if not BETWEEN.fullmatch(self._rest):

@@ -9,7 +9,7 @@ from swcpd_stream.readings.files.source import Source
 
 FOOTER = re.compile(
     r"\s*(?:(?:grand |sub)?totals?|sum|average|avg|mean|median|min(?:imum)?|max(?:imum)?|count"
-    r"|std|summe|gesamt)\W*\Z",
+    r"|std|summe|gesamt|\(\d+ rows?(?: affected)?)\W*\Z",
     re.IGNORECASE,
 )
 DECORATION = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?[,;\t|]|\w*\Z)|//|```|[-=+|:\s\x1a\0]*\Z)")

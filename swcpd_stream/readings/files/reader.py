@@ -10,6 +10,7 @@ from swcpd_stream.readings.decode import Decoder
 from swcpd_stream.readings.files.cells import split_rows
 from swcpd_stream.readings.files.chunk import Chunk
 from swcpd_stream.readings.files.documents import split_documents
+from swcpd_stream.readings.files.hints import labels_in, one_device_remark
 from swcpd_stream.readings.files.layout import Layout, find_layout
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.table import Table, table_body
@@ -38,9 +39,12 @@ def read_file(
     limit = settings.max_record_bytes
     decoder = Decoder(settings)
     batches = split_lines(text, limit) if found == "lines" else split_documents(text, source, limit)
-    for lines in filter(None, map(_without_comments, batches)):
+    for number, lines in enumerate(filter(None, map(_without_comments, batches))):
         raw = [record.encode(errors="replace") for record in lines.texts]
         readings = decoder.decode(Records(raw, default_device=source.device))
+        if number == 0 and settings.device is None and readings.devices[:1] == [source.device]:
+            for remark in one_device_remark(labels_in(raw, settings)):
+                source.remark(remark)
         yield Chunk(source.name, readings, lines.numbers, raw, source.take_remarks(), source.live)
 
 
@@ -104,6 +108,6 @@ def _kind(texts: list[str], settings: PayloadSettings) -> Kind:
 
 def _holds_several(texts: list[str], limit: int) -> bool:
     """Whether the file is one line with objects run together, or starts with a huge array."""
-    if texts[0].lstrip().startswith("["):
+    if texts[0].lstrip().startswith("[") or (len(texts) == 1 and len(texts[0]) > limit):
         return len(texts[0]) > limit
     return len(texts) == 1 and bool(re.search(r'\}\s*\{"', texts[0]))

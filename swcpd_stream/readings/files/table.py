@@ -20,11 +20,12 @@ from swcpd_stream.readings.files.numbers import (
     AmbiguousNumberError,
     find_decimal,
     find_doubtful_point,
+    read_numbers,
 )
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.text import Lines, Text, split_lines
 from swcpd_stream.readings.settings import PayloadSettings
-from swcpd_stream.readings.times import Times
+from swcpd_stream.readings.times import Times, join_date
 from swcpd_stream.readings.values import means_missing
 
 Problems = dict[int, tuple[str, str]]  # By record: the reason and the message.
@@ -46,7 +47,8 @@ class Table:
     ) -> None:
         self._layout, self._settings, self._source, self._text = layout, settings, source, text
         self._columns = columns = find_columns(layout, settings, source.name)
-        roles = {columns.device, columns.time, columns.date, columns.tag, *columns.compared}
+        roles = {columns.device, columns.time, columns.date, columns.tag}
+        roles |= {*columns.compared, *columns.units}
         self._wanted = Wanted(
             numbers=columns.numbers if columns.value is None else (columns.value,),
             texts=frozenset(column for column in roles if column is not None),
@@ -54,7 +56,7 @@ class Table:
         )
         self._decimal = settings.decimal or self._find_decimal(layout.sample)
         self._doubtful = None if self._decimal else self._find_doubtful()
-        time_name = "" if columns.time is None else layout.names[columns.time]
+        time_name = " ".join(layout.names[c] for c in (columns.date, columns.time) if c is not None)
         self._clock = TableClock(time_name, settings, source, text)
         self._filler = Filler(layout, source)
         if len(longest := max(layout.names, key=len)) > settings.max_name_length:
@@ -101,7 +103,13 @@ class Table:
         return Readings(devices, micros, micros != NO_TIME, records, blocks, refusals)
 
     def _find_decimal(self, rows: list[list[str]]) -> str | None:
-        return find_decimal(row[at] for row in rows for at in self._wanted.numbers if at < len(row))
+        units = {at: self._columns.units.get(at, "") for at in self._wanted.numbers}
+        return find_decimal(
+            row[at].strip().removesuffix(unit)
+            for row in rows
+            for at, unit in units.items()
+            if at < len(row)
+        )
 
     def _find_doubtful(self) -> str | None:
         if self._layout.separator == ",":  # Those who group by points do not separate by commas.
@@ -113,7 +121,7 @@ class Table:
         try:
             if self._decimal is None and self._doubtful is not None:
                 raise AmbiguousNumberError(self._doubtful)
-            return read_grid(lines, self._layout, self._wanted, self._decimal)
+            return self._read_cells(lines)
         except AmbiguousNumberError as error:
             self._decimal = self._find_decimal(split_rows(lines.texts, self._layout.separator))
             if self._decimal is None:
@@ -123,7 +131,14 @@ class Table:
                     'set --decimal to "," or "."',
                     next((number for number, text in lines if error.cell in text), None),
                 ) from None
-            return read_grid(lines, self._layout, self._wanted, self._decimal)
+            return self._read_cells(lines)
+
+    def _read_cells(self, lines: Lines) -> Grid:
+        grid = read_grid(lines, self._layout, self._wanted, self._decimal)
+        for column, unit in self._columns.units.items():
+            bare = [cell.strip().removesuffix(unit) for cell in grid.texts[column]]
+            grid.values[:, self._wanted.numbers.index(column)] = read_numbers(bare, self._decimal)
+        return grid
 
     def _times(self, grid: Grid, lines: Lines) -> Times:
         time, date, numbers = self._columns.time, self._columns.date, lines.numbers[grid.rows]
@@ -133,8 +148,8 @@ class Table:
             return self._clock.read(
                 grid.texts[time] if grid.stamps is None else grid.stamps, numbers
             )
-        pairs = zip(grid.texts[date], grid.texts[time], strict=True)
-        return self._clock.read([f"{day.strip()} {at.strip()}" for day, at in pairs], numbers)
+        clocks = map(str.strip, grid.texts[time])
+        return self._clock.read(list(map(join_date, grid.texts[date], clocks)), numbers)
 
     def _names(self, grid: Grid, column: int | None, what: str, problems: Problems) -> list[str]:
         """The devices or the tags, if the table has them. Adds the rows that lack one."""

@@ -28,6 +28,17 @@ def is_envelope(tree: Any) -> bool:
     )
 
 
+def is_change(tree: Any) -> bool:
+    """Whether it is Debezium's record of a change to a table's row."""
+    return type(tree) is dict and "after" in tree and "op" in tree and "source" in tree
+
+
+def row_after(change: dict[str, Any]) -> Any:
+    if change["after"] is None:
+        raise DeadLetterError("no_features", "the record tells of a row that was deleted")
+    return change["after"]
+
+
 def open_envelope(envelope: dict[str, Any], max_depth: int) -> Any:
     """The payload, with decimals as numbers and times as text, so that no time is a feature."""
     schema, payload = envelope["schema"], envelope["payload"]

@@ -1,0 +1,42 @@
+"""Warn where a file that names no device seems to hold several."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.documents import DocumentReader
+from swcpd_stream.readings.layout import Plans
+from swcpd_stream.readings.selection import why_left_out
+from swcpd_stream.readings.settings import PayloadSettings
+from swcpd_stream.readings.values import as_number
+
+MOST_READINGS = 400
+
+
+def one_device_remark(labels: Mapping[str, Sequence[Hashable]]) -> Iterator[str]:
+    """For the first of these fields whose values recur."""
+    for name, values in labels.items():
+        if 1 < len(set(values)) <= len(values) / 2:
+            yield f"is read as one device; if {name} tells devices apart, set --device to it"
+            return
+
+
+def labels_in(records: Sequence[bytes], settings: PayloadSettings) -> dict[str, list[Hashable]]:
+    """The text and the identifiers of the first readings, by path. Identifiers come first."""
+    plans, labels, readings = Plans(settings), defaultdict(list), 0
+    reader = DocumentReader(settings, plans)
+    for record in records[:MOST_READINGS]:
+        with suppress(DeadLetterError):
+            for document in reader.read(record)[: MOST_READINGS - readings]:
+                readings += 1
+                for path in plans.of(document).roles().values:
+                    if as_number(document.leaves[path]) is None or _is_identifier(path):
+                        labels[path].append(document.leaves[path])
+        if readings >= MOST_READINGS:
+            break
+    return dict(sorted(labels.items(), key=lambda item: not _is_identifier(item[0])))
+
+
+def _is_identifier(path: str) -> bool:
+    return why_left_out(path) == "an identifier"

@@ -1,0 +1,93 @@
+"""Exports of historians, loggers and databases are read with no settings."""
+
+import json
+
+import pytest
+
+from swcpd_stream.readings.files import source
+from tests.support.files import START, read, table
+
+MOMENT = START + 12 * 86_400 + 52_200  # 2026-01-13T14:30:00Z
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("tag,time,value,questionable,substituted", "T{},2026-01-13 14:30,70.5,False,False"),
+        ("DateTime,TagName,Value,vValue,OPCQuality", "2026-01-13 14:30,T{},70.5,70.5,192"),
+        (
+            "VarName;TimeString;VarValue;Validity;Time_ms",
+            "T{};13.01.2026 14:30:00;70,5;1;46035604166,6667",
+        ),
+        (";Date,Time,Millitm,Tagname,Value,Status", "01/13/2026,14:30:00,0,T{},70.5,"),
+        ("device,measure_name,time,measure_value::double", "log,T{},2026-01-13 14:30,70.5"),
+        ("device,sensor,time,reading", "log,T{},2026-01-13 14:30,70.5"),
+    ],
+    ids=["PI", "Wonderware", "WinCC", "FactoryTalk", "Timestream", "plain"],
+)
+def test_a_historians_own_columns_do_not_mix_its_tags(tmp_path, header, row):
+    found = read(tmp_path, table([row.format(1), row.format(2)], header))
+    assert found.readings == [("log", MOMENT, {"T1": 70.5}), ("log", MOMENT, {"T2": 70.5})]
+
+
+def test_numbers_beside_a_tags_value_are_said_to_be_left_out(tmp_path):
+    found = read(tmp_path, table(["1,a,70.5,3", "1,b,2.5,3"], "ts,tag,value,setpoint"))
+    assert "value is watched and not setpoint" in found.remarks
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "seconds"),
+    [
+        ("Date,Time", "2026-01-13 00:00:00,14:30:00", MOMENT),
+        ("Date,Time", "2026-01-13,1899-12-30 14:30:00", MOMENT),
+        ("Date,Time", "20260113,14:30:00", MOMENT),
+        ("Date,Time", "20260113,93000", MOMENT - 5 * 3600),
+        ("Date,Time", "46035,0.604166666667", MOMENT),
+        ("Date,Time", f"2026-01-13,{MOMENT}", MOMENT),
+        ("date", "20260113", MOMENT - 52_200),
+        ('"Date Time, GMT-05:00"', "01/13/26 09:30:00 AM", MOMENT),
+        ("Time (min)", "1.5", 90),
+        ("Time", "125:00:00", 125 * 3600),
+    ],
+)
+def test_a_time_in_one_or_two_columns_is_read(tmp_path, header, cells, seconds):
+    found = read(tmp_path, table([f"{cells},70.5"] * 3, f"{header},temp"))
+    assert found.readings == [("log", seconds, {"temp": 70.5})] * 3
+
+
+def test_numbers_are_read_without_the_unit_that_their_column_shares(tmp_path):
+    rows = ["1;1,5 kW;12A;WAHR", "2;1,480 kW;13A;FALSCH", "3;;14A;WAHR"]
+    found = read(tmp_path, table(rows, "ts;power;bay;on"))
+    values = [{"power": 1.5, "on": 1}, {"power": 1.48, "on": 0}, {"on": 1}]
+    assert [reading[2] for reading in found.readings] == values
+    assert "power in kW" in found.remarks
+
+
+def test_numbers_in_mixed_units_are_not_watched(tmp_path):
+    found = read(tmp_path, table(["1,990 W,7", "2,1.1 kW,7"], "ts,power,temp"))
+    assert [reading[2] for reading in found.readings] == [{"temp": 7}] * 2
+    assert "not watched" in found.remarks
+
+
+@pytest.mark.parametrize("footer", ["(2 rows)", "(2 rows affected)"])
+def test_a_databases_count_of_rows_is_no_bad_row(tmp_path, footer):
+    found = read(tmp_path, table(["1,70.5", "2,70.6", "3,70.7", footer], "ts,temp"))
+    assert (len(found.readings), found.refusals) == (3, [])
+
+
+@pytest.mark.parametrize("field", ["id", "topic"])
+def test_json_that_seems_to_hold_several_devices_gets_a_warning(tmp_path, field):
+    lines = (json.dumps({field: f"p{n % 2}", "ts": n, "temp": 70}) for n in range(8))
+    assert f"if {field} tells devices apart" in read(tmp_path, "\n".join(lines)).remarks
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+@pytest.mark.parametrize("block", [64, 2**20])
+def test_an_object_around_the_readings_may_be_larger_than_a_record(
+    tmp_path, monkeypatch, indent, block
+):
+    monkeypatch.setattr(source, "BLOCK_BYTES", block)
+    items = [{"ts": n, "temp": 70} for n in range(50)]
+    export = {"meta": {"device": "p[7"}, "data": items, "next": None}
+    found = read(tmp_path, json.dumps(export, indent=indent), max_record_bytes=200)
+    assert found.readings == [("p[7", n, {"temp": 70}) for n in range(50)]

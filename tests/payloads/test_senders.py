@@ -1,0 +1,71 @@
+"""What gateways, serialisers and dump tools send is read with no settings."""
+
+import json
+
+import pytest
+
+from swcpd_stream.readings.selection import select_features
+from swcpd_stream.readings.shapes import FEWEST
+from tests.support.decoding import START, START_US, decode_all, read, refusal
+
+MS, ISO = START * 1000, "2026-01-01T00:00:00Z"
+TEMP = {"temp": 70.5}
+DUMPED = {"topic": "t", "partition": 0, "offset": 5, "key": "p7"}
+RECORDS = {
+    "Avro's JSON": {"device": {"string": "p7"}, "ts": {"long": MS}, "temp": {"double": 70.5}},
+    "MongoDB": {"device": "p7", "ts": {"$date": {"$numberLong": str(MS)}}} | TEMP,
+    "Protobuf's JSON": {"device": "p7", "timestamp": {"seconds": START, "nanos": 0}} | TEMP,
+    "CloudEvents": {"specversion": "1.0", "device": "p7", "time": ISO} | TEMP,
+    "Debezium": {"op": "u", "source": {"lsn": 5}, "ts_ms": MS + 900, "before": {"temp": 1}}
+    | {"after": {"device_id": "p7", "ts": MS} | TEMP},
+    "Sparkplug": {"device": "p7", "timestamp": MS, "seq": 2}
+    | {"metrics": [{"name": "temp", "alias": 1, "dataType": "Float", "value": 70.5}]},
+    "Kepware": {"timestamp": MS + 900, "values": [{"id": "temp", "v": 70.5, "q": True, "t": MS}]},
+    "kcat": DUMPED | {"broker": 1, "ts": MS + 900, "payload": json.dumps({"ts": MS} | TEMP)},
+    "rpk": DUMPED | {"timestamp": MS + 900, "value": json.dumps({"ts": MS} | TEMP)},
+    "The Things Network 2": {"dev_id": "p7", "hardware_serial": "01", "counter": 5, "port": 1}
+    | {"payload_fields": TEMP, "metadata": {"time": ISO, "frequency": 868.1}},
+    "Helium": {"dev_eui": "01", "name": "p7", "fcnt": 3, "port": 1, "reported_at": MS}
+    | {"decoded": {"payload": TEMP}, "hotspots": [{"frequency": 868.1, "reported_at": MS}]},
+    "ThingPark": {"DevEUI_uplink": {"Time": ISO, "DevEUI": "p7", "SpFact": 7, "payload": TEMP}},
+    "columns of one": {"device": "p7", "ts": [MS], "temp": [70.5]},
+}
+
+
+@pytest.mark.parametrize("sender", RECORDS)
+def test_record_gives_its_device_time_and_sensor_alone(sender):
+    key = b"p7" if sender == "Kepware" else b"other"
+    for readings in decode_all([RECORDS[sender]] * 2 * FEWEST, key=key):
+        features = [
+            (device, time, name.rpartition(".")[2], values[name])
+            for device, time, values, _ in readings
+            for name in select_features(values, (), ())
+        ]
+        assert features == [("p7", START_US, "temp", 70.5)]
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"ts": [1, 2], "temp": [70, 71]},
+        {"timestamps": [1, 2], "temp": [70, 71]},
+        {"ts": {"0": 1, "1": 2}, "temp": {"0": 70, "1": 71}},
+        {"columns": ["ts", "temp"], "index": [0, 1], "data": [[1, 70], [2, 71]]},
+    ],
+)
+def test_columns_give_a_reading_for_each_row(record):
+    found = [(time, values) for _, time, values, _ in read(record, key=b"p7")]
+    assert found == [(10**6, {"temp": 70}), (2 * 10**6, {"temp": 71})]
+
+
+def test_series_under_their_own_names_do_not_mix():
+    record = {"device": "p7", "temp": [{"ts": 1, "value": 70}], "rpm": [{"ts": 1, "value": 900}]}
+    assert [(values, partial) for *_, values, partial in read(record)] == [
+        ({"rpm.value": 900}, True),
+        ({"temp.value": 70}, True),
+    ]
+
+
+def test_deleted_row_is_no_reading():
+    record = {"op": "d", "source": {}, "before": {"device": "p7"} | TEMP, "after": None}
+    assert refusal(record)[0] == "no_features"
