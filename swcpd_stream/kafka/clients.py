@@ -77,7 +77,8 @@ def _make(
 ) -> Client:
     _refuse_reserved(kafka.client)
     # The client repeats each failure many times a second. `Cluster` reports it once.
-    quiet = {} if "debug" in kafka.client else {"log_level": 0}
+    # A fatal error passes any level, so its line goes to a queue that nobody reads.
+    quiet = {} if "debug" in kafka.client else {"log_level": 0, "log.queue": True}
     properties: dict[str, Any] = {
         "bootstrap.servers": kafka.bootstrap_servers,
         **COMMON,

@@ -57,11 +57,8 @@ class Cluster:
     def __init__(self, kafka: KafkaSettings) -> None:
         self._kafka = kafka
         self._errors: dict[int, str] = {}
-        errors = self._errors
-        self._admin = make_admin(
-            kafka, lambda error: errors.update({error.code(): describe_error(error, kafka)})
-        )
         self._is_mock = False
+        self._renew_client()
 
     def connect(self) -> None:
         """Call it first. Short attempts let a refused login show at once."""
@@ -148,6 +145,12 @@ class Cluster:
             for p in self._ask(f"read the offsets of group {group}", ask)
             if p.error is None
         }
+
+    def _renew_client(self) -> None:
+        errors, kafka = self._errors, self._kafka
+        self._admin = make_admin(
+            kafka, lambda error: errors.update({error.code(): describe_error(error, kafka)})
+        )
 
     def _describe(self, names: Collection[str]) -> dict[str, Topic]:
         found = {}
@@ -240,6 +243,9 @@ class Cluster:
     def _unreachable(self, error: KafkaError) -> ClusterError:
         details = [self._errors[code] for code in UNANSWERED if code in self._errors]
         detail = details[0] if details else describe_error(error, self._kafka)
+        # A client that has seen the group's coordinator leave may wait for it for ever, even once
+        # it is back (librdkafka issue 5511).
+        self._renew_client()
         return ClusterError(
             "unreachable",
             f"cannot reach Kafka at {self._kafka.bootstrap_servers}; "

@@ -23,6 +23,7 @@ from swcpd_stream.settings.model import KafkaSettings
 
 WAITING_BYTES = 16 * 2**20  # With this much output uncommitted, nothing more is read.
 STUCK_SECONDS = 10.0
+QUIET_SECONDS = 5.0
 WAIT_SECONDS = 0.05
 
 log = structlog.get_logger()
@@ -54,7 +55,7 @@ class Committer:
         self._flight: Flight | None = None
         self._job: Future[None] | None = None
         self._failing_since: float | None = None
-        self._paced = time.monotonic()
+        self._paced = self._last_restoring = time.monotonic()
         self._launch(self._delivery.prepare)
 
     @property
@@ -74,6 +75,7 @@ class Committer:
         self.collect(0)
         if self.is_busy:
             return
+        self._let_trouble_lapse()
         for claim in self._claims.in_phase(Phase.RETIRING):
             if not claim.has_news and not claim.unsaved:
                 self._claims.restore_anew(claim)
@@ -137,9 +139,20 @@ class Committer:
         self._launched = time.monotonic()
         self._job = in_background("commit", call)
 
-    def _succeeded(self, commit: Commit | None) -> None:
+    def _let_trouble_lapse(self) -> None:
+        """A worker that is left with nothing to commit has no success to end its trouble."""
+        now = time.monotonic()
+        if not all(claim.may_commit for claim in self._claims):
+            self._last_restoring = now
+        elif now - max(self._launched, self._last_restoring) > QUIET_SECONDS:
+            self._end_trouble()
+
+    def _end_trouble(self) -> None:
         self._failing_since = None
         self._health.clear("commit")
+
+    def _succeeded(self, commit: Commit | None) -> None:
+        self._end_trouble()
         if commit is None:
             return
         now = time.monotonic()

@@ -1,5 +1,6 @@
 """The two ways to publish output, state and offsets: in one transaction, or one after another."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -64,8 +65,11 @@ class ExactlyOnce:
         self._identity = Identity(kafka)
         self._closed = threading.Event()
         self._timeout = kafka.client.get("transaction.timeout.ms", TRANSACTION_MILLISECONDS)
+        self._expires = math.inf  # When the broker gives up on the transaction in hand.
 
     def prepare(self) -> None:
+        """A new producer, whose start settles whatever transaction the last one left open."""
+        self._expires = math.inf
         fixed = {"transactional.id": self._identity.id, "transaction.timeout.ms": self._timeout}
         self._sender = _Sender(self._kafka, self._message_bytes, {}, fixed, self._closed)
         try:
@@ -78,7 +82,8 @@ class ExactlyOnce:
             ) from None
 
     def publish(self, parcel: Parcel) -> None:
-        producer, began = self._sender.producer, time.monotonic()
+        producer = self._sender.producer
+        self._expires = time.monotonic() + float(self._timeout) / 1000
         try:
             producer.begin_transaction()
             self._sender.send([*parcel.output, *parcel.snapshots, *parcel.checkpoints])
@@ -90,7 +95,7 @@ class ExactlyOnce:
             self._repeat(producer.commit_transaction)
         except KafkaException as exception:
             error = self._sender.first_failure(exception.args[0])
-            self._recover(exception.args[0], began)
+            self._recover(exception.args[0])
             raise _failure(error, self._kafka) from None
 
     def conclude(self, parcel: Parcel, membership: Membership) -> None:
@@ -100,15 +105,15 @@ class ExactlyOnce:
         self._closed.set()
         self._identity.release()
 
-    def _recover(self, error: KafkaError, began: float) -> None:
-        if not error.fatal():
+    def _recover(self, error: KafkaError) -> None:
+        if not (error.fatal() or error.retriable()):
             try:
                 self._repeat(self._sender.producer.abort_transaction)
                 return
             except KafkaException as exception:
                 error = exception.args[0]
         # The broker also fences a transaction that outlived its timeout, with no rival in sight.
-        is_timely = time.monotonic() - began < float(self._timeout) / 1000
+        is_timely = time.monotonic() < self._expires
         if is_timely and (error.code() in FENCED or "fenced" in error.str().lower()):
             if self._identity.is_chosen:
                 raise StopError(
@@ -120,12 +125,16 @@ class ExactlyOnce:
         self.prepare()
 
     def _repeat(self, call: Callable[[float], None]) -> None:
-        """A commit that timed out may yet succeed, so it is asked for again and never aborted."""
+        """A commit that timed out may yet succeed, so it is asked for again and never aborted.
+
+        Once the transaction has expired its producer is given up, for one that has seen the group's
+        coordinator leave may wait for it for ever (librdkafka issue 5511).
+        """
         while not self._closed.is_set():
             try:
                 return call(ATTEMPT_SECONDS)
             except KafkaException as exception:
-                if not exception.args[0].retriable():
+                if not exception.args[0].retriable() or time.monotonic() > self._expires:
                     raise
                 self._closed.wait(0.05)
         raise RetryLaterError("the worker is stopping")

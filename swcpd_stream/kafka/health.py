@@ -1,9 +1,11 @@
 """What keeps the worker from its job: logged once, and shown by /readyz while it lasts."""
 
 import time
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import structlog
+
+Part = Literal["cluster", "commit", "decode"]
 
 log = structlog.get_logger()
 
@@ -16,19 +18,20 @@ class Trouble(NamedTuple):
 
 class Health:
     def __init__(self) -> None:
-        self._troubles: dict[str, Trouble] = {}
+        self._troubles: dict[Part, Trouble] = {}
 
     @property
-    def oldest(self) -> Trouble | None:
-        return next(iter(self._troubles.values()), None)
+    def chief(self) -> Trouble | None:
+        """The cluster's trouble, which explains any other, or else the oldest."""
+        return self._troubles.get("cluster") or next(iter(self._troubles.values()), None)
 
-    def report(self, part: str, cause: str, message: str) -> None:
+    def report(self, part: Part, cause: str, message: str) -> None:
         known = self._troubles.get(part)
-        # Later troubles tend to follow from the first.
-        if not self._troubles or (known and known.cause != cause):
+        trouble = Trouble(cause, message, known.since if known else time.monotonic())
+        self._troubles[part] = trouble
+        if trouble is self.chief and not (known and known.cause == cause):
             log.error(cause, message=message)
-        self._troubles[part] = Trouble(cause, message, known.since if known else time.monotonic())
 
-    def clear(self, part: str) -> None:
+    def clear(self, part: Part) -> None:
         if trouble := self._troubles.pop(part, None):
             log.info("recovered", cause=trouble.cause)

@@ -74,7 +74,7 @@ class Worker:
             if found := self._collect_survey(is_first=True):
                 self._survey = found[0]
                 return True
-            trouble = self._health.oldest
+            trouble = self._health.chief
             self._observer.not_ready(trouble.message if trouble else "connecting to Kafka")
         return False
 
@@ -133,7 +133,7 @@ class Worker:
             if not self._committer.involves(claim.partition)
         ]
         is_waiting = bool(wanted) or self._is_at_goal()
-        urgent = is_waiting and self._health.oldest is None
+        urgent = is_waiting and self._health.chief is None
         self._surveyor.ask([claim.partition for claim in self._claims], wanted, urgent)
 
     def _collect_survey(self, is_first: bool) -> tuple[Survey, float] | None:
@@ -164,7 +164,7 @@ class Worker:
                     self._observer.partition_lag(partition, survey.ends[partition] - claim.position)
 
     def _report_health(self) -> None:
-        if trouble := self._health.oldest:
+        if trouble := self._health.chief:
             lasted = time.monotonic() - trouble.since
             if self._kafka.until_end and lasted > UNTIL_END_PATIENCE_SECONDS:
                 raise StopError(trouble.message)

@@ -21,6 +21,7 @@ SWCPD = [sys.executable, "-m", "swcpd_stream"]
 # Short, so that the group soon notices a dead worker. A busy machine may then drop a live one too,
 # which must do no harm.
 QUICK_GROUP = ["-X", "session.timeout.ms=3000", "-X", "heartbeat.interval.ms=300"]
+ROUTINE_LINES = ("change_found", "commit_begun", "commit_done", "http_request")
 
 
 def swcpd(*arguments: object, **options) -> subprocess.CompletedProcess:
@@ -190,7 +191,9 @@ class Pipeline:
         return worker
 
     def events(self) -> list[dict]:
-        return comparable(self.broker.read_json(self.output))
+        """A name in two inputs is two devices, whose events are kept apart."""
+        events = self.broker.read_json(self.output)
+        return comparable(sorted(events, key=lambda e: self.inputs.index(e["source"]["topic"])))
 
     def notices(self, kind: str | None = None) -> list[dict]:
         notices = self.broker.read_json(f"{self.output}.notices")
@@ -204,9 +207,13 @@ class Pipeline:
         return comparable([event for file in files for event in backtest(file, *flags)])
 
     def assert_exact(self, *flags: object) -> None:
-        expected = self.expected(*flags)
+        events, expected = self.events(), self.expected(*flags)
         assert expected
-        assert self.events() == expected
+        assert events == expected, {
+            "missing": [event for event in expected if event not in events][:2],
+            "unexpected": [event for event in events if event not in expected][:2],
+            "counts": (len(events), len(expected)),
+        }
 
     def committed(self, topic: str | None = None) -> list[TopicPartition]:
         topic = topic or self.input
@@ -239,4 +246,5 @@ class Pipeline:
     def close(self) -> None:
         for worker in self.workers:
             worker.kill()
-            print(*(line for line in worker.log[-300:] if line.get("level") != "debug"), sep="\n")
+            told = [line for line in worker.log if line["event"] not in ROUTINE_LINES]
+            print(*told[-100:], sep="\n")  # pytest shows it after a failure.
