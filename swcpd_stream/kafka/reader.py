@@ -3,13 +3,14 @@
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, compress, filterfalse, groupby
 from operator import itemgetter
 
 import numpy as np
 import structlog
-from confluent_kafka import KafkaError, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from numpy.typing import NDArray
 
 from swcpd_stream.errors import StopError
@@ -28,6 +29,7 @@ FETCHING = {
     "fetch.wait.max.ms": 200,  # Also how long a new partition waits for the fetch in flight.
 }
 FETCH_BYTES = 4 * 2**20  # As sent: compressed records grow several times in memory.
+LOOK_UP_SECONDS = 0.5
 OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 LATEST_MILLISECOND = 253_402_300_799_999  # The end of the year 9999.
 
@@ -64,6 +66,10 @@ class Reader:
         self._last_complaint = ""
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
+        for topic in {p.topic for p in offsets} - {p.topic for p in self._partitions}:
+            # Left to itself, the client looks for a new topic's leaders only once a second.
+            with suppress(KafkaException):
+                self._consumer.list_topics(topic, LOOK_UP_SECONDS)
         self._consumer.incremental_assign([TopicPartition(*p, at) for p, at in offsets.items()])
         self._partitions.update(offsets)
 
