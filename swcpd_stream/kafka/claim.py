@@ -32,6 +32,7 @@ class Claim:
     engine: Engine
     phase: Phase = Phase.LOCATING
     since: float = field(default_factory=time.monotonic)
+    stirred: float = field(default_factory=time.monotonic)  # When its restore last got further.
     state: StateLog = field(default_factory=StateLog)
     snapshots_read: int = 0
     place: Place = field(init=False)  # Known from LOADING on.

@@ -43,6 +43,11 @@ class Claims:
     def in_phase(self, phase: Phase) -> list[Claim]:
         return [claim for claim in self._claims.values() if claim.phase is phase]
 
+    def held_up(self, seconds: float) -> list[Partition]:
+        """Those that have waited this long for their offset or their next snapshot."""
+        waiting = self.in_phase(Phase.LOCATING) + self.in_phase(Phase.LOADING)
+        return [claim.partition for claim in waiting if time.monotonic() - claim.stirred > seconds]
+
     def add(self, partition: Partition) -> None:
         self._claims[partition] = Claim(partition, self.engine)
         self._observer.partition_assigned(partition)
@@ -76,6 +81,8 @@ class Claims:
             return
         for partition, run in self._state_reader.poll(seconds).items():
             claim = loading[partition]
+            if run.messages:
+                claim.stirred = time.monotonic()
             snapshots = claim.state.read((m.key() or b"\xff", m.value()) for m in run.messages)
             claim.engine.monitor.restore(claim.partition, snapshots)
             claim.snapshots_read += len(snapshots)
@@ -110,6 +117,7 @@ class Claims:
 
     def _start_loading(self, claim: Claim, checkpoint: Checkpoint | None) -> None:
         claim.phase, claim.state, claim.snapshots_read = Phase.LOADING, StateLog(), 0
+        claim.stirred = time.monotonic()
         claim.clock = checkpoint.clock if checkpoint else None
         claim.engine.monitor.open(claim.partition, claim.clock)
         log.debug("loading_snapshots", partition=claim.partition, until=claim.place.state_end)

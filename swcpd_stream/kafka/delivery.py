@@ -64,14 +64,14 @@ class ExactlyOnce:
         self._message_bytes = message_bytes
         self._identity = Identity(kafka)
         self._closed = threading.Event()
-        self._timeout = kafka.client.get("transaction.timeout.ms", TRANSACTION_MILLISECONDS)
         self._expires = math.inf  # When the broker gives up on the transaction in hand.
 
     def prepare(self) -> None:
         """A new producer, whose start settles whatever transaction the last one left open."""
         self._expires = math.inf
-        fixed = {"transactional.id": self._identity.id, "transaction.timeout.ms": self._timeout}
-        self._sender = _Sender(self._kafka, self._message_bytes, {}, fixed, self._closed)
+        defaults = {"transaction.timeout.ms": TRANSACTION_MILLISECONDS}
+        fixed = {"transactional.id": self._identity.id}
+        self._sender = _Sender(self._kafka, self._message_bytes, defaults, fixed, self._closed)
         try:
             self._repeat(self._sender.producer.init_transactions)
         except KafkaException as error:
@@ -83,7 +83,7 @@ class ExactlyOnce:
 
     def publish(self, parcel: Parcel) -> None:
         producer = self._sender.producer
-        self._expires = time.monotonic() + float(self._timeout) / 1000
+        self._expires = time.monotonic() + transaction_seconds(self._kafka)
         try:
             producer.begin_transaction()
             self._sender.send([*parcel.output, *parcel.snapshots, *parcel.checkpoints])
@@ -221,6 +221,10 @@ class _Sender:
 def make_delivery(kafka: KafkaSettings, message_bytes: int) -> Delivery:
     kind = ExactlyOnce if kafka.delivery == "exactly-once" else AtLeastOnce
     return kind(kafka, message_bytes)
+
+
+def transaction_seconds(kafka: KafkaSettings) -> float:
+    return float(kafka.client.get("transaction.timeout.ms", TRANSACTION_MILLISECONDS)) / 1000
 
 
 def check_producer_properties(kafka: KafkaSettings) -> None:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import structlog
 
-Part = Literal["cluster", "commit", "decode"]
+Part = Literal["cluster", "commit", "decode", "restore"]
 
 log = structlog.get_logger()
 

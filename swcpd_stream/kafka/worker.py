@@ -12,7 +12,7 @@ from swcpd_stream.kafka.claim import Phase
 from swcpd_stream.kafka.claims import Claims
 from swcpd_stream.kafka.cluster import ClusterError
 from swcpd_stream.kafka.committer import Committer
-from swcpd_stream.kafka.delivery import check_producer_properties
+from swcpd_stream.kafka.delivery import check_producer_properties, transaction_seconds
 from swcpd_stream.kafka.health import Health
 from swcpd_stream.kafka.intake import Intake
 from swcpd_stream.kafka.membership import Membership
@@ -109,6 +109,7 @@ class Worker:
         self._claims.load(POLL_SECONDS / 2)
         self._take_in()
         self._committer.step(save_all=self._is_at_goal())
+        self._watch_restores()
         self._report_health()
 
     def _take_in(self) -> None:
@@ -143,6 +144,8 @@ class Worker:
             if self._kafka.until_end and is_first:
                 raise StopError(str(error)) from None
             self._health.report("cluster", error.cause, str(error))
+            for claim in self._claims:
+                claim.stirred = time.monotonic()  # It waits for the cluster, not for a transaction.
             return None
         if found:
             self._health.clear("cluster")
@@ -162,6 +165,16 @@ class Worker:
                 claim.note_partitions(survey.layout.inputs[topic].partitions)
                 if partition in survey.ends:
                     self._observer.partition_lag(partition, survey.ends[partition] - claim.position)
+
+    def _watch_restores(self) -> None:
+        if held := self._claims.held_up(2 * transaction_seconds(self._kafka)):
+            message = (
+                f"the restore of {', '.join(_listed(held))} waits for an open transaction on its "
+                "offset or state; if that never ends, use kafka-transactions.sh find-hanging"
+            )
+            self._health.report("restore", "restore_held_up", message)
+        else:
+            self._health.clear("restore")
 
     def _report_health(self) -> None:
         if trouble := self._health.chief:

@@ -48,7 +48,7 @@ def summaries(pipeline, kind=None) -> list[str]:
     return [notice["summary"] for notice in notices]
 
 
-def set_offset(pipeline, offset: int, metadata: str | None = None) -> None:
+def set_offset(pipeline, offset: int, metadata: str = "") -> None:
     wanted = [TopicPartition(pipeline.input, 0, offset, metadata)]
     request = ConsumerGroupTopicPartitions(pipeline.group, wanted)
     answer = pipeline.broker.admin.alter_consumer_group_offsets([request])[pipeline.group]
@@ -144,6 +144,17 @@ def test_deleted_state_topic_is_made_again_with_a_notice(warm, fleet):
     go_on(warm, fleet)
     [summary] = summaries(warm)
     assert "saved state is gone" in summary
+
+
+def test_transaction_that_holds_up_a_restore_is_named_and_awaited(warm, fleet):
+    with warm.broker.open_transaction(warm.state):
+        worker = warm.start("-X", "transaction.timeout.ms=2000")
+        message = worker.wait_for_line("restore_held_up")["message"]
+        assert f"{warm.input}/0 waits for an open transaction" in message
+        worker.wait_for(lambda: worker.get("/readyz") == (503, f"{message}\n"), "the cause")
+    worker.wait_until_ready().stop()
+    go_on(warm, fleet)
+    warm.assert_exact()
 
 
 def test_input_topic_made_anew_under_a_running_worker_is_read_from_its_start(warm):

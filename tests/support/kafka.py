@@ -111,6 +111,18 @@ class Broker:
             consumer.close()
         return sorted(messages, key=lambda message: (message.partition(), message.offset()))
 
+    @contextmanager
+    def open_transaction(self, topic: str) -> Iterator[None]:
+        """Another program's message, which is aborted when the block ends."""
+        options = {"transactional.id": unique("other"), "transaction.timeout.ms": 2000 * PATIENCE}
+        producer = Producer(self.client | options)
+        producer.init_transactions(PATIENCE)
+        producer.begin_transaction()
+        producer.produce(topic, b"never committed", b"key")
+        producer.flush()
+        yield
+        producer.abort_transaction(PATIENCE)
+
     def has_open_transaction(self, topic: str) -> bool:
         def ends(isolation: IsolationLevel) -> int:
             numbers = range(self.partitions(topic))
