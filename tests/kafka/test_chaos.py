@@ -104,13 +104,17 @@ def test_kills_at_any_moment_lose_and_repeat_nothing(pipeline, fleet, rng):
         while True:
             strike(worker, aim, rng, worker.process.kill)
             worker.wait()
-            hits[moment_of(worker)] += 1
+            moment = moment_of(worker)
+            hits[moment] += 1
             worker = pipeline.start(LAGGING)
-            missed = [moment for moment in TRIGGERS if not hits[moment]]
+            missed = [wanted for wanted in TRIGGERS if not hits[wanted]]
             if hits.total() >= KILLS and not missed:
                 break
             assert hits.total() < KILLS + 30, f"no kill lands in {missed}"
-            aim = missed[0] if missed else rng.choice(list(TRIGGERS))
+            if aim == "replay" and moment != aim:
+                aim = "anywhere"  # There may be nothing to replay until a worker has run a while.
+            else:
+                aim = missed[0] if missed else rng.choice(list(TRIGGERS))
         wait_for_more_events(worker.wait_until_ready())
     finish(pipeline, worker)
     restores = [line for each in pipeline.workers for line in each.lines("partition_restored")]

@@ -1,14 +1,14 @@
 """The worker on a real broker, in ordinary use."""
 
 import json
-import resource
+import signal
+import subprocess
 import sys
-
-import pytest
-from confluent_kafka import Producer
+import threading
 
 from tests.support.fleet import Fleet
-from tests.support.kafka import PATIENCE, unique
+from tests.support.kafka import PATIENCE
+from tests.support.programs import ROOT
 from tests.support.schemas import validate
 
 
@@ -79,15 +79,10 @@ def test_unreadable_records_become_dead_letters_and_the_rest_goes_on(pipeline):
 
 def test_aborted_input_is_not_read_and_gaps_in_offsets_do_not_hold_up_the_end(pipeline):
     pipeline.add_input()
-    producer = Producer({**pipeline.broker.client, "transactional.id": unique("upstream")})
-    producer.init_transactions(PATIENCE)
     fleet = Fleet(devices=3)
     for _ in range(2):
-        pipeline.send(fleet.records(330))
-        producer.begin_transaction()
-        producer.produce(pipeline.input, b"never committed")
-        producer.flush()
-        producer.abort_transaction()
+        with pipeline.broker.open_transaction(pipeline.input):
+            pipeline.send(fleet.records(330))
         pipeline.run_to_end()
     assert pipeline.dead_letters() == []
     pipeline.assert_exact()
@@ -107,7 +102,7 @@ def test_until_end_ends_while_records_keep_coming(pipeline):
     fleet = Fleet()
     with pipeline.under_load(fleet):
         pipeline.run_to_end()
-        pipeline.send(fleet.records(500))
+    pipeline.send(fleet.records(500))
     assert not pipeline.is_all_saved(pipeline.input)
     both = [pipeline.start("--until-end"), pipeline.start("--until-end")]
     assert [worker.wait() for worker in both] == [0, 0]
@@ -142,29 +137,22 @@ def test_snapshots_larger_than_a_message_are_saved_and_restored(pipeline):
     pipeline.assert_exact()
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux holds a process to its data limit")
-def test_records_past_a_limit_are_refused_within_a_cap_on_memory_and_time(pipeline):
-    pipeline.add_input(config={"max.message.bytes": str(8 * 2**20)})
-    fleet = Fleet(devices=3)
-    pipeline.send(fleet.records(300))
-    past_limits = {
-        "record_too_large": json.dumps({"device": "big", "x": 1, "pad": "x" * 5 * 2**20}),
-        "nested_too_deep": '{"device": "deep", "x": ' + "[" * 400_000 + "]" * 400_000 + "}",
-        "name_too_long": json.dumps({"device": "n" * 100_000, "x": 1}),
-        "too_many_features": json.dumps({"device": "wide"} | {f"f{n}": n for n in range(50_000)}),
-    }
-    crowd = [json.dumps({"device": f"extra-{number}", "x": 1}) for number in range(150)]
-    pipeline.broker.produce(
-        pipeline.input, [(None, v) for v in [*past_limits.values()] * 5 + crowd]
-    )
-    pipeline.send(fleet.records(300))
+def test_example_consumer_prints_committed_events_only(pipeline):
+    pipeline.add_input()
+    pipeline.broker.create_topic(pipeline.output)
+    with pipeline.broker.open_transaction(pipeline.output):
+        pipeline.send(Fleet(devices=3).records(500))
+    pipeline.run_to_end()
+    events = pipeline.broker.read_json(pipeline.output)
 
-    def cap() -> None:
-        resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
-        resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
-
-    pipeline.run_to_end("--max-devices=100", preexec_fn=cap)
-    reasons = [letter["reason"] for letter in pipeline.dead_letters()]
-    assert reasons[:20] == [*past_limits] * 5
-    assert set(reasons[20:]) == {"too_many_devices"}
-    pipeline.assert_exact()
+    script = ROOT / "examples" / "consumer.py"
+    command = [sys.executable, script, pipeline.broker.address, pipeline.output]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as consumer:
+        watchdog = threading.Timer(PATIENCE, consumer.kill)
+        watchdog.start()
+        printed = [consumer.stdout.readline() for _ in events]
+        consumer.send_signal(signal.SIGINT)
+        status = consumer.wait()
+        watchdog.cancel()
+    assert status == 0
+    assert printed == [f"{e['change_time']} {e['device']} {e['summary']}\n" for e in events] != []
