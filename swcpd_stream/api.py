@@ -16,8 +16,16 @@ from swcpd_stream.detection.results import Change, FeatureChange
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.sliced import directions, sliced_distance
 from swcpd_stream.samples import as_sample, as_times
+from swcpd_stream.settings.load import parse_option
+from swcpd_stream.settings.options import GROUPS, Option
+from swcpd_stream.settings.values import FEATURE_SIZES, NUMBER, nearest
 
 _ROW = np.zeros(1, np.intp)  # A detector's pool holds one device.
+_OPTIONS = {option.key: option for option in GROUPS["detector"]} | {
+    # A settings file has one key for both.
+    "min_effect": Option("min_effect", NUMBER, ""),
+    "feature_min_effect": Option("feature_min_effect", FEATURE_SIZES, ""),
+}
 
 
 class Detector:
@@ -155,7 +163,19 @@ def sliced_wasserstein(
 def _settings(settings: DetectorSettings | None, options: dict[str, Any]) -> DetectorSettings:
     if not isinstance(settings, DetectorSettings | None):
         raise TypeError(f"settings is {settings!r}; use DetectorSettings, or keywords: window=32")
-    return replace(settings or DetectorSettings(), **options)
+    parsed = {key: _option(key, value) for key, value in options.items()}
+    return replace(settings or DetectorSettings(), **parsed)
+
+
+def _option(key: str, value: Any) -> Any:
+    """Read as in a settings file, so that "30d" is a duration and a wrong type is named."""
+    if key not in _OPTIONS:
+        raise TypeError(f"unknown setting {key!r}; the nearest is {nearest(key, _OPTIONS)}")
+    if isinstance(value, timedelta) and key == "false_alarm_every":
+        return value
+    if value is None and key in ("projections", "lookback"):
+        return None
+    return parse_option(_OPTIONS[key], value)
 
 
 def _aligned(

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from numbers import Real
 from typing import Any
 
@@ -43,6 +44,8 @@ def as_sample(data: Any, names: Sequence[str] | None = None) -> Sample:
     keys = data if isinstance(data, Mapping) else getattr(data, "columns", fields)
     if keys is not None:
         return _from_columns([(key, data[key]) for key in keys], {})
+    if isinstance(data, list | tuple) and data and hasattr(data[0], "_asdict"):
+        data = [one._asdict() for one in data]
     if isinstance(data, list | tuple) and data and all(hasattr(one, "keys") for one in data):
         return _from_readings(data)
     return _from_array(data, names)
@@ -62,7 +65,7 @@ def stack(parts: Sequence[tuple[Sequence[str], NDArray[np.float64]]]) -> Sample:
 
 
 def as_times(times: Iterable[Any] | None, count: int) -> NDArray[np.int64]:
-    """Microseconds, from datetimes (UTC where naive) or from seconds since 1970."""
+    """Microseconds, from datetimes or ISO 8601 (UTC where naive), or from seconds since 1970."""
     if times is None:
         return np.full(count, NO_TIME)
     converted = np.array([_microseconds(time) for time in times], np.int64)
@@ -76,12 +79,17 @@ def _microseconds(time: Any) -> int:
         return NO_TIME
     if isinstance(time, np.datetime64):
         return int(time.astype("datetime64[us]").astype(np.int64))
+    if isinstance(time, date) and not isinstance(time, datetime):
+        time = datetime(time.year, time.month, time.day)
+    if isinstance(time, str):
+        with suppress(ValueError):
+            time = datetime.fromisoformat(time)
     if isinstance(time, datetime):
         aware = time if time.tzinfo else time.replace(tzinfo=UTC)
         return (aware - _EPOCH) // timedelta(microseconds=1)
     if isinstance(time, Real) and abs(float(time)) < _LATEST_SECONDS:
         return round(float(time) * 1e6)
-    raise ValueError(f"a time is {time!r}; use a datetime, or seconds since 1970")
+    raise ValueError(f"a time is {time!r}; use a datetime, ISO 8601 or seconds since 1970")
 
 
 def _from_readings(readings: Sequence[Mapping[Any, Any]]) -> Sample:
@@ -135,6 +143,8 @@ def _numbers(data: Any, what: str) -> NDArray[np.float64]:
         array = np.asarray(data)
         if array.dtype.kind in "Mmc":
             raise TypeError(f"the type is {array.dtype}")
+        if array.dtype == object and hasattr(data, "isna"):  # pandas's NA is no float.
+            array = np.where(data.isna(), np.nan, array)
         values = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"cannot read {what} as numbers: {error}") from None

@@ -8,13 +8,17 @@ import numpy as np
 from swcpd_stream.errors import StopError
 from swcpd_stream.monitor.interface import FILES, Batch, Census, Output
 from swcpd_stream.monitor.monitor import Monitor
+from swcpd_stream.readings.batch import Readings
 from swcpd_stream.readings.files import Chunk
+from swcpd_stream.readings.files.grouping import Grouping
 from swcpd_stream.readings.files.order import REMEDY
 from swcpd_stream.settings.model import Settings
+from swcpd_stream.settings.unmatched import unmatched
 
 # Order is judged a stretch at a time, so disorder on a larger scale shows only in what is lost.
 TOLERATED_LATE = 1000
 TOLERATED_LATE_SHARE = 0.25
+UNJUDGED_SILENCE = "the devices come one after another, so silence was not judged; --sort would"
 
 
 class Backtest:
@@ -25,6 +29,10 @@ class Backtest:
         self._monitor = Monitor(settings, trace=trace)
         self._monitor.open(FILES)
         self.outcomes: Counter[str] = Counter()
+        self._settings, self._grouping = settings, Grouping()
+        self._fields: set[str] = set()
+        self._devices: set[str] = set()
+        self._timed = self._withheld_silence = False
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Output]]:
         for chunk in chunks:
@@ -34,10 +42,31 @@ class Backtest:
             self.outcomes += output.outcomes
             if chunk.unjudged and output.outcomes["late"]:
                 self._check_order(chunk)
+            self._note(chunk.readings)
+            if self._grouping.by_device:
+                self._withhold_silence(output)
             yield chunk, output
 
     def census(self) -> Census:
         return self._monitor.census()
+
+    def warnings(self) -> list[str]:
+        """What can be said only once all has been read."""
+        found = unmatched(self._settings, self._fields, self._devices, timed=self._timed)
+        return [*dict.fromkeys(found), *([UNJUDGED_SILENCE] if self._withheld_silence else [])]
+
+    def _note(self, readings: Readings) -> None:
+        self._grouping.follow(readings)
+        self._fields.update(*(block.names for block in readings.blocks))
+        self._timed = self._timed or bool(readings.own_time.any())
+        if self._settings.profiles:
+            self._devices.update(readings.devices)
+
+    def _withhold_silence(self, output: Output) -> None:
+        """A device that only waits for its turn in the file is not silent."""
+        kept = [notice for notice in output.notices if notice.kind != "silent"]
+        self._withheld_silence |= len(kept) < len(output.notices)
+        output.notices = kept
 
     def _check_order(self, chunk: Chunk) -> None:
         late, total = self.outcomes["late"], self.outcomes.total()

@@ -51,7 +51,7 @@ def command(
                         _print(output)
                 if page:
                     page.add(output)
-        narrator.sum_up(backtest.outcomes, backtest.census())
+        narrator.sum_up(backtest, backtest.census())
         if page:
             page.write(files, backtest.outcomes["used"], narrator.said)
 

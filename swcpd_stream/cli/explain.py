@@ -29,9 +29,9 @@ SHOWN_NAMES = 5
     *("features", "exclude", "interval", "when", "payload", "max_features"),
 )
 def command(before: str, after: str, axes: bool, settings: Settings) -> None:
-    """Compare two files: print the features that differ, as one JSON object.
+    """Print the features that differ between two files.
 
-    Reads them as detect does. One may be -, for standard input.
+    The answer is one JSON object. Reads the files as detect does. One may be -, for standard input.
     """
     if before == after == "-":
         raise click.UsageError("only one of BEFORE and AFTER can be standard input")
@@ -66,7 +66,7 @@ def _read(path: str, settings: Settings) -> Sample:
         for chunk, output in backtest.run(read_files([path], settings.payload, narrator.advance)):
             narrator.tell(chunk, output.refusals)
             traces += output.traces
-    narrator.sum_up(backtest.outcomes)
+    narrator.sum_up(backtest)
     traces.sort(key=lambda trace: trace.device)
     sample = stack([(trace.names, trace.values) for trace in traces])
     if len(sample.values) < FEWEST_READINGS:

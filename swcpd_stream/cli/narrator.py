@@ -18,6 +18,8 @@ from swcpd_stream.text import printable
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+    from swcpd_stream.cli.backtest import Backtest
+
 SHOWN_A_REASON = 5
 LEFT_OUT = {
     "duplicate": "as duplicates, with the time and values of an earlier one",
@@ -68,8 +70,9 @@ class Narrator:
                 messages.append(f"{place} was skipped: {refusal.message}")
         self.say(*messages)
 
-    def sum_up(self, outcomes: Counter[str], census: Census | None = None) -> None:
+    def sum_up(self, backtest: "Backtest", census: Census | None = None) -> None:
         """Raises StopError if no reading was of use. With a census, it speaks of warm-up."""
+        outcomes = backtest.outcomes
         messages = [
             f"{outcomes[outcome]:,} of {outcomes.total():,} readings were left out {why}"
             for outcome, why in LEFT_OUT.items()
@@ -80,7 +83,7 @@ class Narrator:
             messages.insert(0, f"lines skipped: {self._skipped.total():,} ({reasons})")
         if census and outcomes["used"] and census.states["warming_up"]:
             messages.append(_about_warm_up(census))
-        self.say(*messages)
+        self.say(*backtest.warnings(), *messages)
         if not outcomes["used"]:
             raise StopError("no reading could be used; `swcpd inspect FILE` shows how it is read")
 

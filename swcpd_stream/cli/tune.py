@@ -84,7 +84,7 @@ def _look_over(history: History, survey: Survey, settings: Settings, narrator: N
     for chunk, output in backtest.run(history.chunks(narrator.advance)):
         narrator.tell(chunk, output.refusals)
         survey.add(output.traces)
-    narrator.sum_up(backtest.outcomes)
+    narrator.sum_up(backtest)
 
 
 def _placed(labels: Labels, survey: Survey, narrator: Narrator) -> dict[str, list[int]]:

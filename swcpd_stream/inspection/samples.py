@@ -20,7 +20,7 @@ from swcpd_stream.readings.files.layout import Layout
 from swcpd_stream.readings.files.numbers import find_decimal, read_number
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.formats.avro import SchemaLookup
-from swcpd_stream.readings.layout import Plans
+from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.values import as_number

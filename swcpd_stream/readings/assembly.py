@@ -12,8 +12,8 @@ from swcpd_stream.readings.batch import NO_TIME, Block, Readings, Records, Refus
 from swcpd_stream.readings.columns import Table, rows_by_key, to_matrix
 from swcpd_stream.readings.dates import EARLIEST, LATEST, SECOND
 from swcpd_stream.readings.devices import as_names, outside_names, why_no_device
-from swcpd_stream.readings.layout import Plan, is_path
 from swcpd_stream.readings.leaves import check_name
+from swcpd_stream.readings.plans import Plan, is_path
 from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.times import join_date, parse_times

@@ -42,7 +42,8 @@ _ZONE_HOURS = {
 }
 _FIXED_ZONE = re.compile(r"\b(?:UTC|GMT) ?([+-])([01]?\d)(?::?([0-5]\d))?\b", re.IGNORECASE)
 _ZONE = (
-    r" ?(?P<zone>z|[a-z]{2,3}[tcsz]|msk)?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
+    r" ?(?P<zone>z|[a-z]{2,3}[tcsz]|msk)?"
+    r"(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
     r"(?: [a-z]{3,5}| ?\[[a-z_/]+\]| \([a-z ]+\))?)?"
 )
 _DATES = (

@@ -16,8 +16,8 @@ from swcpd_stream.readings.batch import Readings, Records
 from swcpd_stream.readings.columns import Table
 from swcpd_stream.readings.documents import DocumentReader
 from swcpd_stream.readings.formats.avro import SchemaLookup
-from swcpd_stream.readings.layout import Plan, Plans
 from swcpd_stream.readings.leaves import Document
+from swcpd_stream.readings.plans import Plan, Plans
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.shapes import Shapes
 

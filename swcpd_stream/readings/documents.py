@@ -8,7 +8,6 @@ from swcpd_stream.errors import DeadLetterError, FixSettingsError
 from swcpd_stream.readings.fields import find_tag_value
 from swcpd_stream.readings.formats import avro, columnar, connect, influx, senml
 from swcpd_stream.readings.formats.jsontext import parse_embedded, parse_json
-from swcpd_stream.readings.layout import Plans
 from swcpd_stream.readings.leaves import (
     Arrays,
     Document,
@@ -17,6 +16,7 @@ from swcpd_stream.readings.leaves import (
     check_depth,
     within_limits,
 )
+from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.roles import Outline
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings

@@ -19,7 +19,7 @@ from swcpd_stream.readings.columns import Table
 from swcpd_stream.readings.documents import DocumentReader
 from swcpd_stream.readings.fingerprints import group_by_keys
 from swcpd_stream.readings.formats.jsontext import JSON_ERRORS
-from swcpd_stream.readings.layout import Plan, Plans
+from swcpd_stream.readings.plans import Plan, Plans
 from swcpd_stream.readings.settings import PayloadSettings
 
 FEWEST = 12  # Fewer records do not repay a struct.

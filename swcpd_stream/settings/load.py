@@ -87,7 +87,7 @@ def _section(number: int, section: Mapping[str, object], given: Mapping[str, obj
         own = sources.check_keys(section, {MATCH.key, *options_in(*PROFILE_GROUPS)}, "key")
         if MATCH.key not in own:
             raise FixSettingsError('match is missing; name its devices, as in match = "pump-*"')
-        return replace(_profile({**given, **own}), match=_parse(MATCH, own[MATCH.key]))
+        return replace(_profile({**given, **own}), match=parse_option(MATCH, own[MATCH.key]))
     except FixSettingsError as error:
         raise FixSettingsError(f"profile {number}: {error}") from None
 
@@ -103,10 +103,10 @@ def _profile(given: Mapping[str, object]) -> Profile:
 
 
 def _fields(group: str, given: Mapping[str, object]) -> dict[str, Any]:
-    return {o.field: _parse(o, given[o.key]) for o in GROUPS[group] if o.key in given}
+    return {o.field: parse_option(o, given[o.key]) for o in GROUPS[group] if o.key in given}
 
 
-def _parse(option: Option, raw: object) -> Any:
+def parse_option(option: Option, raw: object) -> Any:
     try:
         return option.parser.parse(raw)
     except BadValueError as error:

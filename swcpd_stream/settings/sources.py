@@ -29,7 +29,11 @@ def from_file(path: Path) -> Given:
 
 
 def from_table(table: Mapping[str, object]) -> Given:
-    given = check_keys(table, {*KEYS, "profile", "kafka"}, "setting")
+    known = {*KEYS, "profile", "kafka"}
+    for name, section in table.items():
+        if isinstance(section, Mapping) and name not in known and KEYS & section.keys():
+            raise FixSettingsError(f"there is no section [{name}]; put its keys at the top")
+    given = check_keys(table, known, "setting")
     for file_key, key in SECRET_FILES.items():
         if file_key in given:
             given[key] = _read_secret(given.pop(file_key), file_key)

@@ -52,7 +52,8 @@ class Parser:
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    return difflib.get_close_matches(word, sorted(choices), n=1, cutoff=0)[0]
+    folded = {choice.casefold(): choice for choice in sorted(choices)}
+    return folded[difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0)[0]]
 
 
 def _text(raw: object) -> str:

@@ -7,8 +7,7 @@ from swcpd_stream.errors import StopError
 from swcpd_stream.readings.files import Chunk, read_files
 from swcpd_stream.readings.settings import PayloadSettings
 
-MOST_KEPT = 2**25  # Numbers of 8 bytes.
-READING_OVERHEAD = 8  # Numbers that a record costs on top of its values.
+MOST_KEPT = 2**25  # As `Chunk.size` counts.
 
 
 class History:
@@ -25,7 +24,7 @@ class History:
         kept, size = [], 0
         for chunk in read_files(self._paths, self._payload, progress, sort=self._sort):
             kept.append(chunk)
-            size += _size(chunk)
+            size += chunk.size
             if size > MOST_KEPT:
                 self._check_rereadable()
                 kept.clear()
@@ -35,8 +34,3 @@ class History:
     def _check_rereadable(self) -> None:
         if not all(Path(path).is_file() for path in self._paths):
             raise StopError("the history is too large to keep from a pipe; save it as a file")
-
-
-def _size(chunk: Chunk) -> int:
-    values = sum(block.values.size for block in chunk.readings.blocks)
-    return values + READING_OVERHEAD * len(chunk.lines) + sum(map(len, chunk.raw or ())) // 8

@@ -56,7 +56,7 @@ def test_record_at_each_limit_is_read():
 
 
 def test_memory_stays_bounded_when_every_record_has_another_set_of_fields(monkeypatch):
-    monkeypatch.setattr("swcpd_stream.readings.layout._CACHE_BYTES", 2**17)
+    monkeypatch.setattr("swcpd_stream.readings.plans._CACHE_BYTES", 2**17)
     decoder, held = Decoder(PayloadSettings()), []
 
     rng = random.Random(0)

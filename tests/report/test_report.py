@@ -12,7 +12,8 @@ from swcpd_stream.observe.report import Report, page
 from swcpd_stream.readings.files import read_files, source
 from swcpd_stream.settings.load import settings_from
 from tests.support.browser import console_errors, open_browser
-from tests.support.files import START, detect, pump_rows, table, write
+from tests.support.commands import detect
+from tests.support.files import START, pump_rows, table, write
 
 SCRIPT = "<script>document.title='broken'</script>"
 IMAGE = "\"><img src=x onerror=document.title='broken'>"

@@ -1,9 +1,6 @@
-"""Read files in tests, and run `swcpd detect` on them."""
+"""Read files in tests."""
 
-import json
 import math
-import subprocess
-import sys
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -14,7 +11,6 @@ from swcpd_stream.readings.files import read_file
 from swcpd_stream.readings.settings import PayloadSettings
 
 START = 1_767_225_600  # 2026-01-01T00:00:00Z
-DETECT = [sys.executable, "-c", "from swcpd_stream.cli.main import main; main()", "detect"]
 
 
 class Read(NamedTuple):
@@ -69,9 +65,3 @@ PUMP_HEADER = "device,ts,temp,rpm"
 
 def table(rows, header=PUMP_HEADER) -> str:
     return "\n".join([header, *rows, ""])
-
-
-def detect(*arguments, stdin: bytes | None = None):
-    """The exit status, the printed objects and standard error of the real command."""
-    done = subprocess.run([*DETECT, *map(str, arguments)], input=stdin, capture_output=True)
-    return done.returncode, list(map(json.loads, done.stdout.splitlines())), done.stderr.decode()

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from swcpd_stream.readings.batch import Readings
 
+RECORD_OVERHEAD = 8  # Numbers that a record costs on top of its values.
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -23,6 +25,12 @@ class Chunk:
     names: Sequence[str] | None = None  # (records,): each one's file, where sorting mixed files.
     # On demand, a table's columns of text that are neither device, time nor tag: (readings,) each.
     words: Callable[[], Mapping[str, Sequence[str]]] = dict
+
+    @property
+    def size(self) -> int:
+        """About how many numbers of 8 bytes it takes in memory."""
+        values = sum(block.values.size for block in self.readings.blocks)
+        return values + RECORD_OVERHEAD * len(self.lines) + sum(map(len, self.raw or ())) // 8
 
     def source(self, record: int) -> dict[str, str | int]:
         name = self.name if self.names is None else self.names[record]

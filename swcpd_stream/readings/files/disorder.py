@@ -11,9 +11,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from swcpd_stream.readings.dates import DAY
+
 Disorder = Literal["newest first", "shuffled", "in pieces that are out of order"]
 
-DAY = 86_400_000_000
 FEWEST_STEPS_BACK = 4
 SHUFFLED_SHARE = 0.1  # Of the steps in time. Half go back in a shuffled file.
 REVERSED_SHARE = 0.9

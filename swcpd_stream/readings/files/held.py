@@ -17,10 +17,6 @@ from swcpd_stream.readings.files.disorder import Disorder, Timeline, find_disord
 VALUES_A_CHUNK = 2**18
 
 
-def count_values(readings: Readings) -> int:
-    return sum(block.values.size for block in readings.blocks)
-
-
 class Held:
     """Chunks in memory, with their readings numbered through."""
 
@@ -54,7 +50,7 @@ class Held:
         lines = np.concatenate([chunk.lines[chunk.readings.records] for chunk in self.chunks])
         files = self._by_reading([chunk.name for chunk in self.chunks], object)
         blocks = _Blocks(self._blocks(), len(order))
-        size = sum(count_values(chunk.readings) for chunk in self.chunks)
+        size = sum(block.values.size for _, block in self._blocks())
         for rows in filter(len, np.array_split(order, size // VALUES_A_CHUNK + 1)):
             times, records = self._times[rows], np.arange(len(rows))
             readings = Readings(

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.documents import DocumentReader
-from swcpd_stream.readings.layout import Plans
+from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.values import as_number

@@ -13,6 +13,7 @@ from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.text import Lines
 
 SEPARATORS = (",", ";", "\t", "|", WHITESPACE)
+EXPECTED = "a table, JSON or Influx lines"
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t]*\Z', re.IGNORECASE)
 SEVERAL = re.compile(r"[;\t|]|,\S|,\Z|^[-+\d.]+(?: +[-+\d.]+)+\Z")
 
@@ -42,6 +43,7 @@ def _filled(row: list[str], width: int) -> list[str]:
 
 
 def find_layout(lines: Lines, separator: str | None, source: Source) -> Layout:
+    given = separator
     if stated := SEPARATOR_LINE.match(lines.texts[0]):
         separator = separator or stated[1]
         lines = lines[1:]
@@ -57,7 +59,8 @@ def find_layout(lines: Lines, separator: str | None, source: Source) -> Layout:
     shape = Shape(rows, width)
     if not shape.valued:
         problem = "holds no numbers" if len(rows) > 1 else "has no readings"
-        raise source.error(f"{problem}; expected a table, JSON or Influx lines")
+        expected = f"a table with the separator {given!r}" if given else EXPECTED
+        raise source.error(f"{problem}; expected {expected}")
     at, start = shape.find_header_and_start([number for number, _, _ in found])
     sample = [row for row in rows[start:] if len(row) >= width]
     names = [""] * width

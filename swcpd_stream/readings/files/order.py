@@ -10,12 +10,11 @@ import numpy as np
 
 from swcpd_stream.errors import StopError
 from swcpd_stream.readings.files.chunk import Chunk
-from swcpd_stream.readings.files.held import Held, count_values
+from swcpd_stream.readings.files.held import Held
 from swcpd_stream.readings.files.reader import read_file
 from swcpd_stream.readings.settings import PayloadSettings
 
-# Sizes are in numbers of 8 bytes, and a reading costs some on top of its values.
-READING_OVERHEAD = 8
+# As `Chunk.size` counts.
 JUDGED_AT_ONCE = 2**22
 MOST_SORTED = 2**25
 REMEDY = "use --sort to sort all readings in memory, or --no-sort to leave the late ones out"
@@ -79,7 +78,7 @@ def _take(chunks: Iterable[Chunk], limit: int) -> list[Chunk]:
     taken, size = [], 0
     for chunk in chunks:
         taken.append(dataclasses.replace(chunk, raw=None))
-        size += count_values(chunk.readings) + READING_OVERHEAD * len(chunk.lines)
+        size += taken[-1].size
         if size >= limit or chunk.live:
             break
     return taken

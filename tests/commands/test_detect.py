@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.files import DETECT, PUMP_HEADER, detect, pump_rows, table, write
+from tests.support.commands import SWCPD, detect
+from tests.support.files import PUMP_HEADER, pump_rows, table, write
 from tests.support.schemas import validate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -71,7 +72,7 @@ def test_a_report_never_overwrites_data(tmp_path):
 
 
 def test_a_live_pipe_gives_its_event_before_it_ends():
-    with subprocess.Popen(["timeout", "60", *DETECT, "-"], text=True, **PIPES) as process:
+    with subprocess.Popen(["timeout", "60", *SWCPD, "detect", "-"], text=True, **PIPES) as process:
         for part in ([PUMP_HEADER], ROWS[:500]):
             print(*part, sep="\n", file=process.stdin, flush=True)
         assert json.loads(process.stdout.readline())["change_index"] == 400
@@ -79,14 +80,17 @@ def test_a_live_pipe_gives_its_event_before_it_ends():
 
 
 def test_a_closed_pipe_ends_it_quietly(tmp_path):
-    with subprocess.Popen([*DETECT, write(tmp_path, table(ROWS))], **PIPES) as process:
+    with subprocess.Popen([*SWCPD, "detect", write(tmp_path, table(ROWS))], **PIPES) as process:
         process.stdout.close()
         assert process.stderr.read() == b""
 
 
 def test_a_terminal_gets_a_progress_bar_and_the_pipe_only_events(tmp_path):
     ours, theirs = pty.openpty()
-    command, environment = [*DETECT, write(tmp_path, table(ROWS))], {**os.environ, "TERM": "xterm"}
+    command, environment = (
+        [*SWCPD, "detect", write(tmp_path, table(ROWS))],
+        {**os.environ, "TERM": "xterm"},
+    )
     done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, env=environment)
     os.set_blocking(ours, False)
     shown = os.read(ours, 2**16)
@@ -94,3 +98,43 @@ def test_a_terminal_gets_a_progress_bar_and_the_pipe_only_events(tmp_path):
     os.close(theirs)
     assert b"reading" in shown
     assert json.loads(done.stdout)["change_index"] == 400
+
+
+@pytest.mark.parametrize(
+    ("settings", "warning"),
+    [
+        (
+            'features = ["temp", "rmp"]',
+            "features names rmp, which no reading has; the nearest is rpm",
+        ),
+        ('exclude = ["RPM"]', "exclude names RPM, which no reading has; the nearest is rpm"),
+        ('when = "rmp > 100"', "when names rmp"),
+        ("min_effect = { tmp = 2 }", "min_effect names tmp"),
+        ('[[profile]]\nmatch = "q*"', "profile 1 (q*) applies to no device"),
+        ('time = "@none"\ninterval = "1m"', "interval was not applied"),
+        ("[detector]\nwindow = 32", "there is no section [detector]"),
+    ],
+)
+def test_a_setting_that_fits_nothing_is_named(tmp_path, settings, warning):
+    config = write(tmp_path, settings, "settings.toml")
+    assert warning in detect(write(tmp_path, table(ROWS)), "--config", config)[2]
+
+
+def test_settings_that_fit_earn_no_warning(tmp_path):
+    settings = 'exclude = ["r*"]\nwhen = "rpm > 1"\n[[profile]]\nmatch = "p*"\nmax_drift = "temp=9"'
+    config = write(tmp_path, settings, "settings.toml")
+    status, _, errors = detect(write(tmp_path, table(ROWS)), "--config", config)
+    assert (status, errors) == (0, "")
+
+
+def test_a_device_that_waits_for_its_turn_in_the_file_is_not_silent(tmp_path):
+    minutes = [(d, m) for part in (0, 100) for d in "abc" for m in range(part, part + 100)]
+    rows = [f"{d},{60 * m},{m % 7},{m % 5}" for d, m in minutes if d != "c" or not 20 < m < 90]
+    path = write(tmp_path, table(rows))
+    _, found, errors = detect(path, "--silent-after", "30m")
+    assert (found, "--sort would" in errors) == ([], True)
+    found = detect(path, "--silent-after", "30m", "--sort")[1]
+    assert [(n["device"], n["kind"], n["ended"]) for n in found] == [
+        ("c", "silent", False),
+        ("c", "silent", True),
+    ]

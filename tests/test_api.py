@@ -166,8 +166,31 @@ def test_every_public_name_exists_and_none_loads_with_the_package():
 
 
 def test_the_manuals_examples_run():
-    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text().replace("```", "")
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text().replace("```", "")
     examples = doctest.DocTestParser().get_doctest(page, {}, "python.md", None, 0)
     result = doctest.DocTestRunner().run(examples)
     assert result.attempted
     assert not result.failed
+
+
+def test_keywords_are_read_as_a_settings_file_reads_them():
+    settings = Detector(false_alarm_every="30d", window=32.0, max_drift={"temp": 5}).settings
+    assert settings == DetectorSettings(
+        false_alarm_every=timedelta(days=30), window=32, max_drift={"temp": 5}
+    )
+    with pytest.raises(ValueError, match="max_drift is 3; name the feature"):
+        Detector(max_drift=3)
+    with pytest.raises(TypeError, match="the nearest is window"):
+        Detector(windw=32)
+
+
+def test_a_frames_rows_dates_and_gaps_are_taken_as_pandas_gives_them():
+    temp = np.random.default_rng(0).normal(70, 0.5, 600) + 4 * (np.arange(600) >= 400)
+    frame = pd.DataFrame({"temp": temp, "on": pd.array([None, True] * 300, dtype="boolean")})
+    days = pd.date_range("1970-01-01", periods=600)
+    for readings, times in (
+        (frame, days.date),
+        (frame[["temp"]].itertuples(index=False), days.astype(str)),
+    ):
+        (change,) = detect(readings, times=times)
+        assert (change.features[0].name, change.change_time) == ("temp", 400 * 86_400 * 10**6)

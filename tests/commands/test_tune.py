@@ -15,7 +15,7 @@ from swcpd_stream.cli.tune import command
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.tuning import history as histories
 from swcpd_stream.tuning.matching import match
-from tests.support.paper_files import swcpd, write_table
+from tests.support.commands import swcpd, write_table
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
 CHANGES = {"007": [700, 1100], "pump": [900], "steady": []}

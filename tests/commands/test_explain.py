@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.support.paper_files import swcpd, write_table
+from tests.support.commands import swcpd, write_table
 
 
 def sample(seed, shift=0.0):
