@@ -6,9 +6,12 @@ import sys
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from structlog.testing import capture_logs
 
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import make_dead_letter
+from swcpd_stream.kafka.checkpoint import Checkpoint
+from swcpd_stream.kafka.health import Health
 from swcpd_stream.kafka.identity import Identity
 from swcpd_stream.kafka.messages import to_message
 from swcpd_stream.kafka.sampling import sample_topic
@@ -37,6 +40,40 @@ def test_snapshots_of_any_size_come_back_whole_and_leave_no_stray_pieces(first, 
     assert StateLog().read(compacted(log)) == compacted(first + second)
     log += successor.write([(key, None) for key, _ in first + second], size)
     assert compacted(log) == []
+
+
+def test_state_log_of_format_one_is_still_read():
+    """These bytes are in users' topics, so they must never be edited."""
+    checkpoint = (
+        b'{"swcpd":1,"offset":9,"replay_from":4,"clock":[1,2],'
+        b'"partitions":3,"first_partitions":2,"topic_id":"id"}'
+    )
+    state = StateLog()
+    snapshots = state.read(
+        [
+            (b"\xffsettings", b'{"top":5}'),
+            (b"\xffpiece:0:pump", b"first "),
+            (b"pump", b"last"),
+            (b"\xffcheckpoint", checkpoint),
+        ]
+    )
+    assert (snapshots, state.deciding) == ([(b"pump", b"first last")], {"top": 5})
+    assert state.checkpoint == Checkpoint(
+        offset=9, replay_from=4, clock=(1, 2), partitions=3, first_partitions=2, topic_id="id"
+    )
+
+
+def test_outage_is_told_once_and_before_the_commit_that_it_holds_up():
+    health = Health()
+    with capture_logs() as lines:
+        health.report("commit", "commit_stuck", "no answer")
+        for _ in range(2):
+            health.report("cluster", "unreachable", "cannot reach Kafka")
+            health.report("decode", "records_held", "cannot reach the registry")
+    assert [line["event"] for line in lines] == ["commit_stuck", "unreachable"]
+    assert health.chief.message == "cannot reach Kafka"
+    health.clear("cluster")
+    assert health.chief.message == "no answer"
 
 
 def test_dead_letter_is_cut_to_fit_the_topic():

@@ -1,0 +1,41 @@
+"""The README and the pages under docs/ hold together."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from swcpd_stream.cli.display import describe_message
+from tests.support.programs import ROOT
+from tests.support.workers import swcpd
+
+README = ROOT / "README.md"
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+
+
+def links(page: Path) -> list[str]:
+    return re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text(encoding="utf-8"))
+
+
+def leads_somewhere(page: Path, link: str) -> bool:
+    path, _, anchor = link.partition("#")
+    target = page.parent / path if path else page
+    if not (target.exists() and anchor):
+        return target.exists()
+    headings = re.findall(r"^#+ (.+)$", target.read_text(encoding="utf-8"), re.MULTILINE)
+    return anchor in {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+
+
+@pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    assert [link for link in links(page) if not leads_somewhere(page, link)] == []
+
+
+def test_the_readme_lists_every_page():
+    assert {f"docs/{page.name}" for page in PAGES} <= set(links(README))
+
+
+def test_the_readme_shows_a_real_event():
+    [event] = swcpd("detect", ROOT / "examples" / "pumps.csv").stdout.splitlines()
+
+    assert describe_message(event.encode()).plain in README.read_text(encoding="utf-8")
