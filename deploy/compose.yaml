@@ -31,8 +31,6 @@ services:
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
       KAFKA_LOG_RETENTION_HOURS: 24
-      # With no other broker to lead, a controlled shutdown can leave a transaction hanging.
-      KAFKA_CONTROLLED_SHUTDOWN_ENABLE: "false"
       # One broker can hold one replica only. Transactions do not start without these.
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
       KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: 1

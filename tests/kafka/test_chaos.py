@@ -204,6 +204,20 @@ def test_restore_from_a_compacted_state_topic(pipeline, fleet):
     assert pipeline.notices() == []
 
 
+def stop_between_commit_requests(kafka: LocalKafka, *workers: WorkerProcess) -> None:
+    """Transactions may be open, but none is ending.
+
+    Kafka 4.4 records a transaction as complete without writing its markers to partitions that have
+    no leader, as all have while a lone broker stops. No client can mend that.
+    """
+    for worker in workers:
+        worker.freeze()
+    time.sleep(1)  # For the requests that had already left.
+    kafka.stop()
+    for worker in workers:
+        worker.thaw()
+
+
 def test_broker_restart_is_outlasted_and_a_stop_does_not_wait_for_it(tmp_path, fleet):
     with LocalKafka(tmp_path) as kafka, closing(Pipeline(Broker(kafka.address), tmp_path)) as pipe:
         pipe.add_input(partitions=4)
@@ -213,7 +227,7 @@ def test_broker_restart_is_outlasted_and_a_stop_does_not_wait_for_it(tmp_path, f
             leaver = pipe.start(LAGGING)
             with pipe.under_load(fleet, ticks=5):
                 wait_for_more_events(stayer.wait_until_ready(), leaver.wait_until_ready())
-                kafka.stop()
+                stop_between_commit_requests(kafka, stayer, leaver)
                 stayer.wait_for(lambda: "cannot reach Kafka" in stayer.get("/readyz")[1], "alarm")
                 assert stayer.get("/healthz")[0] == 200
                 leaver.process.terminate()
