@@ -84,6 +84,8 @@ class Narrator:
         if census and outcomes["used"] and census.states["warming_up"]:
             messages.append(_about_warm_up(census))
         self.say(*backtest.warnings(), *messages)
+        if not outcomes["used"] and 0 < outcomes["joined"] == outcomes.total():
+            raise StopError("the tags were read, but are too few to complete a reading; give more")
         if not outcomes["used"]:
             raise StopError("no reading could be used; `swcpd inspect FILE` shows how it is read")
 

@@ -1,6 +1,7 @@
 """Find the time from the data, where the names of the fields do not show it."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -66,8 +67,8 @@ def _is_elapsed(column: Column, _: PayloadSettings, devices: Groups) -> bool:
     return named_so and len(moves) >= 30 and share(moves > 0) >= 0.99
 
 
-def require_order(column: Column, payload: PayloadSettings) -> None:
-    times = parse_times(column.values, payload, column.path)
+def require_order(values: Sequence[object], name: str, payload: PayloadSettings) -> None:
+    times = parse_times(values, payload, name)
     if times.ambiguous is not None:
         raise FixSettingsError(times.problems[times.ambiguous])
 

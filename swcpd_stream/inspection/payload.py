@@ -11,10 +11,10 @@ from swcpd_stream.inspection.columns import Column, columns_of
 from swcpd_stream.inspection.samples import KEY, Fields, Sample
 from swcpd_stream.inspection.senders import Search, device_likeness
 from swcpd_stream.inspection.series import Groups, Numbers, count, crossed, share
-from swcpd_stream.readings.fields import is_quality
+from swcpd_stream.readings.fields import is_quality, surely_names_a_tag
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
-from swcpd_stream.readings.times import settle
+from swcpd_stream.readings.times import join_date, settle
 
 FREE_FORMATS = ("json", "connect", "avro", "csv")  # The others fix where each thing stands.
 
@@ -115,17 +115,19 @@ class _Inspector:
             self._found.set(f"The values of {named.path} are no times.", time=instead)
 
     def _settle_time(self) -> None:
-        column, before = self._column(self._roles.date) or self._time, self._found.payload
-        if column is None:
+        if self._time is None:
             return
-        after = settle(column.values, before, column.path)
+        values, name, before = self._time.values, self._time.path, self._found.payload
+        if date := self._column(self._roles.date):
+            values = list(map(join_date, date.values, values))
+        after = settle(values, before, name)
         if after.date_order != before.date_order:
             self._found.set("Some dates can be read only this way.", date_order=after.date_order)
         if after.time_unit != before.time_unit:
             self._found.set("The times are dates, written as numbers.", time_unit=after.time_unit)
         if self._roles.format != "csv":  # A table is searched to its end for the order.
-            clocks.require_order(column, after)
-        if self._time and clocks.is_naive(self._time) and after.timezone == "UTC":
+            clocks.require_order(values, name, after)
+        if clocks.is_naive(self._time) and after.timezone == "UTC":
             self._found.warnings.append(
                 "The times carry no offset and are read as UTC. If they are local, set timezone."
             )
@@ -158,7 +160,9 @@ class _Inspector:
             )
 
     def _is_no_tag(self, tag: Column) -> bool:
-        return count(tag.groups) == 1 and len(self._signals()) > 1
+        """A historian may export one tag after another, so that a sample shows only the first."""
+        constant = count(tag.groups) == 1 and not surely_names_a_tag(tag.path)
+        return constant and len(self._signals()) > 1
 
     def _replace_unique_key(self, search: Search) -> None:
         """Keys that hardly recur are message ids, or else the fleet is larger than the sample."""

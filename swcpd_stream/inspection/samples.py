@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import Readings, Records
 from swcpd_stream.readings.decode import Decoder
-from swcpd_stream.readings.devices import name_from_key
+from swcpd_stream.readings.devices import as_names, name_from_key
 from swcpd_stream.readings.documents import DocumentReader
 from swcpd_stream.readings.files import read_file, table_layout, table_rows
 from swcpd_stream.readings.files.columns import find_columns
@@ -143,12 +143,14 @@ def _record_fields(
             break
     kinds = [(roles.format, roles.device, roles.time, roles.naming) for roles in all_roles]
     usual = all_roles[kinds.index(Counter(kinds).most_common(1)[0][0])] if rows else Roles("", {})
+    # A key stands in for an empty device field, but not once a setting names that field.
+    named = all(all(as_names([row.get(path) for row in rows])) for path in usual.device)
     return Fields(
         _as_columns(rows),
         usual,
         Counter(roles.format for roles in all_roles),
         {path for roles in all_roles for path in roles.values},
-        alike=len({kind[1:3] for kind in kinds}) == 1,
+        alike=named and len({kind[1:3] for kind in kinds}) == 1,
         decimal=payload.decimal,
     )
 

@@ -60,8 +60,8 @@ class DocumentReader:
         if self._allows("connect") and connect.is_envelope(tree):
             tree = connect.open_envelope(tree, self._settings.max_depth)
             outer = Document("connect", {}, "payload.")
-        if self._settings.format != "json" and connect.is_change(tree):
-            tree, outer = connect.row_after(tree), outer._replace(root=f"{outer.root}after.")
+        if self._allows("connect") and connect.is_change(tree):
+            tree, outer = connect.row_after(tree), Document("connect", {}, f"{outer.root}after.")
         if type(tree) is str:
             tree = parse_embedded(tree)
         if type(tree) is not dict and not (type(tree) is list and tree and type(tree[0]) is dict):

@@ -27,7 +27,7 @@ _TIMES = _ranked(
     "zeitstempel epoch epochtime unixtime unixtimestamp date "
     "createdat reportedat sentat publishedat receivedat enqueuedtime"
 )
-_SURE_TAG_NAMES = _ranked("tag tagname tagpath varname metricname measurename pointname")
+_SURE_TAG_NAMES = _ranked("tag tagname tagpath varname metricname measurename pointname field")
 _TAG_NAMES = _ranked(
     "tag tagname tagpath varname name metric metricname measurement measurename parameter variable "
     "signal point pointname key tagid sensor sensorname sensortype sensorid channel type"

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -229,9 +230,9 @@ class _Parser:
         try:
             self._add_numbers(rows, np.fromiter(numbers, np.int64, len(numbers)))
         except OverflowError:
-            fits = np.array([abs(number) < 2**63 for number in numbers])
+            fits = np.array([-(2**63) <= number < 2**63 for number in numbers])
             self._refuse(rows[~fits], _OUTSIDE)
-            self._add_whole_numbers(rows[fits], [n for n in numbers if abs(n) < 2**63])
+            self._add_whole_numbers(rows[fits], list(compress(numbers, fits)))
 
     def _add_numbers(self, rows: Rows, numbers: NDArray[Any]) -> None:
         if numbers.dtype.kind == "f":

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -15,6 +16,8 @@ CLIENT_PREFIX = "SWCPD_KAFKA_"
 CONFIG_VARIABLE = "SWCPD_CONFIG"
 # Kubernetes sets these for any Service whose name starts with "swcpd".
 SERVICE_LINK = re.compile(r".*_(SERVICE_HOST|SERVICE_PORT(_.+)?|PORT_\d+_(TCP|UDP)(_.+)?)")
+# What a word processor or a web page leaves in place of a space or a quote.
+LOOK_ALIKE = re.compile(r"[\u00a0\u200b\u2018\u2019\u201c\u201d]")
 SECRET_FILES = {f"{key}_file": key for key, option in OPTIONS.items() if option.secret}
 KEYS = {*OPTIONS, *SECRET_FILES}
 
@@ -22,10 +25,13 @@ Given = dict[str, object]
 
 
 def from_file(path: Path) -> Given:
+    text = _read_text(path, "the settings file")
     try:
-        return from_table(tomllib.loads(_read_text(path, "the settings file")))
+        return from_table(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise FixSettingsError(f"{path} is not valid TOML: {error}") from None
+        odd = LOOK_ALIKE.search(text)
+        hint = f"; retype each {unicodedata.name(odd[0]).lower()}" if odd else ""
+        raise FixSettingsError(f"{path} is not valid TOML: {error}{hint}") from None
 
 
 def from_table(table: Mapping[str, object]) -> Given:

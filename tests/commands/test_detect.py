@@ -108,6 +108,7 @@ def test_a_terminal_gets_a_progress_bar_and_the_pipe_only_events(tmp_path):
             "features names rmp, which no reading has; the nearest is rpm",
         ),
         ('exclude = ["RPM"]', "exclude names RPM, which no reading has; the nearest is rpm"),
+        ("window =\N{NO-BREAK SPACE}32", "retype each no-break space"),
         ('when = "rmp > 100"', "when names rmp"),
         ("min_effect = { tmp = 2 }", "min_effect names tmp"),
         ('[[profile]]\nmatch = "q*"', "profile 1 (q*) applies to no device"),
@@ -115,7 +116,7 @@ def test_a_terminal_gets_a_progress_bar_and_the_pipe_only_events(tmp_path):
         ("[detector]\nwindow = 32", "there is no section [detector]"),
     ],
 )
-def test_a_setting_that_fits_nothing_is_named(tmp_path, settings, warning):
+def test_a_slip_in_the_settings_is_named(tmp_path, settings, warning):
     config = write(tmp_path, settings, "settings.toml")
     assert warning in detect(write(tmp_path, table(ROWS)), "--config", config)[2]
 
@@ -138,3 +139,8 @@ def test_a_device_that_waits_for_its_turn_in_the_file_is_not_silent(tmp_path):
         ("c", "silent", False),
         ("c", "silent", True),
     ]
+
+
+def test_tags_that_complete_no_reading_are_not_called_unreadable():
+    status, _, errors = detect("-", stdin=b"pump,device=p7 temp=70.1 1767225600\n")
+    assert (status, "too few to complete a reading" in errors) == (1, True)

@@ -254,3 +254,24 @@ def test_sensor_is_a_tag_where_the_key_names_the_device():
     page = inspect_topic([row for _, row in readings], [key for key, _ in readings])
     assert tomllib.loads(page).items() >= {"device": "@key", "tag_name": "sensor"}.items()
     assert "2 features: x, y" in page
+
+
+def test_a_date_beside_an_epoch_leaves_the_epoch_as_it_is(tmp_path):
+    rows = [{"device": d, "date": 20260101, "time": s, "temp": t} for d, s, t, _ in plant()]
+    assert "time_unit" not in tomllib.loads(run("inspect", save(tmp_path, rows)))
+
+
+def test_a_device_field_that_the_key_must_stand_in_for_is_not_set():
+    values = [encoded({"device": name, "temp": 70}) for name in ("p7", None, "p7")]
+    sample = TopicSample("t", Records(values, key=lambda _: b"p7"), np.zeros(3, np.int64))
+    settings = settings_from({})
+    assert "device" not in tomllib.loads(write_page(inspect(sample, settings), settings))
+
+
+def test_an_export_that_begins_with_one_tag_is_still_read_as_tags(tmp_path):
+    rows = [
+        {"DateTime": spelt(s), "TagName": d, "Value": t, "wwResolution": 1000}
+        for d, s, t, _ in sorted(plant())
+    ]
+    page = run("inspect", save(tmp_path, rows, "csv"), "--records", 100)
+    assert "tag_name" not in tomllib.loads(page) and "One tag a record" in page

@@ -91,3 +91,8 @@ def test_an_object_around_the_readings_may_be_larger_than_a_record(
     export = {"meta": {"device": "p[7"}, "data": items, "next": None}
     found = read(tmp_path, json.dumps(export, indent=indent), max_record_bytes=200)
     assert found.readings == [("p[7", n, {"temp": 70}) for n in range(50)]
+
+
+def test_tags_can_be_switched_off_for_a_table(tmp_path):
+    found = read(tmp_path, table(["1,a,70.5,3"], "ts,tag,value,setpoint"), tag_name="@none")
+    assert found.readings == [("log", 1, {"value": 70.5, "setpoint": 3})]

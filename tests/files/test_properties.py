@@ -82,6 +82,8 @@ SEEDS = [
     "ts,tag,value\n" + "".join(f"{iso(i // 2)},t{i % 2},{i}\n" for i in range(6)),
     '"a","b"\n"1",2,3\n"2",4,5\n',
     "1 2\n3 4\n",
+    "Date;Time;x;p\n" + "".join(f"20260113;9300{i};{i};1,{i} kPa\n" for i in range(6)),
+    json.dumps({"device": "p7", "data": RECORDS, "next": None}),
     "x\n1,5\n",
     "\n".join(map(json.dumps, RECORDS)),
     json.dumps(RECORDS, indent=1),
@@ -106,8 +108,9 @@ def test_any_bytes_give_readings_or_a_named_error(tmp_path, monkeypatch, seed):
     for _ in range(FUZZ_ROUNDS):
         path = write(tmp_path, mutated(rng))
         monkeypatch.setattr(source, "BLOCK_BYTES", rng.choice([32, 4096]))
+        settings = PayloadSettings(max_record_bytes=rng.choice([150, 4096]))
         try:
-            readable += bool(flatten(read_files([path], PayloadSettings())).readings)
+            readable += bool(flatten(read_files([path], settings)).readings)
         except (StopError, FixSettingsError) as error:
             assert "log.csv" in str(error) or "date_order" in str(error)
     assert readable > FUZZ_ROUNDS / 3

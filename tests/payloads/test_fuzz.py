@@ -39,6 +39,14 @@ TREES = [
     {"device": "a", "ts": 5, "p": [{"u": 1, "n": "a"}], "a.b": 1, "a": {"c": 2}},
     {"device": "a", "z": 1, "values": [{"name": "x", "value": 1}]},
     {"clientid": "a", "payload": '{"ts": 1, "x": [1]}'},
+    {"device": {"string": "a"}, "ts": {"seconds": START, "nanos": 5}, "x": {"double": 1.5}},
+    {"device": "a", "ts": [1, 2], "x": [1.5, 2], "y": {"0": 1, "1": 2}},
+    {"columns": ["ts", "x"], "data": [[1, 2]]},
+    {"device": "a", "x": [{"ts": 1, "value": 1}], "y": [{"ts": 1, "value": 2}]},
+    {"id": "x", "v": 1.5, "q": True, "t": START},
+    {"op": "c", "source": {}, "after": {"device": "a", "x": 1}},
+    {"topic": "t", "partition": 0, "offset": 1, "key": "a", "x": 1.5},
+    {"device": "a", "date": 20260113, "time": 93000, "x": 1.5},
     METRIC,
     {"metrics": [METRIC, METRIC]},
     {"schema": {"fields": [{"field": "x", **DECIMAL}, STAMP]}, "payload": {"x": "AQ==", "ts": 1}},
@@ -61,6 +69,7 @@ LEAVES = [
     *(float("nan"), float("inf"), START, START + 0.5, 20260101120000, 20261301120000.5),
     *("", " ", "a", "007", "1e5", "1,5", "n/a", "true", "é°", "\n", '"', "\\", "[1]", '{"x":1}'),
     *("01/02/2026", "2026-02-30", "10:00", "0001-01-01T00:00+01:00", "9999-12-31 23:59:60"),
+    *("1-2-26 3:04 CET", "2026-01-01 10:00 IST", "/Date(1)/", "125:00", 202601011200),
     *("x" * 600, [], {}, [1, None], [{}], {"x": 1}, [{"ts": 1, "x": 1}]),
 ]
 KEYS = ["", ".", "a", "a.c", "x", "ts", "device", "name", "value", "sensor", "bn", "n", "v", "t"]
@@ -73,6 +82,7 @@ SETTINGS = [
     {"device": "@key", "time": "@kafka", "decimal": ",", "text_fields": frozenset({"mode", "x"})},
     {"tag_name": "mode", "tag_value": "x", "time_unit": "days", "timezone": "America/Nome"},
     {"format": "json", "time": "ts", "time_unit": "s"},
+    {"time_unit": "digits", "timezone": "UTC-03:30"},
     {"max_depth": 2, "max_name_length": 9, "max_record_bytes": 90},
     *({"format": name} for name in ("connect", "senml", "telegraf", "influx", "avro", "lorawan")),
 ]

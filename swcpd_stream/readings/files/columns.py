@@ -114,6 +114,8 @@ class _Finder:
         return self._take(found)
 
     def tags(self, tag: str | None, value: str | None) -> tuple[str | None, str | None]:
+        if tag == "@none":
+            return None, None
         if not (tag or value) and {"_field", "_value"} <= set(self.free):  # InfluxDB's export.
             tag, value = "_field", "_value"
         texts = [name for name in self.free if self.kinds[name] == "word"]
