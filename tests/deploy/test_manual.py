@@ -1,11 +1,15 @@
 """The README and the pages under docs/ hold together."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from swcpd_stream.cli.display import describe_message
+from tests.support.kafka import PATIENCE, unique
 from tests.support.programs import ROOT
 from tests.support.workers import swcpd
 
@@ -39,3 +43,30 @@ def test_the_readme_shows_a_real_event():
     [event] = swcpd("detect", ROOT / "examples" / "pumps.csv").stdout.splitlines()
 
     assert describe_message(event.encode()).plain in README.read_text(encoding="utf-8")
+
+
+def test_the_commands_of_the_first_event_page_end_in_that_event(broker, tmp_path):
+    page, topic = (ROOT / "docs" / "first-event.md").read_text(encoding="utf-8"), unique("topic")
+    commands = "\n".join(re.findall(r"^swcpd .+$", page, re.MULTILINE))
+    commands = commands.replace("localhost:9092", broker.address).replace("sensors", topic)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "SWCPD_GROUP": topic,
+        "SWCPD_OUTPUT_TOPIC": f"{topic}.out",
+        "SWCPD_HTTP_PORT": "0",
+        "SWCPD_UNTIL_END": "true",
+    }
+    done = subprocess.run(
+        ["sh", "-ec", commands],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+
+    assert done.returncode == 0, done.stderr
+    backtested, tailed = done.stdout.split("\n", 1)
+    assert tailed == describe_message(backtested.encode()).plain + "\n"
+    assert (tmp_path / "report.html").exists()
