@@ -68,7 +68,7 @@ class Pool(ABC):
 
         rows, counts: (devices,), distinct rows and how many readings each brings, at least one.
         times: (readings,), microseconds or NO_TIME, device after device, oldest first.
-        values: (readings, width), in that order. NaN is missing; all else is finite. Left unchanged.
+        values: (readings, width), in that order. NaN is missing, all else finite. Left unchanged.
         """
 
     @abstractmethod

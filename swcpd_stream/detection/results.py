@@ -28,9 +28,7 @@ class FeatureChange:
     before: Moments
     after: Moments
     partner: str | None = None  # The other feature of a relation.
-    rate_per: Literal["second", "reading"] | None = (
-        None  # Set where the moments are a counter's rate.
-    )
+    rate_per: Literal["second", "reading"] | None = None  # Set for a counter's rate.
 
 
 @dataclass(frozen=True)

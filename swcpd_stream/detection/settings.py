@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import timedelta
+from numbers import Real
 from typing import Literal
 
 from swcpd_stream.errors import FixSettingsError
@@ -39,8 +40,10 @@ class DetectorSettings:
                 f"an even number of readings from {MIN_WINDOW} to {MAX_WINDOW}",
             ),
             "false_alarm_every": (
-                budget > timedelta(0) if isinstance(budget, timedelta) else budget >= 100,
-                "at least 100 readings, or a duration such as 30d",
+                budget > timedelta(0)
+                if isinstance(budget, timedelta)
+                else isinstance(budget, Real) and budget >= 100,
+                "at least 100 readings, or a duration (30d in settings, a timedelta in Python)",
             ),
             "min_effect": (self.min_effect >= 0, "0 or more"),
             "feature_min_effect": (

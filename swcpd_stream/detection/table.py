@@ -90,7 +90,8 @@ class Table:
                 for axis, length in enumerate(column.shape)
             ]
             if tuple(map(len, index)) == narrow.columns[name].shape:
-                self._arrays[name][(row, *np.ix_(*index))] = narrow[name][narrow_row]
+                cells = np.ix_(np.array([row]), *index)
+                self._arrays[name][cells] = narrow[name][narrow_row]
 
     def _grow(self, capacity: int) -> None:
         # Spare rows stay untouched, so they cost address space and no memory.

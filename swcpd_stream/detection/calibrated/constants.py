@@ -6,7 +6,7 @@ STEPS_A_WINDOW = 4  # Finer steps cost time and teach nothing new about a usual 
 NEAR_MISS = 0.4  # A change between two steps still lifts one of them to this score.
 TRIM_ONE_IN = 16  # Each end of a half loses this share, so that an error code weighs nothing.
 FEWEST_READINGS = 3  # In a half: with fewer, the median could be an error code.
-DENSE_SHARE = 0.4  # Of a half. A sparser feature is tested alone: its spread is too uncertain a unit.
+DENSE_SHARE = 0.4  # Of a half. A sparser feature is tested alone: its spread is too uncertain.
 LARGEST_VALUE = 1e140  # Values are clipped here, so that sums of their squares stay finite.
 SMALLEST_MOVE = 1e-140  # And the square of this is still above zero.
 ROUNDING = 1e-13  # A move below this share of a value may come from floating point alone.
@@ -39,33 +39,34 @@ CORRELATION_CAP = 0.95  # Keeps Fisher's transform finite for features that copy
 LOG_SPREAD_VARIANCE = 1.4  # Times 1/n: of the log ratio of two trimmed spreads of normal noise.
 SPREAD_VARIANCE = 1.2  # Times variance/n: of their difference.
 CORRELATION_VARIANCE = 2.2  # Times 1/n: of the difference of two of Fisher's transforms.
-LOG_ROUGHNESS_VARIANCE = 1.6  # Likewise, of the moves from reading to reading.
+LOG_ROUGHNESS_VARIANCE = 1.6  # Times 1/n: of the log ratio of two halves' moves.
 SLOPE_ROUGHNESS = 3.5  # Times spread/n: the moves of a straight line, which are no noise.
 SLICE_MEAN = 4.0  # Times 1/n: a slice between two clipped samples of unit normal noise.
 FEWEST_SLICES = 4.0  # The sliced score is a mean over at least so many, live or not.
 
 # Usual sizes
 
-MEMORY = 128  # Steps. Later ones weigh more, so that a troubled start is soon forgotten.
-RECENCY = 1.0
+MEMORY = 64  # Steps. More would barely lower a threshold, and follow a new regime more slowly.
 WARM_STEPS = 3  # The fewest from which a size can be guessed at all.
-YOUNG_CAP = 48.0  # Over the number of steps: an early size may be far too small by chance.
+PRIOR_STEPS = 8  # Until about then, a slow feature's smoothness says more than what was learnt.
 LEARNING_CAP = 4.0  # A step teaches at most this many usual sizes, so a change teaches little.
 WANDERING = 2.5  # A level that moves this much more than white noise would has a course of its own.
 NOISE_FOLLOWING = 0.7  # Below 1, so that chance in the noise of one window seldom costs power.
 KNOWN_NOISE_READINGS = 12  # In a half. The spread of fewer is too often far too small.
 STEEPEST_WANDER = 12.0  # Times n: twice that of a straight line. More is a jump, not a course.
 SLOW_FOLLOWING = 0.3  # The spread of a slow feature varies far more by chance.
-NOISE_MEMORY = 4  # Steps. A slow feature's noise counts as changed once it has stayed so.
+NOISE_MEMORY = 8  # Steps. A slow feature's noise counts as changed once it has stayed so.
 NOTABLE_SPREAD = 1.0  # Usual sizes. A cycle's spread all but vanishes at each peak, or each night.
 NOISE_SLACK = 2.0, 100.0  # How far noise falls by chance: white noise, and a slow process.
 
 # Thresholds
 
 FAMILIES = 4  # Level, spread, relation and the sliced score share the budget equally.
-FREEDOM = 3.0, 1.1  # Of a usual size: at the start, and for each step. Steps overlap, so below 1.
+FREEDOM = 3.0, 1.1  # Of a usual size: at the start, and for each step. Floors back it up.
+WHITE_RELIEF = 0.9  # The spread of noise without a course tells its level's usual size once more.
 SPREAD_DIFFERENCE_MARGIN = 1.5  # A difference of spreads has a longer tail than a normal law.
-SLICED_MARGIN = 1.8  # So has the sliced score than the Gamma law of its variance.
+SLICED_MARGIN = 2.2  # So has the sliced score than the Gamma law of its variance.
+SLICED_RECENCY = 1.5  # Above 1, later steps weigh more in that variance, so its prior fades.
 SLICED_PRIOR_STEPS = 2  # Until it is learnt, its relative variance is taken as 1.
 ASSUMED_PERIOD = 1e6  # Microseconds between readings that have no times.
 BUDGET_RANGE = 1e2, 1e13  # In readings, for a budget that is given as a duration.
@@ -73,17 +74,14 @@ BUDGET_RANGE = 1e2, 1e13  # In readings, for a budget that is given as a duratio
 # Events
 
 SETTLE = 0.375  # Windows after the onset before an event, so that "after" can be described.
-QUICK_SETTLE = 0.25  # Fewer readings describe a change of level that is plain.
-PLAIN_SCORE = 1.0
+LEVEL_SETTLE = 0.25  # Fewer readings describe a change of level.
 SILENCE = 1.125  # Windows after the onset before the next: the change has left the window.
 LISTING_TAIL = 0.002  # The chance that an event lists a bystander, for each kind.
 FAINT_SHARE = 0.2  # Of the best feature's score: those above it place the onset of a faint shift.
-FAINT_RATIO = 6.6  # Of a faint shift of all features, the clearest must reach the 1% level.
+RANK_SCORE = 3.0  # Ranks must agree by so many standard errors: a few outliers cannot do that.
 LISTING_RANK_SCORE = 2.5  # The same for a feature that does not carry the event.
-HEAVY_TAILS = 1.25  # A log spread that varies this much more than normal: ranks alone keep the budget.
-FULL_RANK_SHARE = 0.87  # Of the threshold in standard errors: ranks have short tails.
 RANK_SHARE = 0.85  # Few readings cannot reach that: this share of their utmost must do.
-RANK_SCORE = 3.5  # Ranks must agree by so many standard errors: a few outliers cannot do that.
+HEAVY_TAILS = 1.1  # Where a log spread varies this much more than normal, ranks keep the budget.
+FULL_RANK_SHARE = 0.87  # Of the threshold in standard errors, since ranks have short tails.
 SHARPNESS = 0.5  # A jump leaves at most this share of the variance that a straight line does.
-VARIANT = 3
 GROSS_ERROR = 8.0  # In spreads. A reading further out is left out of reported means.

@@ -6,7 +6,6 @@ from operator import itemgetter
 
 import numpy as np
 
-from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, largest
 from swcpd_stream.detection.calibrated.counters import typical_period
 from swcpd_stream.detection.calibrated.drift import Shift
@@ -15,6 +14,8 @@ from swcpd_stream.detection.calibrated.suspects import Suspects, assign_blame, f
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.pool import Pool
 from swcpd_stream.detection.results import Change, Findings
+
+SHIFT, SCATTER = 1, 2
 
 
 def decide(
@@ -26,8 +27,8 @@ def decide(
     """
     layout = tape.layout
     onsets, sharp = find_onsets(layout, suspects)
-    plain = largest(suspects.scores.level) >= c.PLAIN_SCORE
-    ripe = np.flatnonzero(layout.window - onsets >= np.where(plain, layout.quick_settle, layout.settle))
+    settle = np.where(largest(suspects.scores.level) >= 1, layout.level_settle, layout.settle)
+    ripe = np.flatnonzero(layout.window - onsets >= settle)
     if not len(ripe):
         return []
     suspects, onsets, sharp = suspects.take(ripe), onsets[ripe], sharp[ripe]
@@ -39,7 +40,6 @@ def decide(
         period = typical_period(tape.windows(tape.times, layout.window + 1)[steps, devices])
         blame.rescale(per_second(counter, period))
     blame.drop_small(pool.settings.min_effect, own_units[ripe])
-    
 
     ends = tape.ends[steps, devices]
     firsts = ends - layout.window + onsets
@@ -92,7 +92,8 @@ def _first_of_each_change(
         if end < silent[device]:
             continue
         row, own = tape.rows[device], carrying[place]
-        if sharp[place] or end > unsettled[device] or not _goes_on(table["course"][row, own], courses[place, own]):
+        rested = end > unsettled[device]
+        if rested or sharp[place] or not _goes_on(table["course"][row, own], courses[place, own]):
             chosen.append(place)
             silent[device] = firsts[place] + layout.silence
             table["course"][row] = courses[place]
@@ -102,20 +103,13 @@ def _first_of_each_change(
 
 
 def _courses(blame: Blame) -> Array:
-    """For each feature 0, or RISE or FALL; doubled for a change of spread."""
+    """For each feature SHIFT or SCATTER, negative for a fall, or 0 where it did not change."""
     effects = np.sign(blame.effects()) * (blame.evidence > 0)
-    return np.asarray(effects * np.where(blame.kind == SPREAD, 2, 1), np.int8)
+    return np.asarray(effects * np.where(blame.kind == SPREAD, SCATTER, SHIFT), np.int8)
 
 
 def _goes_on(earlier: Array, later: Array) -> bool:
-    import os
-    v = c.VARIANT
-    same = earlier == later
-    settle = (abs(earlier) == 1) & (later == -2)
-    noisy = (earlier == 2) & (abs(later) == 1)
-    if v == 0: return bool(same.any())
-    if v == 1: return bool(same.all())
-    if v == 2: return bool((same | settle | noisy).any())
-    if v == 3: return bool((same | settle | noisy).all())
-    if v == 4: return bool((same | noisy).any())
-    if v == 5: return bool((same | noisy).all())
+    """Whether the courses of some features are all the aftermath of their earlier ones."""
+    settles = (np.abs(earlier) == SHIFT) & (later == -SCATTER)
+    was_noise = (earlier == SCATTER) & (np.abs(later) == SHIFT)  # A ramp begins as a wider spread.
+    return bool(((earlier == later) | settles | was_noise).all())

@@ -79,7 +79,7 @@ def rate_unit(counter: bool, period: float) -> Literal["second", "reading"] | No
 
 
 def per_second(counter: Array, period: Array) -> Array:
-    """What turns the rises a reading of counters (n, features) into rates, where times are known."""
+    """What turns counters' rises a reading (n, features) into rates, where times are known."""
     return np.where(counter & (period > 0)[:, None], SECOND / np.maximum(period, 1e-3)[:, None], 1)
 
 

@@ -33,7 +33,7 @@ def follow_health(pool: Pool, tape: Tape, moves: Moves, findings: Findings) -> A
         run = idle[freezes], moves.value[freezes], moves.resolution[freezes]
         freezes[freezes] = _is_freeze(windows.T, *run)
     if not freezes.any() and earlier.max() < tape.ends.min() - 2 * tape.layout.history:
-        return freezes
+        return np.asarray(freezes)
 
     frozen = running(np.maximum, earlier, np.where(freezes, ends, earlier)) > moves.last_move
     last_frozen = running(np.maximum, earlier, np.where(frozen, ends, earlier))

@@ -24,7 +24,7 @@ class Layout:
         self.midway = self.step // 2
         self.history = self.window + self.midway
         self.settle = max(c.FEWEST_READINGS, round(c.SETTLE * self.window))
-        self.quick_settle = max(c.FEWEST_READINGS, round(c.QUICK_SETTLE * self.window))
+        self.level_settle = max(c.FEWEST_READINGS, round(c.LEVEL_SETTLE * self.window))
         self.silence = round(c.SILENCE * self.window)
         # A size is used two steps after it is learnt.
         self.warm_up = (math.ceil(self.window / self.step) + c.WARM_STEPS + 1) * self.step

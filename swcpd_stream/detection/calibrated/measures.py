@@ -48,6 +48,7 @@ class Measures(Arrays):
     axes: Contrast
     axis_slices: Array  # (windows, features)
     log_roughness: Array  # (windows, features): the squared log ratio of the halves' moves.
+    smoothness: Array  # (windows, features): variance over half that of moves: 1 if white.
     slices: Array  # (windows, projections)
     relations: Array  # (windows, pairs): the squared change of Fisher's transform.
     span: Array  # (windows,): microseconds, or 0 where unknown.
@@ -103,14 +104,19 @@ def measure(
     complete = summary.count.min() == layout.half
     slope = c.SLOPE_ROUGHNESS / layout.half * (older + newer) / 2
     smooth = (slope + c.ROUNDING_SPREAD * axes.resolution) * unit
-    log_roughness = _log_roughness(centred, smooth, complete)
+    moves, share = _move_sizes(centred, complete)
+    log_roughness = np.log((moves[..., 1] + smooth) / (moves[..., 0] + smooth)) ** 2 * share
+    ratios = summary.spread * unit[..., None] / (moves + 1e-6)
+    smoothness = 2 * np.minimum(ratios[..., 0], ratios[..., 1]) ** 2
     if not complete:
         np.copyto(centred, 0, where=np.isnan(centred))
     shift = np.clip((summary.level[..., 1] - summary.level[..., 0]) * unit, -1e6, 1e6)
     slices = _project(centred, shift.astype(np.float32), directions, order)
     first, last = times[..., 1].reshape(-1), times[..., -1].reshape(-1)
     span = ((last - first) * ((first != NO_TIME) & (last > first))).astype(np.float64)
-    return Measures(axes, axis_slices, log_roughness, slices, _relations(layout, centred), span)
+    return Measures(
+        axes, axis_slices, log_roughness, smoothness, slices, _relations(layout, centred), span
+    )
 
 
 def is_dense(layout: Layout, axes: Contrast) -> Array:
@@ -131,8 +137,11 @@ def _centre(halves: Array, summary: Summary, unit: Array) -> Array:
     return halves.astype(np.float32)
 
 
-def _log_roughness(centred: Array, smooth: Array, complete: bool) -> Array:
-    """Noise shows in the moves from reading to reading even where a slow course hides it."""
+def _move_sizes(centred: Array, complete: bool) -> tuple[Array, Array]:
+    """The size of each half's moves, and the share of them that the sparser half has.
+
+    Noise shows in the moves from reading to reading even where a slow course hides it.
+    """
     series, moves = centred.reshape(-1), np.empty_like(centred)
     np.subtract(series[1:], series[:-1], out=moves.reshape(-1)[1:])
     moves = moves[..., 1:]  # The first of each half reaches back into another.
@@ -142,8 +151,7 @@ def _log_roughness(centred: Array, smooth: Array, complete: bool) -> Array:
         count -= total(missing)
         np.copyto(moves, 0, where=missing)
     sizes = np.sqrt(np.vecdot(moves, moves) / np.maximum(count, 1)) + c.SMALLEST_MOVE
-    log_ratio = np.log((sizes[..., 1] + smooth) / (sizes[..., 0] + smooth))
-    return np.asarray(log_ratio**2 * np.minimum(count[..., 0], count[..., 1]) / moves.shape[-1])
+    return sizes, np.minimum(count[..., 0], count[..., 1]) / moves.shape[-1]
 
 
 def _slice(gaps: Array, order: float) -> Array:

@@ -57,7 +57,9 @@ def follow_moves(table: Table, tape: Tape) -> Moves:
     table["resolution"][rows], table["rises"][rows] = grades[-1], rises[-1]
     table["moving_steps"][rows] = np.minimum(moving_steps[-1], c.HABITUAL_STEPS)
     resolution = np.exp2(grades * (grades < UNKNOWN_RESOLUTION) / GRADES) * (moving_steps > 0)
-    quiet_shift = np.where(_is_digit(resolution, value, moving_steps), c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT)
+    quiet_shift = np.where(
+        _is_digit(resolution, value, moving_steps), c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT
+    )
     quiet_shift[(rises >= c.LIKELY_COUNTER_RISES) & (resolution <= 1)] = c.LEAST_TICKS
     quiet_shift[counter] = c.LEAST_SHIFT
     recast = counter != previous(old_rises >= c.COUNTER_RISES, counter)

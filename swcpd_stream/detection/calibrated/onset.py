@@ -7,13 +7,11 @@ from swcpd_stream.detection.calibrated.arrays import Array, total
 from swcpd_stream.detection.calibrated.summaries import summarise
 
 LEAST_VARIANCE = 1e-12  # Of a series whose range is 1: above the rounding of its running sums.
-POOLED_READINGS = (
-    1.0  # Each side's variance leans on the other's, so a few close readings fool nobody.
-)
+POOLED_READINGS = 1.0  # Each side's variance leans on the other's: a few readings may lie close.
 
 
 def standardise(series: Array, resolution: Array) -> tuple[Array, Array]:
-    """Series (n, window) without outliers, about 0 and within a range of 1; and their resolution."""
+    """Series (n, window) without outliers, about 0 and in a range of 1; and their resolution."""
     halves = summarise(series.reshape(len(series), 2, series.shape[1] // 2))
     low, high = halves.low.min(axis=1)[:, None], halves.high.max(axis=1)[:, None]
     width = np.maximum(high - low, resolution[:, None])

@@ -14,7 +14,7 @@ from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.calibrated.measures import Contrast, Measures, is_dense
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.calibrated.thresholds import Thresholds
-from swcpd_stream.detection.calibrated.usual import Usual, differences, learn, lesson_weight
+from swcpd_stream.detection.calibrated.usual import Usual, differences, learn
 from swcpd_stream.detection.table import Table
 
 
@@ -60,11 +60,16 @@ def axis_scores(
     slack = np.minimum(c.NOISE_SLACK[0] * wander, c.NOISE_SLACK[1])
     ceiling = slack * wander * 2 * (np.maximum(older, newer) + resolution**2) / size
     ceiling[size < c.KNOWN_NOISE_READINGS] = np.inf
-    noise = np.where(wander > c.WANDERING, c.SLOW_FOLLOWING * np.minimum(calmer, sizes.noise), calmer)
-    usual_level = np.maximum(np.minimum(sizes.level, ceiling), c.NOISE_FOLLOWING * wander * 2 * noise / size)
+    noise = np.where(
+        wander > c.WANDERING, c.SLOW_FOLLOWING * np.minimum(calmer, sizes.noise), calmer
+    )
+    usual_level = np.maximum(
+        np.minimum(sizes.level, ceiling), c.NOISE_FOLLOWING * wander * 2 * noise / size
+    )
     # A level with a course of its own goes further in a window that spans more time.
     stretch = np.clip(2 * span / np.maximum(usual.span, 1) - 1, 1, 1e6)[:, None]
-    usual_level *= 1 + np.maximum(1 - c.WANDERING / wander, 0) * (stretch**2 - 1)
+    course = 1 - c.WANDERING / wander
+    usual_level *= np.where(course > 0, 1 + course * (stretch**2 - 1), c.WHITE_RELIEF)
 
     least = (np.where(calmer < rounding, axes.quiet_shift, c.LEAST_SHIFT) * resolution) ** 2
     level /= np.maximum(limit * usual_level, settled * (older + newer) / (2 * size)) + least
@@ -103,16 +108,18 @@ def mean_slice(layout: Layout, measures: Measures, usual: Usual) -> Array:
 def learn_joint(table: Table, tape: Tape, axes: Contrast, joint: Joint, usual: Usual) -> Joint:
     """Learn from every step of a tape."""
     layout = tape.layout
-    weight = (axes.usable * lesson_weight(usual.learnt + 2)).astype(np.float32)
+    weight = (axes.usable / np.minimum(usual.learnt + 2, c.MEMORY)).astype(np.float32)
     weight[(usual.learnt == 0) & axes.usable] = 1
     first, second = weight.take(layout.first, axis=1), weight.take(layout.second, axis=1)
     pair_weight = np.maximum(first, second) * (first * second > 0)
     warm = usual.device_learnt >= c.WARM_STEPS
-    steps = usual.device_learnt - c.WARM_STEPS + 1 + c.SLICED_PRIOR_STEPS
+    steps = np.maximum(usual.device_learnt - c.WARM_STEPS + 1 + c.SLICED_PRIOR_STEPS, 1)
+    # Later lessons weigh more, or the prior would outweigh the small scatter of many slices.
+    scatter_weight = warm * c.SLICED_RECENCY / (steps - 1 + c.SLICED_RECENCY)
     scatter = np.minimum(joint.sliced - 1, c.LEARNING_CAP) ** 2
     lessons: list[tuple[Array, Array | float, Array]] = [
         (joint.relations, c.CORRELATION_VARIANCE / layout.half, pair_weight),
-        (scatter[:, None], 0.0, (warm * lesson_weight(np.maximum(steps, 1)))[:, None]),
+        (scatter[:, None], 0.0, scatter_weight[:, None]),
     ]
     known = learn(table, ("usual_pairs", "usual_scatter"), tape.rows, len(tape.ends), lessons)
     return Joint(known[:, :-1], known[:, -1])
@@ -128,7 +135,9 @@ def judge(
 ) -> Scores:
     axes = measures.axes
     limit = thresholds.axis(usual.learnt)
-    level, spread = axis_scores(layout.half, axes, usual, measures.span, limit, thresholds.settled())
+    level, spread = axis_scores(
+        layout.half, axes, usual, measures.span, limit, thresholds.settled()
+    )
 
     size, active = axes.size, np.minimum(axes.active[..., 0], axes.active[..., 1])
     floor = thresholds.settled() * c.LOG_ROUGHNESS_VARIANCE / (layout.half * active * active + 1e-9)
@@ -141,7 +150,9 @@ def judge(
         return np.asarray(np.maximum(first, second, out=first))
 
     moving = np.maximum(active * size, 1)
-    limit = np.where(is_watched(axes, usual) & is_dense(layout, axes), thresholds.pair(usual.learnt), np.inf)
+    limit = np.where(
+        is_watched(axes, usual) & is_dense(layout, axes), thresholds.pair(usual.learnt), np.inf
+    )
     floor = np.maximum(usual_joint.relations, worse(c.CORRELATION_VARIANCE / moving))
     relation = joint.relations / (floor * worse(limit))
 

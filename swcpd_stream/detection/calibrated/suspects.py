@@ -37,7 +37,7 @@ def find_onsets(layout: Layout, suspects: Suspects) -> tuple[Array, Array]:
     scores, resolution = suspects.scores, suspects.traits.resolution + c.SMALLEST_MOVE
     axis = np.maximum(scores.level, scores.spread)
     blamed = axis >= 1
-    placed = blamed.any(axis=1)
+    placed = np.asarray(blamed.any(axis=1))
     rough = (scores.roughness >= 1) & ~placed[:, None]
     placed |= rough.any(axis=1)
     paired = np.flatnonzero(~placed & (largest(scores.relation) >= 1))
@@ -66,8 +66,15 @@ def find_onsets(layout: Layout, suspects: Suspects) -> tuple[Array, Array]:
 def assign_blame(layout: Layout, suspects: Suspects, onsets: Array) -> Blame:
     """Test every feature again, now with the window split at the onset."""
     after = np.arange(layout.window) >= onsets[:, None]
-    sides = np.where(np.stack([~after, after], axis=1)[:, None], suspects.values[:, :, None], np.nan)
-    summary, traits, usual, scores = summarise(sides), suspects.traits, suspects.usual, suspects.scores
+    sides = np.where(
+        np.stack([~after, after], axis=1)[:, None], suspects.values[:, :, None], np.nan
+    )
+    summary, traits, usual, scores = (
+        summarise(sides),
+        suspects.traits,
+        suspects.usual,
+        suspects.scores,
+    )
     axes = contrast(summary, traits.resolution, traits.quiet_shift, traits.usable)
     listing = by_learnt_steps(c.LISTING_TAIL / layout.width)
     tested = layout.half, axes, usual, suspects.span
@@ -96,8 +103,11 @@ def assign_blame(layout: Layout, suspects: Suspects, onsets: Array) -> Blame:
     blame.evidence[:] = np.maximum(level * shifted, spread * by_spread)
 
     # Only a feature whose own test passed, and still holds, can carry an event.
-    heavy = usual.features.log_spread * axes.size > c.LOG_SPREAD_VARIANCE * (c.HEAVY_TAILS + 2 / np.sqrt(usual.learnt + 1))
-    needed = np.where(heavy & ~wandering, c.FULL_RANK_SHARE * np.sqrt(suspects.settled), c.RANK_SCORE)
+    tails = usual.features.log_spread * axes.size / c.LOG_SPREAD_VARIANCE
+    heavy = tails > c.HEAVY_TAILS + 2 / np.sqrt(usual.learnt + 1)  # Two standard errors' doubt.
+    needed = np.where(
+        heavy & ~wandering, c.FULL_RANK_SHARE * np.sqrt(suspects.settled), c.RANK_SCORE
+    )
     passed = np.maximum(np.maximum(scores.level, scores.spread), scores.roughness) >= 1
     blame.decisive[:] = (level_ranks >= needed) & ((scores.level >= 1) | passed & (full_level >= 1))
     blame.decisive |= passed & (spread_ranks >= needed)
@@ -137,7 +147,10 @@ def _blame_roughness(
     noise = moments(steps, summary, blame.resolution[rough][:, None])[1] / np.sqrt(2)
     sizes = np.abs(steps - summary.quantiles[..., after.shape[1] // 2, None])
     later = after[np.nonzero(rough)[0]]
-    holds = agreement(np.fmax(sizes[:, 0], sizes[:, 1]), later, noise[:, 1] > noise[:, 0]) >= needed[rough]
+    holds = (
+        agreement(np.fmax(sizes[:, 0], sizes[:, 1]), later, noise[:, 1] > noise[:, 0])
+        >= needed[rough]
+    )
     rough[rough] = holds
     blame.evidence[rough] = (suspects.scores.roughness * suspects.settled / listing)[rough]
     blame.kind[rough], blame.decisive[rough] = SPREAD, True
@@ -180,6 +193,8 @@ def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Ar
 
 def _add_moments(blame: Blame, sides: Array, summary: Summary, axes: Contrast) -> None:
     blamed = blame.evidence > 0
-    blame.mean[blamed], std = moments(sides[blamed], summary.take(blamed), axes.resolution[blamed][:, None])
+    blame.mean[blamed], std = moments(
+        sides[blamed], summary.take(blamed), axes.resolution[blamed][:, None]
+    )
     known = blame.std[blamed]
     blame.std[blamed] = np.where(known.any(axis=1, keepdims=True), known, std)

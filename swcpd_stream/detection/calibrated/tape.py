@@ -36,7 +36,7 @@ class Tape:
         return self.values[-len(self.ends) * self.layout.step :]
 
     def windows(self, series: Array, length: int, back: int = 0) -> Array:
-        """A view (steps, devices, ..., length) of `values` or `times`, ending `back` before each step."""
+        """A view (steps, devices, ..., length) of a series, ending `back` before each step."""
         start = series[self.layout.history + 1 - back - length :]
         return as_strided(
             start,

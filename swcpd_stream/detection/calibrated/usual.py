@@ -70,14 +70,16 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     np.copyto(level, wander * white, where=troubled_start)
     # Each switch of a flag is as large as the first, so there is nothing to cap.
     flag = (axes.resolution == 1) & (np.maximum(axes.level[..., 0], axes.level[..., 1]) <= 1)
+    # Smooth halves tell of a slow process, whose level goes far: that is learnt at once.
+    implied = np.clip(measures.smoothness**2, 1, size)
     least_slice = c.SLICE_MEAN / size
     lessons = [
-        (level, np.maximum(white, flag / c.LEARNING_CAP), weight),
+        (level, np.maximum(white * implied, flag / c.LEARNING_CAP), weight),
         (log_spread, c.LOG_SPREAD_VARIANCE / size, weight),
         (spread_difference, white, weight),
         (measures.log_roughness, c.LOG_ROUGHNESS_VARIANCE / size, weight),
         (measures.axis_slices, least_slice, weight),
-        (wander, 1.0, lively_weight),
+        (wander, implied, lively_weight),
         (size, size, weight),
         (variance, variance, np.maximum(weight, (weight > 0) / c.NOISE_MEMORY)),
         (measures.slices, c.SLICE_MEAN / tape.layout.half, device_weight[:, None]),
@@ -85,14 +87,13 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     ]
     known = learn(table, ("usual_features", "usual_slices", "usual_span"), rows, steps, lessons)
     features = FeatureSizes(*(known[:, i * width : (i + 1) * width] for i in range(FEATURE_SIZES)))
+    # A slow process may have been still by chance in the few steps that a young size rests on.
+    prior = (features.wander > c.WANDERING) * (2 * c.PRIOR_STEPS / (learnt + c.PRIOR_STEPS))
+    noise = np.minimum(variance, features.noise)
+    features.level = np.maximum(features.level, prior * implied * 2 * noise / size)
     return Usual(
         features, learnt, known[:, FEATURE_SIZES * width : -1], known[:, -1], device_learnt
     )
-
-
-def lesson_weight(number: Array) -> Array:
-    """Of a device's first lesson, its second and so on, such that each counts by its number."""
-    return np.asarray(c.RECENCY / (np.maximum(number, 1) - 1 + c.RECENCY))
 
 
 def learn(
@@ -132,7 +133,7 @@ def learn(
 def _run_means(means: Array, values: Array, least: Array, weights: Array) -> None:
     """The only loop over steps, so it does as little as it can."""
     values *= weights
-    cap = weights * np.maximum(c.YOUNG_CAP * weights, c.LEARNING_CAP)
+    cap = weights * c.LEARNING_CAP
     keep = 1 - weights
     mean, gain = means[1], np.empty_like(means[1])
     maximum, minimum, multiply, add = np.maximum, np.minimum, np.multiply, np.add
@@ -149,4 +150,4 @@ def _count(
     counts = capped_total(start, taught, caps)
     table[column][rows] = counts[-1]
     earlier = np.maximum(np.minimum(previous(start, counts), counts) - 1, 0)
-    return flat(earlier), flat((taught & (counts > 0)) * lesson_weight(counts))
+    return flat(earlier), flat((taught & (counts > 0)) / np.maximum(counts, 1))
