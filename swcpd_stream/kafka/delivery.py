@@ -11,6 +11,7 @@ import structlog
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from swcpd_stream.errors import RetryLaterError, StopError
+from swcpd_stream.kafka.background import in_background
 from swcpd_stream.kafka.clients import Properties, describe_error, is_forbidden, make_producer
 from swcpd_stream.kafka.identity import Identity
 from swcpd_stream.kafka.membership import Membership
@@ -87,11 +88,7 @@ class ExactlyOnce:
         try:
             producer.begin_transaction()
             self._sender.send([*parcel.output, *parcel.snapshots, *parcel.checkpoints])
-            self._repeat(
-                lambda seconds: producer.send_offsets_to_transaction(
-                    parcel.offsets, parcel.voucher, seconds
-                )
-            )
+            self._repeat(lambda seconds: self._send_offsets(producer, parcel, seconds))
             self._repeat(producer.commit_transaction)
         except KafkaException as exception:
             error = self._sender.first_failure(exception.args[0])
@@ -104,6 +101,22 @@ class ExactlyOnce:
     def close(self) -> None:
         self._closed.set()
         self._identity.release()
+
+    def _send_offsets(self, producer: Producer, parcel: Parcel, seconds: float) -> None:
+        """On a thread that can be left behind, with its producer.
+
+        A producer that has seen the group's coordinator leave may wait for it for ever, whatever
+        the timeout and even once it is back (librdkafka issue 5511).
+        """
+        sending = in_background(
+            "offsets",
+            lambda: producer.send_offsets_to_transaction(parcel.offsets, parcel.voucher, seconds),
+        )
+        try:
+            sending.result(max(self._expires - time.monotonic(), 0) + seconds)
+        except TimeoutError:
+            cause = "the group's coordinator did not take the offsets in time"
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, cause, retriable=True)) from None
 
     def _recover(self, error: KafkaError) -> None:
         if not (error.fatal() or error.retriable()):
@@ -127,8 +140,7 @@ class ExactlyOnce:
     def _repeat(self, call: Callable[[float], None]) -> None:
         """A commit that timed out may yet succeed, so it is asked for again and never aborted.
 
-        Once the transaction has expired its producer is given up, for one that has seen the group's
-        coordinator leave may wait for it for ever (librdkafka issue 5511).
+        Once the transaction has expired, a new producer settles it instead.
         """
         while not self._closed.is_set():
             try:

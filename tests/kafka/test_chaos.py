@@ -238,6 +238,21 @@ def test_broker_restart_is_outlasted_and_a_stop_does_not_wait_for_it(tmp_path, f
         assert pipe.notices() == []
 
 
+def test_worker_that_was_idle_through_a_broker_restart_commits_again(tmp_path, fleet):
+    with LocalKafka(tmp_path) as kafka, closing(Pipeline(Broker(kafka.address), tmp_path)) as pipe:
+        pipe.add_input()
+        pipe.send(fleet.records(2 * FIRST_CHANGE))
+        # It keeps its place in the group and its producer, which still knows the old coordinator.
+        flags = ["-X", "session.timeout.ms=120000", "-X", "transaction.timeout.ms=4000"]
+        worker = pipe.start("--snapshot-every=1s", *flags)
+        worker.wait_for(lambda: pipe.is_all_saved(pipe.input), "the last snapshot")
+        kafka.stop()
+        kafka.start()
+        pipe.broker = Broker(kafka.address)  # The test's own client knows the old one too.
+        pipe.send(fleet.records(2 * FIRST_CHANGE))
+        finish(pipe, worker)
+
+
 def test_two_inputs_and_an_idle_partition_survive_a_kill(pipeline, fleet):
     busy, idle = pipeline.add_input(partitions=2), pipeline.add_input(partitions=2)
     # The same names in both topics are different devices.
