@@ -78,13 +78,17 @@ def _blame(sides: list[Array]) -> Blame:
         np.clip(side, summary.low[:, None], summary.high[:, None])
         for side, summary in zip(sides, summaries, strict=True)
     ]
-    level = (_differ(_pooled_ranks(sides), tail) | _differ(clipped, tail / 100)) & (
-        moved > rounding
-    )
+    level = _differ(_pooled_ranks(sides), tail) | _differ(_clip_alike(sides), tail / 100)
+    level &= moved > rounding
     offsets = [np.abs(side - blame.mean[0, :, place, None]) for place, side in enumerate(sides)]
     # Readings on a grid tie, so the least difference of two means would part their offsets.
     offsets = [np.rint(offset / resolution[:, None]) for offset in offsets]
-    spread = _differ(_pooled_ranks(offsets), tail / 10) & (scaled > rounding)
+    spread = _differ(_pooled_ranks(offsets), tail) & (scaled > rounding)
+    # On skewed or coarse readings, chance in the means sways those ranks. It cannot sway the mean
+    # distance from the median.
+    medians = [summary.quantiles[:, summary.quantiles.shape[1] // 2, None] for summary in summaries]
+    distances = [np.abs(side - median) for side, median in zip(sides, medians, strict=True)]
+    spread &= _differ(_clip_alike(distances), tail)
     by_spread = spread & (~level | (scaled > moved))
     blame.kind[0] = np.where(by_spread, SPREAD, LEVEL)
     unit = np.maximum(blame.std[0, :, 0], resolution)
@@ -98,6 +102,13 @@ def _resolution(values: Array) -> Array:
     gaps = np.diff(np.sort(values, axis=1), axis=1)
     smallest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
     return np.asarray(np.maximum(np.where(np.isinf(smallest), 0, smallest), c.SMALLEST_MOVE))
+
+
+def _clip_alike(sides: list[Array]) -> list[Array]:
+    """Without outliers. Cut apart, one sample might lose a digit that the other keeps."""
+    before, after = map(summarise, sides)
+    low, high = np.minimum(before.low, after.low), np.maximum(before.high, after.high)
+    return [np.clip(side, low[:, None], high[:, None]) for side in sides]
 
 
 def _pooled_ranks(sides: list[Array]) -> list[Array]:
