@@ -13,6 +13,8 @@ from swcpd_stream.detection.pool import Pool
 from swcpd_stream.detection.results import Change, FeatureChange, Findings, Moments
 from swcpd_stream.detection.table import Table
 
+DRIFT_ERRORS = 3.0  # Standard errors that each half must clear, where noise rivals the limit.
+
 Shift = tuple[int, int, Array]  # The step and device of an event, and the levels that it moved.
 
 
@@ -47,12 +49,14 @@ class DriftWatch:
         since, as_rate = table["anchor_from"][cells], table["anchor_is_rate"][cells]
         steps, columns = np.arange(len(self.ends))[:, None], np.arange(len(self.limits))
         done = np.full(len(columns), -1)
+        watched = self.usable & (self.ends >= layout.warm_up)
         while True:  # Each round takes every feature to the next step at which it needs work.
             offsets = self.levels - anchors[:, :1]
             distance = np.maximum(offsets.min(axis=2), -offsets.max(axis=2))  # Both halves agree.
             unset = np.isnan(anchors[:, 0]) | (self.is_rate != as_rate)
-            ready = self.usable & (self.ends >= since)
-            due = (shifted | ready & (unset | (distance >= self.limits))) & (steps > done)
+            error = np.hypot(self.spreads.min(axis=2), anchors[:, 1]) / np.sqrt(layout.half)
+            far = distance >= np.maximum(self.limits, DRIFT_ERRORS * error)
+            due = (shifted | watched & (self.ends >= since) & (unset | far)) & (steps > done)
             if not due.any():
                 break
             active = np.flatnonzero(due.any(axis=0))
