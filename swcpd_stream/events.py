@@ -16,6 +16,7 @@ ID_NAMESPACE = uuid.UUID("8d1f6a52-3c0b-4e6f-9a57-6b1de0c4f7a3")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 DEAD_LETTER_BYTES = 64 * 1024
 KEY_BYTES = 1024
+NOTABLE_SHARE = 0.05  # The paper's rule also lists features that merely had some weight.
 
 Time = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
 Source = Annotated[
@@ -119,7 +120,7 @@ def make_event(device: str, method: Method, change: Change, source: Source) -> E
         type="change",
         schema_version=1,
         device=device,
-        summary=summarise(change.features),
+        summary=summarise(change.features, method),
         change_time=format_time(change.change_time),
         detected_time=detected_time,
         change_index=change.change_index,
@@ -196,12 +197,13 @@ def make_dead_letter(
     )
 
 
-def summarise(features: tuple[FeatureChange, ...]) -> str:
+def summarise(features: tuple[FeatureChange, ...], method: Method = "calibrated") -> str:
     """One plain sentence about the feature most to blame, naming the others."""
     if not features:
         return "no feature differs"
     first = features[0]
-    others = [feature.name for feature in features[1:] if feature.name != first.partner]
+    least = NOTABLE_SHARE if method == "paper" else 0
+    others = [f.name for f in features[1:] if f.name != first.partner and f.contribution >= least]
     if not others:
         return _describe(first)
     listed = others[0] if len(others) == 1 else f"{', '.join(others[:-1])} and {others[-1]}"

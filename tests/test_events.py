@@ -57,6 +57,13 @@ def test_summary_is_one_plain_sentence(features, summary):
     assert events.summarise(tuple(features)) == summary
 
 
+@pytest.mark.parametrize(("method", "named"), [("paper", False), ("calibrated", True)])
+def test_summary_names_a_feature_with_a_tiny_share_only_if_a_test_found_it_changed(method, named):
+    slight = FeatureChange("co2", "level", 0.001, 4.0, Moments(400, 1), Moments(404, 1))
+    change = Change(2000, 2027, None, None, 41.2, 9.6, (feature(), slight))
+    assert ("co2" in events.make_event("room", method, change, {}).summary) == named
+
+
 def test_dead_letter_keeps_binary_values_and_cuts_huge_ones():
     letter = events.make_dead_letter("unreadable", "not JSON", b"\xff" * 10**6, {"offset": 1})
     validate("dead-letter", json.loads(events.encode(letter)))
