@@ -11,12 +11,24 @@ Array = NDArray[Any]
 
 @dataclass
 class Arrays:
-    def take(self, chosen: Array | tuple[Array, ...]) -> Self:
+    def take(self, chosen: Array | slice | tuple[Array, ...]) -> Self:
         """The same record for some places of the first axis."""
         return type(self)(
             *(
                 field.take(chosen) if isinstance(field, Arrays) else field[chosen]
                 for field in vars(self).values()
+            )
+        )
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        """One record after another along the first axis."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            *(
+                fields[0].join(fields) if isinstance(fields[0], Arrays) else np.concatenate(fields)
+                for fields in map(list, zip(*(vars(part).values() for part in parts), strict=True))
             )
         )
 

@@ -42,11 +42,14 @@ CORRELATION_VARIANCE = 2.2  # Times 1/n: of the difference of two of Fisher's tr
 LOG_ROUGHNESS_VARIANCE = 1.6  # Times 1/n: of the log ratio of two halves' moves.
 SLOPE_ROUGHNESS = 3.5  # Times spread/n: the moves of a straight line, which are no noise.
 SLICE_MEAN = 4.0  # Times 1/n: a slice between two clipped samples of unit normal noise.
+JUMP_FACTOR = 0.2  # Of a threshold. A jump is set against the largest move, not the mean one.
+JUMP_SHARE = 0.4  # Of a jump: no other move in its window is as large, nor does as much come back.
 FEWEST_SLICES = 4.0  # The sliced score is a mean over at least so many, live or not.
 
 # Usual sizes
 
 MEMORY = 64  # Steps. More would barely lower a threshold, and follow a new regime more slowly.
+PEAK_MEMORY = 128  # Steps in which the largest move fades to half.
 WARM_STEPS = 3  # The fewest from which a size can be guessed at all.
 PRIOR_STEPS = 8  # Until about then, a slow feature's smoothness says more than what was learnt.
 LEARNING_CAP = 4.0  # A step teaches at most this many usual sizes, so a change teaches little.
@@ -81,6 +84,7 @@ FAINT_SHARE = 0.2  # Of the best feature's score: those above it place the onset
 RANK_SCORE = 3.0  # Ranks must agree by so many standard errors: a few outliers cannot do that.
 LISTING_RANK_SCORE = 2.5  # The same for a feature that does not carry the event.
 RANK_SHARE = 0.85  # Few readings cannot reach that: this share of their utmost must do.
+BALANCE = 0.125  # The share of them on the smaller side, or chance alone comes near the utmost.
 HEAVY_TAILS = 1.1  # Where a log spread varies this much more than normal, ranks keep the budget.
 FULL_RANK_SHARE = 0.87  # Of the threshold in standard errors, since ranks have short tails.
 SHARPNESS = 0.5  # A jump leaves at most this share of the variance that a straight line does.

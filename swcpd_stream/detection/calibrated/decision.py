@@ -27,7 +27,8 @@ def decide(
     """
     layout = tape.layout
     onsets, sharp = find_onsets(layout, suspects)
-    settle = np.where(largest(suspects.scores.level) >= 1, layout.level_settle, layout.settle)
+    levels = np.maximum(suspects.scores.level, suspects.scores.jump)
+    settle = np.where(largest(levels) >= 1, layout.level_settle, layout.settle)
     ripe = np.flatnonzero(layout.window - onsets >= settle)
     if not len(ripe):
         return []
@@ -40,6 +41,9 @@ def decide(
         period = typical_period(tape.windows(tape.times, layout.window + 1)[steps, devices])
         blame.rescale(per_second(counter, period))
     blame.drop_small(pool.settings.min_effect, own_units[ripe])
+    # A dropped change stays in the window, until too little of "before" is left to size it by.
+    limited = (pool.settings.min_effect > 0) | (own_units[ripe] > 0)
+    blame.evidence[limited & (onsets < layout.step)[:, None]] = 0
 
     ends = tape.ends[steps, devices]
     firsts = ends - layout.window + onsets

@@ -65,6 +65,7 @@ class Layout:
             "learnt": each_feature("u1"),
             "learnt_lively": each_feature("u1"),
             "learnt_device": Column("u1"),
+            "peak_depth": each_feature("<i4", 2**16),  # Minus the logarithm of the largest move.
             "usual_features": Column("<f8", (2, FEATURE_SIZES, self.width), 0, (2,)),
             "usual_slices": Column("<f8", (2, self.projections)),
             "usual_span": Column("<f8", (2, 1)),

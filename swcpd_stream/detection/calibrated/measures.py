@@ -1,15 +1,17 @@
 """How the two halves of a window differ: along each axis, in each pair, and in slices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
-from swcpd_stream.detection.calibrated.arrays import Array, Arrays, total
+from swcpd_stream.detection.calibrated.arrays import Array, Arrays
 from swcpd_stream.detection.calibrated.counters import increments
 from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.calibrated.summaries import Summary, summarise, trimmed
 from swcpd_stream.detection.pool import NO_TIME
+
+CACHED_VALUES = 400_000  # Measured at a time, so that they stay in the processor's cache.
 
 
 @dataclass
@@ -24,21 +26,15 @@ class Traits(Arrays):
 
 @dataclass
 class Contrast(Arrays):
-    """Two samples of each feature. Older and newer are the last axis of the first four."""
+    """Two samples of each feature. Older and newer are the last axis of the first three."""
 
-    count: Array
     level: Array
     spread: Array
     active: Array
     resolution: Array
     quiet_shift: Array
     usable: Array
-
-    @property
-    def size(self) -> Array:
-        """The harmonic mean of the two counts."""
-        older, newer = self.count[..., 0], self.count[..., 1]
-        return np.asarray(np.maximum(2 * older * newer / np.maximum(older + newer, 1), 1))
+    size: Array  # The harmonic mean of the two counts.
 
 
 @dataclass
@@ -48,6 +44,7 @@ class Measures(Arrays):
     axes: Contrast
     axis_slices: Array  # (windows, features)
     log_roughness: Array  # (windows, features): the squared log ratio of the halves' moves.
+    leaps: Array  # (windows, features, 2): the largest move in each half.
     smoothness: Array  # (windows, features): variance over half that of moves: 1 if white.
     slices: Array  # (windows, projections)
     relations: Array  # (windows, pairs): the squared change of Fisher's transform.
@@ -58,8 +55,12 @@ def signals(windows: Array, times: Array, traits: Traits) -> tuple[Array, Array]
     """What is tested (n, features, window), and its resolution (n, features).
 
     windows, times: (..., features, window + 1) and (..., window + 1), for n windows in all.
+    The result is a view where it can be. In memory its readings run slowest, like a tape's.
     """
-    values = np.array(windows[..., 1:], order="C").reshape(*traits.counter.shape, -1)
+    series = np.moveaxis(windows[..., 1:], -1, 0)
+    if traits.counter.any():
+        series = series.copy()
+    values = np.moveaxis(series.reshape(len(series), *traits.counter.shape), 0, -1)
     resolution = traits.resolution.copy()
     if traits.counter.any():
         where = np.nonzero(traits.counter.reshape(windows.shape[:-1]))
@@ -72,15 +73,15 @@ def signals(windows: Array, times: Array, traits: Traits) -> tuple[Array, Array]
 def contrast(summary: Summary, resolution: Array, quiet_shift: Array, usable: Array) -> Contrast:
     """From the summary of samples (..., 2, length)."""
     rounding = c.ROUNDING * np.abs(summary.level[..., 0]) + c.SMALLEST_MOVE
-    enough = np.minimum(summary.count[..., 0], summary.count[..., 1]) >= c.FEWEST_READINGS
+    older, newer = summary.count[..., 0], summary.count[..., 1]
     return Contrast(
-        summary.count,
         summary.level,
         summary.spread,
         summary.active,
         np.maximum(resolution, rounding),
         quiet_shift,
-        usable & enough,
+        usable & (np.minimum(older, newer) >= c.FEWEST_READINGS),
+        np.maximum(2 * older * newer / np.maximum(older + newer, 1), 1),
     )
 
 
@@ -89,34 +90,52 @@ def measure(
 ) -> Measures:
     """Of windows as `signals` takes them. directions: (n or 1, projections, features)."""
     values, resolution = signals(windows, times, traits)
-    halves = values.reshape(*resolution.shape, 2, layout.half)
+    traits = replace(traits, resolution=resolution)
+    first, last = times[..., 1].reshape(-1), times[..., -1].reshape(-1)
+    span = ((last - first) * ((first != NO_TIME) & (last > first))).astype(np.float64)
+    room = max(1, CACHED_VALUES // values[0].size)
+    blocks = [slice(start, start + room) for start in range(0, len(values), room)]
+    return Measures.join(
+        [
+            _measure(
+                layout,
+                values[block],
+                traits.take(block),
+                span[block],
+                directions[block] if len(directions) > 1 else directions,
+                order,
+            )
+            for block in blocks
+        ]
+    )
+
+
+def _measure(
+    layout: Layout, values: Array, traits: Traits, span: Array, directions: Array, order: float
+) -> Measures:
+    halves = values.reshape(*traits.usable.shape, 2, layout.half)
     summary = summarise(halves)
-    axes = contrast(summary, resolution, traits.quiet_shift, traits.usable)
+    axes = contrast(summary, traits.resolution, traits.quiet_shift, traits.usable)
     older, newer = summary.spread[..., 0], summary.spread[..., 1]
     unit = is_dense(layout, axes) / np.sqrt((older**2 + newer**2) / 2 + 2 * axes.resolution**2)
-
-    cut = trimmed(layout.half)
-    gaps = summary.quantiles[..., 1, :] - summary.quantiles[..., 0, :]
-    gaps[..., :cut], gaps[..., -cut:] = gaps[..., cut, None], gaps[..., -1 - cut, None]
-    axis_slices = _slice(gaps, order) * unit**2
+    axis_slices = _slice(_gaps(summary.quantiles), order) * unit**2
 
     centred = _centre(halves, summary, unit)
     complete = summary.count.min() == layout.half
+    # Noise shows in the moves from reading to reading even where a slow course hides it.
+    (before, after), largest, share = _move_sizes(centred, complete)
+    leaps = np.moveaxis(largest / np.where(unit > 0, unit, np.inf), 0, -1)
     slope = c.SLOPE_ROUGHNESS / layout.half * (older + newer) / 2
     smooth = (slope + c.ROUNDING_SPREAD * axes.resolution) * unit
-    moves, share = _move_sizes(centred, complete)
-    log_roughness = np.log((moves[..., 1] + smooth) / (moves[..., 0] + smooth)) ** 2 * share
-    ratios = summary.spread * unit[..., None] / (moves + 1e-6)
-    smoothness = 2 * np.minimum(ratios[..., 0], ratios[..., 1]) ** 2
+    log_roughness = np.log((after + smooth) / (before + smooth)) ** 2 * share
+    smoothness = 2 * (np.minimum(older / before, newer / after) * unit) ** 2
+
     if not complete:
         np.copyto(centred, 0, where=np.isnan(centred))
     shift = np.clip((summary.level[..., 1] - summary.level[..., 0]) * unit, -1e6, 1e6)
     slices = _project(centred, shift.astype(np.float32), directions, order)
-    first, last = times[..., 1].reshape(-1), times[..., -1].reshape(-1)
-    span = ((last - first) * ((first != NO_TIME) & (last > first))).astype(np.float64)
-    return Measures(
-        axes, axis_slices, log_roughness, smoothness, slices, _relations(layout, centred), span
-    )
+    relations = _relations(layout, centred)
+    return Measures(axes, axis_slices, log_roughness, leaps, smoothness, slices, relations, span)
 
 
 def is_dense(layout: Layout, axes: Contrast) -> Array:
@@ -128,30 +147,46 @@ def fisher(correlation: Array) -> Array:
     return np.asarray(np.arctanh(c.CORRELATION_CAP * correlation))
 
 
+def _gaps(quantiles: Array) -> Array:
+    """Between the two sorted samples (..., 2, length), each clipped at its cuts."""
+    gaps = quantiles[..., 1, :] - quantiles[..., 0, :]
+    cut = trimmed(gaps.shape[-1])
+    for place in range(cut):
+        gaps[..., place], gaps[..., -1 - place] = gaps[..., cut], gaps[..., -1 - cut]
+    return np.asarray(gaps)
+
+
 def _centre(halves: Array, summary: Summary, unit: Array) -> Array:
-    """Each half clipped at its cuts, about its level and without unit. Overwrites `halves`."""
-    np.maximum(halves, summary.low[..., None], out=halves)
-    np.minimum(halves, summary.high[..., None], out=halves)
-    halves -= summary.level[..., None]
-    halves *= unit[..., None, None]
-    return halves.astype(np.float32)
+    """(2, half, windows, features): each half about its level, without unit, clipped at its cuts.
 
-
-def _move_sizes(centred: Array, complete: bool) -> tuple[Array, Array]:
-    """The size of each half's moves, and the share of them that the sparser half has.
-
-    Noise shows in the moves from reading to reading even where a slow course hides it.
+    In this order every operation runs along long rows, which NumPy does several times as fast.
     """
-    series, moves = centred.reshape(-1), np.empty_like(centred)
-    np.subtract(series[1:], series[:-1], out=moves.reshape(-1)[1:])
-    moves = moves[..., 1:]  # The first of each half reaches back into another.
-    count = np.full(moves.shape[:-1], float(moves.shape[-1]))
+
+    def rows(values: Array) -> Array:
+        return np.ascontiguousarray(values.transpose(2, 0, 1))[:, None]
+
+    level = rows(summary.level)
+    offsets = np.subtract(halves.transpose(2, 3, 0, 1), level, order="C")
+    centred = np.multiply(offsets, unit, out=np.empty(offsets.shape, np.float32))
+    low, high = (
+        ((rows(cut) - level) * unit).astype(np.float32) for cut in (summary.low, summary.high)
+    )
+    return np.asarray(np.minimum(np.maximum(centred, low, out=centred), high, out=centred))
+
+
+def _move_sizes(centred: Array, complete: bool) -> tuple[Array, Array, Array]:
+    """Each half's typical and largest move (2, windows, features), and the sparser one's share."""
+    length = centred.shape[1] - 1
+    # With the moves slowest in memory, their sum is rounded alike for any number of windows.
+    squares = np.subtract(centred[:, 1:].swapaxes(0, 1), centred[:, :-1].swapaxes(0, 1), order="C")
+    squares *= squares
+    count = np.full(2, np.float32(length))[:, None, None]
     if not complete:
-        missing = np.isnan(moves)
-        count -= total(missing)
-        np.copyto(moves, 0, where=missing)
-    sizes = np.sqrt(np.vecdot(moves, moves) / np.maximum(count, 1)) + c.SMALLEST_MOVE
-    return sizes, np.minimum(count[..., 0], count[..., 1]) / moves.shape[-1]
+        missing = np.isnan(squares)
+        count = count - missing.sum(axis=0, dtype=np.float32)
+        np.copyto(squares, 0, where=missing)
+    sizes = np.sqrt(squares.sum(axis=0) / np.maximum(count, 1)) + np.float32(1e-6)
+    return sizes, np.sqrt(squares.max(axis=0)), np.minimum(count[0], count[1]) / length
 
 
 def _slice(gaps: Array, order: float) -> Array:
@@ -166,8 +201,8 @@ def _slice(gaps: Array, order: float) -> Array:
 
 def _project(centred: Array, shift: Array, directions: Array, order: float) -> Array:
     # One product for each window: a single large one would round by the size of the batch.
-    windows, features, _, half = centred.shape
-    projected = directions @ centred.reshape(windows, features, 2 * half)
+    _, half, windows, features = centred.shape
+    projected = directions @ centred.reshape(2 * half, windows, features).transpose(1, 2, 0)
     projected = projected.reshape(windows, directions.shape[1], 2, half)
     projected.sort(axis=-1)
     gaps = projected[:, :, 1] - projected[:, :, 0]
@@ -176,15 +211,15 @@ def _project(centred: Array, shift: Array, directions: Array, order: float) -> A
 
 
 def _relations(layout: Layout, centred: Array) -> Array:
-    windows = len(centred)
+    windows = centred.shape[2]
     if not layout.pairs:
         return np.zeros((windows, 0), np.float32)
     spare = layout.groups * layout.group_size - layout.width
     if spare:
-        centred = np.pad(centred, [(0, 0), (0, spare), (0, 0), (0, 0)])
-    halves = np.moveaxis(centred, 2, 0)
-    grouped = halves.reshape(2, windows, layout.groups, layout.group_size, layout.half)
-    products = grouped @ np.ascontiguousarray(grouped.swapaxes(-1, -2))
+        centred = np.pad(centred, [(0, 0), (0, 0), (0, 0), (0, spare)])
+    grouped = centred.reshape(2, layout.half, windows, layout.groups, layout.group_size)
+    grouped = grouped.transpose(0, 2, 3, 4, 1)
+    products = grouped @ grouped.swapaxes(-1, -2)
     scale = 1 / np.sqrt(products.diagonal(0, -2, -1).reshape(2, windows, -1) + np.float32(1e-12))
     correlation = products.reshape(2, windows, -1).take(layout.pair_cells, axis=2)
     correlation *= scale.take(layout.first, axis=2)

@@ -172,7 +172,7 @@ class CalibratedPool(Pool):
         own, limits = context.take(chosen), thresholds.take(chosen)
         values, own.traits.resolution = signals(*self._windows(tape, chosen), own.traits)
         suspects = Suspects(
-            values,
+            np.ascontiguousarray(values),
             own.traits,
             scores.take(chosen),
             own.usual,
@@ -191,9 +191,8 @@ class CalibratedPool(Pool):
         """Values and times, with one reading more than a window for the sake of counters."""
         at = ... if chosen is None else np.divmod(chosen, len(tape.rows))
         length = self.layout.window + 1
-        return tape.windows(tape.values, length, back)[at], tape.windows(tape.times, length, back)[
-            at
-        ]
+        values, times = (tape.windows(series, length, back) for series in (tape.values, tape.times))
+        return values[at], times[at]
 
     def _measure(self, windows: Array, times: Array, traits: Traits, name_set: Array) -> Measures:
         drawn = self._named["directions"][name_set if len(self.name_sets) > 1 else [0]]

@@ -34,7 +34,8 @@ def agreement(values: Array, after: Array, rose: Array) -> Array:
     score = correlation(ranks(values), after.astype(np.float64)) * np.sqrt(np.maximum(count - 1, 0))
     score = np.where(rose, score, -score)
     utmost = np.sqrt(3 * later * (count - later) / (count + 1))
-    return np.where(score > c.RANK_SHARE * utmost, np.inf, score)
+    balanced = np.minimum(later, count - later) >= c.BALANCE * count
+    return np.where(balanced & (score > c.RANK_SHARE * utmost), np.inf, score)
 
 
 def moves(series: Array) -> Array:

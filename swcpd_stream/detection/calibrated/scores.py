@@ -25,6 +25,7 @@ class Scores(Arrays):
     level: Array  # (windows, features)
     spread: Array  # (windows, features)
     roughness: Array  # (windows, features)
+    jump: Array  # (windows, features)
     relation: Array  # (windows, pairs)
     sliced: Array  # (windows,)
     best: Array  # (windows,)
@@ -142,7 +143,12 @@ def judge(
     size, active = axes.size, np.minimum(axes.active[..., 0], axes.active[..., 1])
     floor = thresholds.settled() * c.LOG_ROUGHNESS_VARIANCE / (layout.half * active * active + 1e-9)
     roughness = measures.log_roughness / np.maximum(limit * usual.features.log_roughness, floor)
-    roughness *= is_watched(axes, usual)
+    watched = is_watched(axes, usual)
+    roughness *= watched
+
+    leap = np.maximum(measures.leaps[..., 0], measures.leaps[..., 1])
+    jump = (leap / np.maximum(usual.peak, 2 * axes.resolution)) ** 2 / (c.JUMP_FACTOR * limit)
+    jump = _bounded(jump, watched & (usual.features.wander > c.WANDERING))
 
     def worse(values: Array) -> Array:
         values = values.astype(np.float32)
@@ -150,17 +156,15 @@ def judge(
         return np.asarray(np.maximum(first, second, out=first))
 
     moving = np.maximum(active * size, 1)
-    limit = np.where(
-        is_watched(axes, usual) & is_dense(layout, axes), thresholds.pair(usual.learnt), np.inf
-    )
+    limit = np.where(watched & is_dense(layout, axes), thresholds.pair(usual.learnt), np.inf)
     floor = np.maximum(usual_joint.relations, worse(c.CORRELATION_VARIANCE / moving))
     relation = joint.relations / (floor * worse(limit))
 
     shape = 1 / (c.SLICED_MARGIN * np.maximum(usual_joint.sliced, 1e-6))
     sliced = joint.sliced / thresholds.sliced(usual.device_learnt, shape)
-    alone = np.maximum(np.maximum(level, spread), roughness)
+    alone = np.maximum(np.maximum(level, spread), np.maximum(roughness, jump))
     best = np.maximum(np.maximum(largest(alone), largest(relation)), sliced)
-    return Scores(level, spread, roughness, relation, sliced, best)
+    return Scores(level, spread, roughness, jump, relation, sliced, best)
 
 
 def _bounded(score: Array, watched: Array) -> Array:

@@ -1,5 +1,6 @@
 """Describe samples by their quantiles, so that outliers and missing values do no harm."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,10 +35,11 @@ def summarise(samples: Array) -> Summary:
         quantiles[holed], count[holed] = _stretch(quantiles[holed])
     cut = trimmed(length)
     low, high = quantiles[..., cut].copy(), quantiles[..., -1 - cut].copy()
-    kept = quantiles[..., cut : length - cut]
-    level_weights, spread_weights = _weights(length)
-    level = np.clip(np.vecdot(kept, level_weights), low, high)
-    spread = np.abs(np.vecdot(kept, spread_weights)) * (high > low)
+    # One product for each place of the first axis, so its rounding never depends on the others.
+    stacked = quantiles.reshape(len(quantiles), math.prod(count.shape[1:]), length)
+    sums = (stacked @ _weights(length)).reshape(*count.shape, 2)
+    level = np.minimum(np.maximum(sums[..., 0], low), high)
+    spread = np.abs(sums[..., 1]) * (high > low)
     return Summary(quantiles, count, level, spread, low, high, _active(quantiles))
 
 
@@ -81,11 +83,13 @@ def _active(quantiles: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _weights(length: int) -> tuple[Array, Array]:
+def _weights(length: int) -> Array:
+    """(length, 2): of each quantile in the level and in the spread."""
     cut = trimmed(length)
     scores = ndtri((np.arange(length) + 0.625) / (length + 0.25))
     spread = scores[cut : length - cut].copy()
     spread[0] += scores[:cut].sum()
     spread[-1] -= scores[:cut].sum()
     scale = spread @ scores[cut : length - cut]
-    return np.full(len(spread), 1 / len(spread)), spread / (scale or 1)
+    kept = np.column_stack([np.full(len(spread), 1 / len(spread)), spread / (scale or 1)])
+    return np.pad(kept, [(cut, cut), (0, 0)])

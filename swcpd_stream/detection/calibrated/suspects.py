@@ -9,6 +9,7 @@ from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated import onset
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, largest, total
 from swcpd_stream.detection.calibrated.explanation import LEVEL, RELATION, SPREAD, Blame
+from swcpd_stream.detection.calibrated.jumps import beside, find_jumps
 from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.calibrated.measures import Contrast, Traits, contrast, fisher
 from swcpd_stream.detection.calibrated.ranks import agreement, moves, ranks, unrest
@@ -60,7 +61,23 @@ def find_onsets(layout: Layout, suspects: Suspects) -> tuple[Array, Array]:
     onsets = onset.best_splits(onset.split_costs(series, grain), owners, len(axis))
     sharp = np.zeros(len(axis), bool)
     sharp[own[onset.is_sharp(series[: len(own)], onsets[own])]] = True
+    _place_jumps(layout, suspects, onsets, sharp)
     return onsets, sharp
+
+
+def _place_jumps(layout: Layout, suspects: Suspects, onsets: Array, sharp: Array) -> None:
+    """A jump places the onset where no level passed its own test. Others lose their scores."""
+    scores = suspects.scores
+    windows, features = np.nonzero(scores.jump >= 1)
+    if not len(windows):
+        return
+    places, lasting = find_jumps(layout, suspects.values[windows, features])
+    lasting &= largest(scores.level)[windows] < 1
+    first = np.full(len(onsets), layout.window)
+    np.minimum.at(first, windows[lasting], places[lasting])
+    scores.jump[windows, features] *= lasting & (places < first[windows] + c.FEWEST_READINGS)
+    jumped = first < layout.window
+    onsets[jumped], sharp[jumped] = first[jumped], True
 
 
 def assign_blame(layout: Layout, suspects: Suspects, onsets: Array) -> Blame:
@@ -115,6 +132,7 @@ def assign_blame(layout: Layout, suspects: Suspects, onsets: Array) -> Blame:
     _blame_roughness(blame, suspects, sides, after, needed, listing[-1])
     _blame_relations(layout, blame, suspects, sides)
     _add_moments(blame, sides, summary, axes)
+    _blame_jumps(layout, blame, suspects, onsets, listing[-1])
     return blame
 
 
@@ -157,6 +175,19 @@ def _blame_roughness(
     blame.std[rough] = noise[holds]
 
 
+def _blame_jumps(
+    layout: Layout, blame: Blame, suspects: Suspects, onsets: Array, listing: float
+) -> None:
+    """A jump is described by the readings beside it, since the course moves the others."""
+    jumped = suspects.scores.jump >= 1
+    if not jumped.any():
+        return
+    near = beside(layout, suspects.values[jumped], onsets[np.nonzero(jumped)[0]])
+    blame.mean[jumped], blame.std[jumped] = near.level, near.spread
+    blame.evidence[jumped] = (suspects.scores.jump * suspects.limit / listing)[jumped]
+    blame.kind[jumped], blame.decisive[jumped] = LEVEL, True
+
+
 def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Array) -> None:
     """A pair is blamed only where neither feature has changed by itself."""
     windows, pairs = np.nonzero(suspects.scores.relation >= 1)
@@ -180,10 +211,10 @@ def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Ar
         change = np.diff(fisher(onset.correlation(*ranks(steps))))[:, 0]
         error = np.sqrt(c.CORRELATION_VARIANCE / layout.half)
         evidence[slow] *= change * np.sign(after - before)[slow] >= c.RANK_SCORE * error
-    cuts = summarise(samples)
-    before, after = onset.correlation(
-        *np.clip(samples, cuts.low[..., None], cuts.high[..., None])
-    ).T
+    by_pair = samples.swapaxes(0, 1)
+    cuts = summarise(by_pair)
+    clipped = np.clip(by_pair, cuts.low[..., None], cuts.high[..., None])
+    before, after = onset.correlation(clipped[:, 0], clipped[:, 1]).T
     for place in np.argsort(evidence, kind="stable")[np.sort(evidence) >= 1]:
         both = windows[place], ends[:, place]
         blame.evidence[both] += evidence[place]

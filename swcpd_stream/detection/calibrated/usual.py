@@ -6,6 +6,7 @@ import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, flat
+from swcpd_stream.detection.calibrated.jumps import learn_peaks
 from swcpd_stream.detection.calibrated.layout import FEATURE_SIZES
 from swcpd_stream.detection.calibrated.measures import Contrast, Measures
 from swcpd_stream.detection.calibrated.scans import capped_total, previous
@@ -33,6 +34,7 @@ class Usual(Arrays):
 
     features: FeatureSizes
     learnt: Array  # (windows, features): from how many steps.
+    peak: Array  # (windows, features): the largest move.
     slices: Array  # (windows, projections)
     span: Array  # (windows,)
     device_learnt: Array  # (windows,)
@@ -53,7 +55,9 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     size, spread = axes.size, np.minimum(axes.spread[..., 0], axes.spread[..., 1])
     usable = axes.usable.reshape(recast.shape)
     lively = usable & (spread > 0).reshape(recast.shape)
-    caps = c.MEMORY * ~recast
+    # What was learnt of a counter that stood still holds for its rate too.
+    idle = (axes.level[..., 0] == 0) & (axes.spread[..., 0] == 0)
+    caps = c.MEMORY * ~(recast & ~idle.reshape(recast.shape))
     learnt, weight = _count(table, "learnt", rows, usable, caps)
     _, lively_weight = _count(table, "learnt_lively", rows, lively, caps)
     device_learnt, device_weight = _count(
@@ -66,7 +70,10 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     white = (2 * variance + (c.ROUNDING_SPREAD * axes.resolution) ** 2) / size
     level, log_spread, spread_difference = differences(axes)
     wander = np.minimum(level / white, c.STEEPEST_WANDER * size)
-    troubled_start = (weight == 1) & (spread > 0) & (size >= c.KNOWN_NOISE_READINGS)
+    # The first lessons have little to be capped by, so a jump in them counts as a steep course.
+    troubled_start = (
+        (weight * c.STEPS_A_WINDOW >= 1) & (spread > 0) & (size >= c.KNOWN_NOISE_READINGS)
+    )
     np.copyto(level, wander * white, where=troubled_start)
     # Each switch of a flag is as large as the first, so there is nothing to cap.
     flag = (axes.resolution == 1) & (np.maximum(axes.level[..., 0], axes.level[..., 1]) <= 1)
@@ -91,9 +98,8 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     prior = (features.wander > c.WANDERING) * (2 * c.PRIOR_STEPS / (learnt + c.PRIOR_STEPS))
     noise = np.minimum(variance, features.noise)
     features.level = np.maximum(features.level, prior * implied * 2 * noise / size)
-    return Usual(
-        features, learnt, known[:, FEATURE_SIZES * width : -1], known[:, -1], device_learnt
-    )
+    slices, span = known[:, FEATURE_SIZES * width : -1], known[:, -1]
+    return Usual(features, learnt, learn_peaks(table, tape, measures), slices, span, device_learnt)
 
 
 def learn(

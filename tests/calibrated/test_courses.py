@@ -1,0 +1,45 @@
+"""Features with a slow course of their own: cycles, warm-ups and random walks."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from tests.support.calibrated import all_but_silent, blamed, changes_of, found_once, mostly, noise
+
+LENGTH, ONSET = 2400, 2003
+STEPS = np.arange(LENGTH)[:, None]
+COURSES = {
+    "a daily cycle of 288 readings": 25 * np.sin(2 * np.pi * STEPS / 288),
+    "a warm-up": 1000 * (1 - np.exp(-STEPS / 100)),
+    "a tank that fills and drains": np.abs(STEPS % 700 - 350) * 2,
+}
+
+
+@pytest.mark.parametrize("course", COURSES)
+@pytest.mark.parametrize("size", [-40, 40])
+def test_a_clean_jump_on_a_course_is_found_and_sized(course, size):
+    fleet = noise(1, readings=LENGTH) + COURSES[course] + size * (STEPS >= ONSET)
+    changes = found_once(changes_of(fleet), ONSET, within=0)
+    assert mostly(blamed(change) == {"f000": "level"} for (change,) in changes)
+    moves = [c.features[0].after.mean - c.features[0].before.mean for (c,) in changes]
+    assert np.median(moves) == pytest.approx(size, rel=0.45)  # The course goes on meanwhile.
+
+
+@pytest.mark.parametrize("length", [1, 2])
+def test_a_spike_on_a_course_is_no_jump(length):
+    fleet = noise(1, readings=LENGTH) + COURSES["a daily cycle of 288 readings"]
+    for start in range(500, LENGTH, 301):
+        fleet[:, start : start + length] += 500
+    assert all_but_silent(changes_of(fleet))
+
+
+def test_a_jump_that_keeps_coming_back_is_learnt():
+    fleet = noise(1, readings=LENGTH) + 60 * (STEPS % 90) / 90
+    later = [[c for c in own if c.change_index > 300] for own in changes_of(fleet)]
+    assert all_but_silent(later)
+
+
+def test_noise_that_turns_into_a_slow_process_raises_no_storm():
+    fleet, slow = noise(1, readings=4000), lfilter([1], [1, -0.95], noise(1, 20, 4000, 1), axis=1)
+    fleet[:, 1500:] = slow[:, 1500:]
+    assert 1 <= np.mean([len(own) for own in changes_of(fleet)]) <= 4
