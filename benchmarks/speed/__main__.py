@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.speed import backtest, detector, payloads, worker
 from benchmarks.speed.processes import leave_one_core_free
 from benchmarks.speed.table import HEADER
+from swcpd_stream.cli.process import prepare_process
 
 PARTS = {
     "worker": worker.measure,
@@ -21,6 +22,7 @@ def main(chosen: list[str]) -> int:
     if not set(chosen) <= set(PARTS):
         raise SystemExit(f"the parts are {', '.join(PARTS)}")
     leave_one_core_free()
+    prepare_process()
     threadpool_limits(1)
     print(HEADER)
     short = 0

@@ -47,9 +47,10 @@ def command(before: str, after: str, axes: bool, settings: Settings) -> None:
         Narrator(()).say(f"left out, as only one file has them: {_listed(tuple(lone))}")
     detector = settings.default.detector
     features = compare(old.select(names), new.select(names), names, detector, axes=axes)
+    method = "paper" if axes else detector.method
     answer = {
-        "summary": summarise(features),
-        "method": "paper" if axes else detector.method,
+        "summary": summarise(features, method),
+        "method": method,
         "readings": {"before": len(old.values), "after": len(new.values)},
         "features": [make_feature(feature) for feature in features],
     }

@@ -1,11 +1,11 @@
 """The `swcpd` command: finds the subcommand, and turns errors into exit statuses."""
 
 import importlib
-import os
 import sys
 
 import click
 
+from swcpd_stream.cli.process import prepare_process
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.text import printable
 
@@ -33,8 +33,7 @@ def swcpd() -> None:
 
 
 def main() -> None:
-    # The matrices are small, so more BLAS threads only spin. NumPy reads this as it loads.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    prepare_process()
     try:
         sys.exit(swcpd(prog_name="swcpd", standalone_mode=False))
     except click.ClickException as error:
