@@ -5,7 +5,7 @@ import os
 import platform
 
 # The numbers of glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, and the bytes to set them to.
-MALLOC_OPTIONS = {-1: 64 * 2**20, -3: 16 * 2**20}
+MALLOC_OPTIONS = {-1: 128 * 2**20, -3: 32 * 2**20}
 
 
 def prepare_process() -> None:
