@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Column:
     fill: float = 0
     feature_axes: tuple[int, ...] = ()  # The axes of `shape` that run over the features.
 
-    @property
+    @cached_property
     def size(self) -> int:
         """Bytes for one device."""
         return np.dtype(self.dtype).itemsize * math.prod(self.shape)
