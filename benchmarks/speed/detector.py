@@ -81,9 +81,10 @@ def adwin_rate(fleet: Fleet, ticks: int) -> float:
 
 
 def against_oracle(name: str, features: int, settings: DetectorSettings) -> Row:
-    fleet, count = Fleet(1, features, warm=settings.window + 200), settings.window + 600
+    count = settings.window + max(600, 4 * settings.window)
+    fleet = Fleet(1, features, warm=count - 400)
     values, names = fleet.values(np.arange(count), features), tuple(fleet.names())
-    values[-300:] += 3 * (np.arange(features) % 3 == 0)
+    values[-300:] += 30 * (np.arange(features) % 3 == 0)
     began = time.process_time()
     pool = make_pool(settings, features)
     findings = pool.update(pool.add(names), np.array([count]), np.arange(count), values)

@@ -4,11 +4,10 @@ Each sum runs over a length that only the settings and the width decide, so a st
 the same to the last bit, however many steps and devices are scored with it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.sliced import Floats, directions
@@ -17,7 +16,7 @@ DEFAULT_PROJECTIONS = 500
 LARGEST_VALUE = 1e140  # Values are clipped here, so that sums of their squares stay finite.
 LARGEST_SLICE = 1e290  # Slices saturate here, which leaves room to add them up.
 DIRECTIONS_AT_ONCE = 128  # These stay in the cache while the readings pass by.
-_SORTED_AT_ONCE = 2**15  # Values, likewise.
+_SORTED_AT_ONCE = 24_000  # Values, likewise.
 
 _kept_directions = lru_cache(maxsize=64)(directions)
 
@@ -35,47 +34,61 @@ def window_slices(values: Floats, along: Floats, window: int, order: float) -> F
     """
     devices, length, _ = values.shape
     slices = np.empty((devices, length - window + 1, along.shape[1]))
+    readings = values.swapaxes(0, 1)[:, :, None, :]
     for start in range(0, along.shape[1], DIRECTIONS_AT_ONCE):
         some = slice(start, start + DIRECTIONS_AT_ONCE)
         # One product for each reading: BLAS rounds a matrix product differently by its height.
-        projected = (values[:, :, None, :] @ np.ascontiguousarray(along[:, some]))[:, :, 0]
-        lines = np.ascontiguousarray(projected.transpose(0, 2, 1)).reshape(-1, length)
+        lines = (readings @ np.ascontiguousarray(along[:, some])).reshape(length, -1)
         found = _moving_slices(lines, window // 2, order)
-        slices[:, :, some] = found.reshape(devices, -1, found.shape[1]).transpose(0, 2, 1)
+        slices[:, :, some] = found.reshape(len(found), devices, -1).swapaxes(0, 1)
     return np.minimum(slices, LARGEST_SLICE, out=slices)
 
 
 def _moving_slices(lines: Floats, half: int, order: float) -> Floats:
-    """(lines, steps), of the projections (lines, 2 * half - 1 + steps)."""
-    steps = lines.shape[1] - 2 * half + 1
-    halves = sliding_window_view(lines, half, axis=1)
-    at_once = max(1, _SORTED_AT_ONCE // (min(steps, half) * half))
-    sums = np.empty((len(lines), steps))
+    """(steps, lines), of the projections (2 * half - 1 + steps, lines).
+
+    The readings are cut into halves, which all slide forward together. Each is sorted once, and is
+    both the newer half of one window and the older half of the next.
+    """
+    steps, count = len(lines) - 2 * half + 1, lines.shape[1]
+    windows, turns = -(-steps // half), min(steps, half)
+    sums = np.empty((windows, turns, count))
+    # An odd number: rows that lie a power of two apart push each other out of the cache.
+    at_once = (_SORTED_AT_ONCE // ((windows + 1) * half)) | 1
+    places = np.arange(half + turns - 1)[:, None] + half * np.arange(windows + 1)
+    places = np.minimum(places, len(lines) - 1)  # Steps past the last are cut off below.
     with np.errstate(over="ignore"):
-        for start in range(0, len(lines), at_once):
+        for start in range(0, count, at_once):
             some = slice(start, start + at_once)
-            _sum_powers(halves[some], order, sums[some])
-    return sums / half
+            for turn, ordered in enumerate(_slide(lines[places, some], half)):
+                sums[:, turn, some] = _sum_of_powers(ordered[:, 1:] - ordered[:, :-1], order)
+    return sums.reshape(-1, count)[:steps] / half
 
 
-def _sum_powers(halves: Floats, order: float, sums: Floats) -> None:
-    """Fill (lines, steps) from the unsorted halves (lines, half + steps, half)."""
-    steps, half = sums.shape[1], halves.shape[2]
-    older = halves[:, : min(steps, half)].copy()
-    older.sort()
-    for start in range(0, steps, half):
-        newer = halves[:, start + half : start + 2 * half].copy()
-        newer.sort()
-        gaps = older[:, : newer.shape[1]]
-        gaps -= newer
-        roots = _root_of_power(gaps, order)
-        np.vecdot(roots, roots, out=sums[:, start : start + half])
-        older = newer  # Half a window later it is the older half, and need not be sorted again.
+def _slide(values: Floats, length: int) -> Iterator[Floats]:
+    """Each run of `length` values along the first axis, sorted. One array serves for all."""
+    values += 0.0  # Turns -0 into 0, so that equal values have equal bits.
+    first = np.moveaxis(values[:length], 0, -1).copy()
+    first.sort()
+    ordered = np.moveaxis(first, -1, 0).copy()
+    yield ordered
+    fenced = np.empty((len(ordered) + 1, *ordered.shape[1:]))
+    fenced[0], fenced[-1], rest = -np.inf, np.inf, fenced[1:-1]
+    bits, rest_bits = ordered.view(np.int64), rest.view(np.int64)
+    for old, new in zip(values, values[length:], strict=False):
+        # Clipped between two neighbours, the old value becomes the nearer one. Keep the other.
+        np.minimum(np.maximum(ordered[:-1], old, out=rest), ordered[1:], out=rest)
+        rest_bits ^= bits[:-1]
+        rest_bits ^= bits[1:]
+        np.minimum(np.maximum(fenced[:-1], new, out=ordered), fenced[1:], out=ordered)
+        yield ordered
 
 
-def _root_of_power(gaps: Floats, order: float) -> Floats:
-    """Numbers whose squares are `|gaps| ** order`. Overwrites `gaps`."""
+def _sum_of_powers(gaps: Floats, order: float) -> Floats:
+    """Of `|gaps| ** order` along the first axis. Overwrites `gaps`."""
     if order != 2:
         np.abs(gaps, out=gaps)
         gaps **= order / 2
-    return gaps
+    np.square(gaps, out=gaps)
+    # NumPy adds the rows in turn, but a lone column in pairs, which would round differently.
+    return np.asarray(gaps.sum(axis=0) if gaps[0].size > 1 else gaps.cumsum(axis=0)[-1])
