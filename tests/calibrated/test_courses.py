@@ -43,3 +43,16 @@ def test_noise_that_turns_into_a_slow_process_raises_no_storm():
     fleet, slow = noise(1, readings=4000), lfilter([1], [1, -0.95], noise(1, 20, 4000, 1), axis=1)
     fleet[:, 1500:] = slow[:, 1500:]
     assert 1 <= np.mean([len(own) for own in changes_of(fleet)]) <= 4
+
+
+@pytest.mark.parametrize("refresh", [30, 60, 120])
+def test_a_value_that_is_seldom_refreshed_changes_only_by_an_unusual_step(refresh):
+    fleet = (noise(1, readings=LENGTH) + 30 * (STEPS >= 2040))[:, STEPS[:, 0] // refresh * refresh]
+    learnt = [[c for c in own if c.change_index > 4 * refresh] for own in changes_of(fleet)]
+    found_once(learnt, 2040, within=0)
+
+
+def test_every_move_of_a_setpoint_is_a_change():
+    onsets = range(300, LENGTH - 100, 300)
+    setpoint = np.array([50.0, 60, 58, 90, 55, 70, 65, 50])[STEPS // 300]
+    found_once(changes_of(setpoint[None]), *onsets, within=0)

@@ -21,6 +21,13 @@ DIGIT_SHARE = 0.1  # A move of more than this share of the value is a setpoint's
 HABITUAL_STEPS = 8  # After so many steps with moves, the smallest move is known to be a digit.
 ROUNDING_SPREAD = 0.3  # In resolutions: the standard deviation of rounding, 1 / sqrt(12).
 
+# Held values, which are refreshed less often than they are sent
+
+HELD_GAPS = 3, 16  # Windows. Lone moves count if they are this close, and no longer after this.
+HELD_MOVES = 3, 64  # From the first count on they are refreshes. The second is the most kept.
+UNEVEN_MOVES = 1.5  # In resolutions. Moves that are all alike are a digit's, or a switch's.
+HELD_MARGIN = 2.5, 12.0  # Times the largest refresh: a change. Add the second over their count.
+
 # Counters
 
 COUNTER_RISES = 12  # Noise rises so often in a row once in billions.

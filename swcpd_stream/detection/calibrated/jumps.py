@@ -26,6 +26,13 @@ def learn_peaks(table: Table, tape: Tape, measures: Measures) -> Array:
     return np.asarray(np.exp2(flat(previous(start, depths)) / -c.PEAK_MEMORY))
 
 
+def least_steps(peak: Array, lone_moves: Array, resolution: Array) -> Array:
+    """A held value steps at every refresh, so only a far larger step is a change. Else 0."""
+    held = (lone_moves >= c.HELD_MOVES[0]) & (peak > c.UNEVEN_MOVES * resolution)
+    margin = c.HELD_MARGIN[0] + c.HELD_MARGIN[1] / np.maximum(lone_moves, 1)
+    return np.asarray(held * margin * peak)
+
+
 def find_jumps(layout: Layout, series: Array) -> tuple[Array, Array]:
     """The place of the largest move of series (n, window), and whether it is a lasting jump."""
     steps = np.nan_to_num(moves(series))

@@ -53,6 +53,7 @@ class Layout:
             "last_move": each_feature("<i8"),
             "resolution": each_feature("<i4", UNKNOWN_RESOLUTION),
             "moving_steps": each_feature("u1"),
+            "lone_moves": each_feature("u1"),
             "rises": each_feature("<i8"),
             # Health
             "first_present": each_feature("<i8", 2**62),

@@ -22,6 +22,7 @@ class Moves:
     last_move: Array  # The index of the latest reading that differed from the one before.
     resolution: Array  # The smallest recent move, or 0 before any.
     quiet_shift: Array  # The least change of level where it stands still, in resolutions.
+    lone_moves: Array  # How many have come in a row, each alone in its step.
     counter: Array
     recast: Array  # Whether it became a counter in this step, or ceased to be one.
 
@@ -47,8 +48,10 @@ def follow_moves(table: Table, tape: Tape) -> Moves:
     grades = _follow_resolution(table["resolution"][rows], sizes.min(axis=1), moving)
     moving_steps = running(np.add, table["moving_steps"][rows].astype(np.int32), moving)
 
+    ups, downs = count_true(rose), count_true(fell)
+    lone_moves = _count_lone_moves(table, tape, ups + downs, last_move)
     resets = count_true(fell & is_reset(before, after))
-    gains = count_true(rose) - c.RESET_COST * resets - c.FALL_COST * (count_true(fell) - resets)
+    gains = ups - c.RESET_COST * resets - c.FALL_COST * (downs - resets)
     old_rises = table["rises"][rows]
     rises = running(np.add, old_rises, gains)
     counter = rises >= c.COUNTER_RISES
@@ -63,7 +66,7 @@ def follow_moves(table: Table, tape: Tape) -> Moves:
     quiet_shift[(rises >= c.LIKELY_COUNTER_RISES) & (resolution <= 1)] = c.LEAST_TICKS
     quiet_shift[counter] = c.LEAST_SHIFT
     recast = counter != previous(old_rises >= c.COUNTER_RISES, counter)
-    return Moves(value, last_move, resolution, quiet_shift, counter, recast)
+    return Moves(value, last_move, resolution, quiet_shift, lone_moves, counter, recast)
 
 
 def is_reset(before: Array, after: Array) -> Array:
@@ -82,6 +85,15 @@ def last_true(flags: Array) -> Array:
     length = flags.shape[1]
     places = np.arange(1, length + 1, dtype=np.min_scalar_type(length))[:, None, None]
     return np.asarray((flags.view(np.uint8) * places).max(axis=1))
+
+
+def _count_lone_moves(table: Table, tape: Tape, counts: Array, last_move: Array) -> Array:
+    gaps = tape.ends[..., None] - previous(table["last_move"][tape.rows], last_move)
+    close, far = (windows * tape.layout.window for windows in c.HELD_GAPS)
+    caps = c.HELD_MOVES[1] * ((counts < 2) & (gaps <= far))
+    lone = capped_total(table["lone_moves"][tape.rows], (counts == 1) & (gaps <= close), caps)
+    table["lone_moves"][tape.rows] = lone[-1]
+    return lone
 
 
 def _follow_resolution(start: Array, smallest: Array, moving: Array) -> Array:

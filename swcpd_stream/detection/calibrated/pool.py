@@ -121,7 +121,7 @@ class CalibratedPool(Pool):
         name_set = np.tile(self.name_set_of[tape.rows], len(tape.ends))
         measures = self._measure(*self._windows(tape), traits, name_set)
 
-        usual = learn_usual(table, tape, measures, moves.recast)
+        usual = learn_usual(table, tape, measures, moves)
         joint = Joint(measures.relations, mean_slice(layout, measures, usual))
         usual_joint = learn_joint(table, tape, measures.axes, joint, usual)
         context = Context(name_set, traits, usual, usual_joint)

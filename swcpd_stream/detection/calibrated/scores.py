@@ -87,7 +87,8 @@ def axis_scores(
 
 
 def is_watched(axes: Contrast, usual: Usual) -> Array:
-    return np.asarray(axes.usable & (usual.learnt >= c.WARM_STEPS))
+    beyond = np.abs(axes.level[..., 1] - axes.level[..., 0]) >= usual.least_step
+    return np.asarray(axes.usable & (usual.learnt >= c.WARM_STEPS) & beyond)
 
 
 def mean_slice(layout: Layout, measures: Measures, usual: Usual) -> Array:

@@ -6,9 +6,10 @@ import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, flat
-from swcpd_stream.detection.calibrated.jumps import learn_peaks
+from swcpd_stream.detection.calibrated.jumps import learn_peaks, least_steps
 from swcpd_stream.detection.calibrated.layout import FEATURE_SIZES
 from swcpd_stream.detection.calibrated.measures import Contrast, Measures
+from swcpd_stream.detection.calibrated.moves import Moves
 from swcpd_stream.detection.calibrated.scans import capped_total, previous
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.table import Table
@@ -35,6 +36,7 @@ class Usual(Arrays):
     features: FeatureSizes
     learnt: Array  # (windows, features): from how many steps.
     peak: Array  # (windows, features): the largest move.
+    least_step: Array  # (windows, features): that counts, for a held value. Else 0.
     slices: Array  # (windows, projections)
     span: Array  # (windows,)
     device_learnt: Array  # (windows,)
@@ -48,9 +50,9 @@ def differences(axes: Contrast) -> tuple[Array, Array, Array]:
     return (axes.level[..., 1] - axes.level[..., 0]) ** 2, log_ratio**2, (newer - older) ** 2
 
 
-def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> Usual:
+def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> Usual:
     """Learn from every step of a tape."""
-    rows, axes = tape.rows, measures.axes
+    rows, axes, recast = tape.rows, measures.axes, moves.recast
     steps, _, width = recast.shape
     size, spread = axes.size, np.minimum(axes.spread[..., 0], axes.spread[..., 1])
     usable = axes.usable.reshape(recast.shape)
@@ -79,11 +81,13 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     flag = (axes.resolution == 1) & (np.maximum(axes.level[..., 0], axes.level[..., 1]) <= 1)
     # Smooth halves tell of a slow process, whose level goes far: that is learnt at once.
     implied = np.clip(measures.smoothness**2, 1, size)
+    # A constant that moves once in a long while has no usual size, however far it goes.
+    least = white * ((spread > 0) | (flat(moves.lone_moves) > 0))
     least_slice = c.SLICE_MEAN / size
     lessons = [
-        (level, np.maximum(white * implied, flag / c.LEARNING_CAP), weight),
+        (level, np.maximum(least * implied, flag / c.LEARNING_CAP), weight),
         (log_spread, c.LOG_SPREAD_VARIANCE / size, weight),
-        (spread_difference, white, weight),
+        (spread_difference, least, weight),
         (measures.log_roughness, c.LOG_ROUGHNESS_VARIANCE / size, weight),
         (measures.axis_slices, least_slice, weight),
         (wander, implied, lively_weight),
@@ -99,7 +103,9 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, recast: Array) -> 
     noise = np.minimum(variance, features.noise)
     features.level = np.maximum(features.level, prior * implied * 2 * noise / size)
     slices, span = known[:, FEATURE_SIZES * width : -1], known[:, -1]
-    return Usual(features, learnt, learn_peaks(table, tape, measures), slices, span, device_learnt)
+    peak = learn_peaks(table, tape, measures)
+    least_step = least_steps(peak, flat(moves.lone_moves) * ~flat(moves.counter), axes.resolution)
+    return Usual(features, learnt, peak, least_step, slices, span, device_learnt)
 
 
 def learn(
