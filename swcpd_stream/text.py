@@ -1,4 +1,7 @@
-"""Users' text, made safe for a terminal."""
+"""Users' text: made safe for a terminal, and matched to the word that they meant."""
+
+import difflib
+from collections.abc import Iterable
 
 
 def printable(text: str) -> str:
@@ -7,3 +10,8 @@ def printable(text: str) -> str:
     pump\x1b[2J-7\n
     """
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    folded = {choice.casefold(): choice for choice in sorted(choices)}
+    return folded[difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0)[0]]

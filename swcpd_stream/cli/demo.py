@@ -15,6 +15,7 @@ from rich.live import Live
 from swcpd_stream.cli.demo_screen import Screen
 from swcpd_stream.cli.display import parse_item
 from swcpd_stream.cli.options import with_settings
+from swcpd_stream.cli.parameters import NumberRange, input_file
 from swcpd_stream.errors import StopError
 from swcpd_stream.kafka.background import in_background
 from swcpd_stream.kafka.embedded import Feeder, embedded_broker
@@ -36,19 +37,18 @@ FRAME_SECONDS = 0.1
 
 @click.command()
 @click.option(
-    "--file",
-    "path",
-    type=click.Path(exists=True, dir_okay=False),
-    help="Play this file instead of the plant.",
+    "--file", "path", type=input_file, metavar="FILE", help="Play this file instead of the plant."
 )
 @click.option(
     "--seconds",
-    type=click.FloatRange(min=0.1, max=1e7),
+    type=NumberRange(min=0.1, max=10**7),
+    metavar="N",
     help=f"How long the plant runs [{PLANT_SECONDS:g}], or the most that a file may take.",
 )
 @click.option(
     "--http-port",
     type=click.IntRange(0, 65_535),
+    metavar="N",
     default=0,
     help="Serve the worker's status page and metrics on this port. [none]",
 )

@@ -1,6 +1,5 @@
 """Events, notices and dead letters as lines for people. Their text is never taken for markup."""
 
-import click
 import msgspec
 from rich.text import Text
 
@@ -15,10 +14,6 @@ FOREIGN_CHARACTERS = 200
 
 class _Typed(msgspec.Struct):
     type: str
-
-
-def say(message: str) -> None:
-    click.echo(f"swcpd: {printable(message)}", err=True)
 
 
 def parse_item(value: bytes | None) -> Item | None:

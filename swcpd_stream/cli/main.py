@@ -5,9 +5,10 @@ import sys
 
 import click
 
+from swcpd_stream.cli.messages import describe_mistake, say
 from swcpd_stream.cli.process import prepare_process
 from swcpd_stream.errors import FixSettingsError, StopError
-from swcpd_stream.text import printable
+from swcpd_stream.text import nearest
 
 COMMANDS = ("demo", "run", "detect", "explain", "inspect", "tune", "send", "tail")
 INTERRUPTED = 130
@@ -25,6 +26,14 @@ class Commands(click.Group):
         command: click.Command = importlib.import_module(f"swcpd_stream.cli.{cmd_name}").command
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not ctx.resilient_parsing:
+            closest = nearest(args[0], COMMANDS)
+            raise click.UsageError(f"unknown command {args[0]!r}; the nearest is {closest}")
+        return super().resolve_command(ctx, args)
+
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="swcpd-stream")
@@ -36,9 +45,11 @@ def main() -> None:
     prepare_process()
     try:
         sys.exit(swcpd(prog_name="swcpd", standalone_mode=False))
-    except click.ClickException as error:
+    except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(error.exit_code)
+    except click.UsageError as error:
+        _fail(describe_mistake(error), 2)
     except click.Abort:
         sys.exit(INTERRUPTED)
     except FixSettingsError as error:
@@ -50,5 +61,5 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    click.echo(f"swcpd: {printable(message)}", err=True)
+    say(message)
     sys.exit(status)

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-import click
-
+from swcpd_stream.cli.messages import say
 from swcpd_stream.errors import StopError
 from swcpd_stream.monitor.interface import Census
 from swcpd_stream.readings.batch import Refusal
@@ -91,10 +90,9 @@ class Narrator:
 
     def say(self, *messages: str) -> None:
         for message in messages:
-            line = printable(message)
-            self.said.append(line)
+            self.said.append(printable(message))
             with self.aside():
-                click.echo(f"swcpd: {line}", err=True)
+                say(message)
 
 
 def _about_warm_up(census: Census) -> str:

@@ -8,9 +8,10 @@ from datetime import UTC, datetime, timedelta
 
 import click
 
-from swcpd_stream.cli.display import say
+from swcpd_stream.cli.messages import say
 from swcpd_stream.cli.narrator import Narrator
 from swcpd_stream.cli.options import with_settings
+from swcpd_stream.cli.parameters import NumberRange, input_file
 from swcpd_stream.cli.stopping import stop_requests
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.kafka.file_records import plant_record, read_for_sending, records_of
@@ -20,22 +21,29 @@ from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.settings.model import Settings
 from swcpd_stream.simulator import Plant
 
-POSITIVE = click.FloatRange(min=0.001, max=1e9)
-
 
 @click.command()
-@click.argument("files", nargs=-1, type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@click.argument("files", nargs=-1, type=input_file)
 @with_settings("bootstrap_servers", "input_topic", "payload", "when")
 @click.option(
-    "--partitions", type=click.IntRange(min=1), help="For a new topic. Unset: the broker's default."
+    "--partitions",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="For a new topic. Unset: the broker's default.",
 )
 @click.option(
     "--rate",
-    type=click.FloatRange(min=0.001, max=1000),
+    type=NumberRange(min=0.001, max=1000),
+    metavar="N",
     default=10.0,
     help="The plant's readings a second, for each device. [10]",
 )
-@click.option("--seconds", type=POSITIVE, help="How long the plant runs. Unset: until stopped.")
+@click.option(
+    "--seconds",
+    type=NumberRange(min=0.001, max=10**9),
+    metavar="N",
+    help="How long the plant runs. Unset: until stopped.",
+)
 def command(
     files: Sequence[str],
     settings: Settings,

@@ -5,7 +5,8 @@ from contextlib import closing
 import click
 from rich.console import Console
 
-from swcpd_stream.cli.display import describe_message, parse_item, say
+from swcpd_stream.cli.display import describe_message, parse_item
+from swcpd_stream.cli.messages import say
 from swcpd_stream.cli.options import with_settings
 from swcpd_stream.cli.stopping import stop_requests
 from swcpd_stream.kafka.follower import Follower

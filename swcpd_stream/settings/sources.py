@@ -9,7 +9,8 @@ from pathlib import Path
 
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.settings.options import OPTIONS
-from swcpd_stream.settings.values import flatten, nearest
+from swcpd_stream.settings.values import flatten
+from swcpd_stream.text import nearest
 
 PREFIX = "SWCPD_"
 CLIENT_PREFIX = "SWCPD_KAFKA_"

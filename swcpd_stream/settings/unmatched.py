@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from swcpd_stream.readings.selection import select_features
 from swcpd_stream.settings.model import Profile, Settings
-from swcpd_stream.settings.values import nearest
+from swcpd_stream.text import nearest
 
 
 def unmatched(

@@ -1,17 +1,17 @@
 """Parsers for the value of one setting, given as TOML data or as text."""
 
 import codecs
-import difflib
 import math
 import re
 import zoneinfo
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, get_args
 
 from swcpd_stream.readings.dates import fixed_zone
 from swcpd_stream.settings.model import Condition
+from swcpd_stream.text import nearest
 
 SECONDS = {
     **dict.fromkeys(("ms", "millisecond"), 0.001),
@@ -49,11 +49,6 @@ class Parser:
     metavar: str
     schema: Mapping[str, object]
     repeatable: bool = False
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    folded = {choice.casefold(): choice for choice in sorted(choices)}
-    return folded[difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0)[0]]
 
 
 def _text(raw: object) -> str:
