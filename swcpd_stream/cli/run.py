@@ -8,6 +8,7 @@ from swcpd_stream.kafka.worker import run_worker
 from swcpd_stream.observe.logs import configure_logs
 from swcpd_stream.observe.observer import Observer
 from swcpd_stream.settings.model import Settings
+from swcpd_stream.settings.topics import check_topic_names
 
 
 @click.command()
@@ -17,6 +18,7 @@ def command(settings: Settings) -> None:
 
     Workers with the same --group share the partitions. SIGTERM stops one cleanly.
     """
+    check_topic_names(settings.kafka)
     configure_logs(settings.observe.log_level)
     with stop_requests() as stop, Observer(settings) as observer:
         run_worker(settings, observer, stop)

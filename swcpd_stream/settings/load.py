@@ -68,15 +68,13 @@ def _build(given: Mapping[str, Any]) -> Settings:
         for condition in profile.when
         if isinstance(condition.value, str)
     )
-    kafka = KafkaSettings(**_fields("kafka", given), client=given["kafka"])
-    _check_topics(kafka)
     deciding = {*options_in(*DECIDING_GROUPS), "profile"}
     return Settings(
         payload=PayloadSettings(**_fields("payload", given), text_fields=text_fields),
         default=default,
         profiles=profiles,
         fleet=FleetSettings(**_fields("fleet", given)),
-        kafka=kafka,
+        kafka=KafkaSettings(**_fields("kafka", given), client=given["kafka"]),
         observe=ObserveSettings(**_fields("observe", given)),
         deciding={key: value for key, value in given.items() if key in deciding},
     )
@@ -112,15 +110,3 @@ def parse_option(option: Option, raw: object) -> Any:
     except BadValueError as error:
         shown = "not valid" if option.secret else repr(raw)
         raise FixSettingsError(f"{option.key} is {shown}; {error}") from None
-
-
-def _check_topics(kafka: KafkaSettings) -> None:
-    states = [kafka.state(topic) for topic in kafka.input_topic]
-    if len(set(states)) < len(states):
-        raise FixSettingsError(
-            "each input topic needs its own state_topic; put {input} in the name"
-        )
-    written = [kafka.output_topic, kafka.notices, kafka.dead_letters]
-    for topic in states:
-        if topic in written:
-            raise FixSettingsError(f"state_topic is {topic!r}; use a topic for state alone")

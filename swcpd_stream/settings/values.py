@@ -117,8 +117,13 @@ def _words(raw: object) -> tuple[str, ...]:
 
 
 def _topic(raw: object) -> str:
-    if not re.fullmatch(r"(?:[\w.-]|\{group\}|\{input\}){1,249}", _text(raw), re.ASCII):
-        raise BadValueError("use letters, digits, dots, dashes and underscores")
+    if not re.fullmatch(r"[\w.-]{1,249}", _text(raw), re.ASCII) or raw in (".", ".."):
+        raise BadValueError("use letters, digits, dots, dashes and underscores, at most 249")
+    return _text(raw)
+
+
+def _topic_template(raw: object) -> str:
+    _topic(re.sub(r"\{(group|input)\}", "x", _text(raw)))
     return _text(raw)
 
 
@@ -245,6 +250,7 @@ DURATION_OR_ZERO = Parser(_span, "DURATION", {"type": ["string", "integer"]})
 BUDGET = Parser(_budget, "N|DURATION", {"type": ["integer", "string"]})
 PATTERNS = Parser(_words, "PATTERN", _STRINGS, repeatable=True)
 TOPIC = Parser(_topic, "TOPIC", _STRING)
+TOPIC_TEMPLATE = Parser(_topic_template, "TOPIC", _STRING)
 TOPICS = Parser(_topics, "TOPIC", _STRINGS, repeatable=True)
 SIZES = Parser(_sizes, "[FEATURE=]X", {"type": ["number", "string", "object", "array"]}, True)
 FEATURE_SIZES = Parser(_feature_sizes, "FEATURE=X", {"type": ["string", "object", "array"]}, True)

@@ -20,6 +20,7 @@ from tests.support.commands import swcpd
         ("demo --seconds nan", 2, "'--seconds': nan is not a number"),
         ("send --rate nan", 2, "'--rate': nan is not a number"),
         ("send --seconds nan", 2, "'--seconds': nan is not a number"),
+        ("run --output-topic sensors", 2, "output_topic is 'sensors', which the worker reads"),
         ("demo --file missing.csv", 1, "missing.csv: No such file"),
         ("send missing.csv", 1, "missing.csv: No such file"),
         ("send .", 1, ".: Is a directory"),

@@ -5,6 +5,7 @@ import pytest
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.settings.load import load_settings, settings_from, with_deciding
 from swcpd_stream.settings.model import Condition
+from swcpd_stream.settings.topics import check_topic_names
 
 
 @pytest.fixture
@@ -52,7 +53,8 @@ def test_settings_file_is_read_as_windows_saves_it(config, encoding):
         ({"profile": [{"match": "a", "windo": 32}]}, "profile 1: .* the nearest is window"),
         ({"profile": {"match": "a"}}, r"\[\[profile\]\]"),
         ({"kafka": {"window": 32}}, r"above the \[kafka\] section"),
-        ({"input_topic": "a,b", "state_topic": "state"}, "its own state_topic"),
+        ({"output_topic": "{group}.out"}, "use letters"),
+        ({"state_topic": "{topic}.state"}, "use letters"),
         ({"input_topic": "a b"}, "use letters"),
     ],
 )
@@ -110,3 +112,27 @@ def test_secrets_are_read_from_files_and_never_shown(tmp_path):
 def test_earlier_deciding_settings_can_be_put_back():
     old, new = settings_from({"window": 32, "group": "a"}), settings_from({"top": 1, "group": "b"})
     assert with_deciding(new, old.deciding) == settings_from({"window": 32, "group": "b"})
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"output_topic": "sensors"}, "output_topic is 'sensors', which the worker reads"),
+        ({"input_topic": "changes.notices"}, "notices_topic is 'changes.notices', which the"),
+        ({"state_topic": "{input}"}, "state_topic is 'sensors', which the worker reads"),
+        ({"state_topic": "changes"}, "use a topic for state alone"),
+        ({"input_topic": "a,b", "state_topic": "state"}, "its own state_topic"),
+        ({"group": "team:a"}, "state_topic would be 'team:a.sensors.state'; set it"),
+        ({"output_topic": "x" * 240}, "dead_letters_topic would be 'x+.dead-letters'; set it"),
+    ],
+)
+def test_topics_that_a_worker_cannot_use_together_are_named(table, message):
+    kafka = settings_from(table).kafka  # The other commands use only some of them.
+    with pytest.raises(FixSettingsError, match=message):
+        check_topic_names(kafka)
+
+
+def test_any_group_will_do_with_a_state_topic_of_its_own():
+    kafka = settings_from({"group": "team:a", "state_topic": "a.{input}"}).kafka
+    check_topic_names(kafka)
+    assert kafka.state("sensors") == "a.sensors"
