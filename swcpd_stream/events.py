@@ -212,6 +212,20 @@ def summarise(features: tuple[FeatureChange, ...], method: Method = "calibrated"
     return f"{_describe(first)}, and {listed} changed too"
 
 
+def describe_sample(sample: Sample) -> str:
+    """The mean, to the digit that its deviation leaves meaningful.
+
+    >>> describe_sample(Sample(70.0132, 0.412)), describe_sample(Sample(3e9 + 1, 2.5))
+    ('70.01 ± 0.41', '3000000001.0 ± 2.5')
+    >>> describe_sample(Sample(3e9 + 1, 0))
+    '3000000001 ± 0'
+    """
+    decimals = _decimals(sample.std)
+    if not sample.std or decimals > 9 or max(abs(sample.mean), sample.std) > 1e15:
+        return f"{sample.mean:z.10g} ± {sample.std:.2g}"
+    return f"{sample.mean:z.{decimals}f} ± {sample.std:.{decimals}f}"
+
+
 def _describe(change: FeatureChange) -> str:
     name = f"the rate of {change.name}" if change.rate_per else change.name
     per = f" a {change.rate_per}" if change.rate_per else ""
@@ -233,10 +247,14 @@ def _from_to(before: float, after: float) -> str:
     >>> _from_to(70.013, 74.12), _from_to(3e9, 3e9 + 1.04), _from_to(0.02, 0.0301)
     ('from 70.0 to 74.1', 'from 3000000000.0 to 3000000001.0', 'from 0.020 to 0.030')
     """
-    gap = min(abs(after - before) or abs(after) or 1.0, 1e300)
-    decimals = max(0, 1 - int(f"{gap:e}".partition("e")[2]))
+    decimals = _decimals(min(abs(after - before) or abs(after) or 1.0, 1e300))
     style = f".{decimals}f" if decimals <= 12 and max(abs(before), abs(after)) < 1e15 else ".6g"
     return f"from {before:z{style}} to {after:z{style}}"
+
+
+def _decimals(size: float) -> int:
+    """As many as show two digits of this size."""
+    return max(0, 1 - int(f"{size:e}".partition("e")[2]))
 
 
 def _sample(moments: Moments, rate: bool) -> Sample:

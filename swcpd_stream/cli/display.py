@@ -3,7 +3,7 @@
 import msgspec
 from rich.text import Text
 
-from swcpd_stream.events import DeadLetter, Event, Feature, Notice, Sample
+from swcpd_stream.events import DeadLetter, Event, Feature, Notice, describe_sample
 from swcpd_stream.text import printable
 
 Item = Event | Notice | DeadLetter
@@ -54,25 +54,13 @@ def _headline(when: str, label: tuple[str, str], device: str | None, summary: st
 def _feature(feature: Feature) -> Text:
     kind = f"relation to {feature.partner}" if feature.partner else feature.kind
     unit = f" a {feature.rate_per}" if feature.rate_per else ""
-    span = f"{_sample(feature.before)} → {_sample(feature.after)}{unit}"
+    span = f"{describe_sample(feature.before)} → {describe_sample(feature.after)}{unit}"
     return Text.assemble(
         INDENT,
         (f"{feature.contribution:4.0%} ", "dim"),
         printable(feature.name),
         (printable(f"  {kind}  {span}"), "dim"),
     )
-
-
-def _sample(sample: Sample) -> str:
-    """The mean, to the digit that its deviation leaves meaningful.
-
-    >>> _sample(Sample(70.0132, 0.412)), _sample(Sample(3e9 + 1, 2.5))
-    ('70.01 ± 0.41', '3000000001.0 ± 2.5')
-    """
-    decimals = max(0, 1 - int(f"{sample.std:e}".partition("e")[2]))
-    if not sample.std or decimals > 9 or abs(sample.mean) > 1e15:
-        return f"{sample.mean:.6g} ± {sample.std:.2g}"
-    return f"{sample.mean:z.{decimals}f} ± {sample.std:.{decimals}f}"
 
 
 def _moment(time: str | None) -> str:

@@ -8,6 +8,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from swcpd_stream.cli.backtest import Backtest
+from swcpd_stream.events import Sample, describe_sample
 from swcpd_stream.observe.report import Report, page
 from swcpd_stream.readings.files import read_files, source
 from swcpd_stream.settings.load import settings_from
@@ -61,6 +62,7 @@ def test_a_change_is_marked_where_it_began_and_explained(tmp_path, browser):
     browser.get((tmp_path / "r.html").as_uri())
     assert (status, console_errors(browser)) == (0, [])
     assert event["summary"] in text_of(browser)
+    assert describe_sample(Sample(**event["features"][0]["after"])) in text_of(browser)
     assert "line 602 was skipped" in text_of(browser)
     line, mark = all_of(browser, "[aria-label=temp] :is(.line, .mark)")
     assert (middle(mark) - line.rect["x"]) / line.rect["width"] == pytest.approx(0.75, abs=0.01)

@@ -1,6 +1,5 @@
 """Gather a back-test's results, choose what fits on a page, and write it."""
 
-import math
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import Event, Notice, Sample
+from swcpd_stream.events import Event, Notice, describe_sample
 from swcpd_stream.monitor.interface import Output
 from swcpd_stream.observe.pages import render
 from swcpd_stream.observe.report.drawing import MOST_MARKS, Drawing
@@ -72,7 +71,7 @@ class Report:
             warnings=warnings,
             drawings=drawings,
             most_marks=MOST_MARKS,
-            mean_text=_mean_text,
+            moments=describe_sample,
         )
         self._path.write_text(page, encoding="utf-8", errors="replace")
 
@@ -102,14 +101,3 @@ class Report:
 
 def _strength(event: Event) -> float:
     return max(abs(feature.effect) for feature in event.features)
-
-
-def _mean_text(sample: Sample) -> str:
-    """As many digits as the spread gives a meaning.
-
-    >>> _mean_text(Sample(3000000001.0412, 0.1)), _mean_text(Sample(1475.31, 25))
-    ('3,000,000,001.04', '1,475')
-    """
-    if not 1e-8 < sample.std < 1e15 or abs(sample.mean) >= 1e15:
-        return f"{sample.mean:.10g}"
-    return f"{sample.mean:z,.{max(0, 1 - math.floor(math.log10(sample.std)))}f}"
