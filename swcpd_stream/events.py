@@ -2,6 +2,7 @@
 
 import base64
 import uuid
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 
@@ -197,13 +198,18 @@ def make_dead_letter(
     )
 
 
+def notable(features: Sequence[Feature | FeatureChange], method: Method) -> list[str]:
+    """The name of the first, and of those others that are worth naming."""
+    least = NOTABLE_SHARE if method == "paper" else 0
+    return [one.name for at, one in enumerate(features) if not at or one.contribution >= least]
+
+
 def summarise(features: tuple[FeatureChange, ...], method: Method = "calibrated") -> str:
     """One plain sentence about the feature most to blame, naming the others."""
     if not features:
         return "no feature differs"
     first = features[0]
-    least = NOTABLE_SHARE if method == "paper" else 0
-    others = [f.name for f in features[1:] if f.name != first.partner and f.contribution >= least]
+    others = [name for name in notable(features, method)[1:] if name != first.partner]
     if not others:
         return _describe(first)
     listed = others[0] if len(others) == 1 else f"{', '.join(others[:-1])} and {others[-1]}"

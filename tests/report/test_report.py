@@ -100,6 +100,13 @@ def test_the_papers_rule_shows_its_cumulative_sum_and_bound(tmp_path, browser):
     assert all_of(browser, ".event .bars")
 
 
+def test_a_feature_with_a_trifling_share_is_not_drawn_as_blamed(tmp_path):
+    rows = [[0, 0]] * 400 + [[1, 10]] * 200
+    html = report(tmp_path, ["a", "b"], rows, method="paper").read_text()
+    assert "<td>a</td>" in html
+    assert html.count('class="line blamed"') == 1
+
+
 def test_a_relation_is_drawn_as_one_feature_against_the_other(tmp_path):
     a, noise = np.random.default_rng(0).normal(size=(2, 1200))
     b = np.where(np.arange(1200) < 800, a, -a) + 0.2 * noise

@@ -6,7 +6,7 @@ import numpy as np
 from markupsafe import Markup
 
 from swcpd_stream.detection.settings import DetectorSettings
-from swcpd_stream.events import Event, Feature
+from swcpd_stream.events import Event, Feature, notable
 from swcpd_stream.monitor.interface import Trace
 from swcpd_stream.observe.charts import Line, Style, histograms, line_chart, scatter, usual_range
 from swcpd_stream.observe.report.sketch import Excerpt, Sides, Sketch, Values
@@ -32,10 +32,11 @@ class Drawing:
     ) -> None:
         self.device, self.features, self.readings, self.events = device, features, readings, events
         self.explained, self.paper = explained, detector.method == "paper"
-        self._blame: dict[str, float] = {}
+        self._blamed = {name for event in events for name in notable(event.features, event.method)}
+        shares: dict[str, float] = {}
         for feature in (feature for event in events for feature in event.features):
-            self._blame[feature.name] = self._blame.get(feature.name, 0) + feature.contribution
-        names = sorted(features, key=lambda name: -self._blame.get(name, -1))[:MOST_SIGNALS]
+            shares[feature.name] = shares.get(feature.name, 0) + feature.contribution
+        names = sorted(features, key=lambda name: -shares.get(name, -1))[:MOST_SIGNALS]
         self._sketch = Sketch(names, readings)
         changes = [event.change_index for event in events]
         self._excerpts = [
@@ -63,7 +64,7 @@ class Drawing:
         charts = []
         for at, name in enumerate(sketch.names):
             low, high = sketch.low[:, at], sketch.high[:, at]
-            style: Style = "blamed" if name in self._blame else "signal"
+            style: Style = "blamed" if name in self._blamed else "signal"
             line = Line(sketch.means[:, at], style, (low, high) if sketch.bin_size > 1 else None)
             limits = usual_range(low)[0], usual_range(high)[1]
             chart = line_chart(
