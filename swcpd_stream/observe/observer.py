@@ -148,7 +148,7 @@ class Observer:
             metrics.dead_letters.labels(reason).inc(count)
         if latency is not None:
             metrics.latency_seconds.observe(latency)
-        self._status.remember(events, notices)
+        self._status.remember(events, notices, dead_letters)
 
     def commit_failed(self) -> None:
         self._metrics.commits.labels("failed").inc()

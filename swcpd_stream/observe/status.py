@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from swcpd_stream.events import Event, Notice
+from swcpd_stream.events import DeadLetter, Event, Notice
 from swcpd_stream.monitor.interface import DEVICE_STATES, Census, Partition
 
 PartitionState = Literal["restoring", "running"]
@@ -45,6 +45,7 @@ class Status:
         self.census = Census(dict.fromkeys(DEVICE_STATES, 0), {}, 0.0)
         self.changes: deque[tuple[float, Event]] = deque(maxlen=RECENT_CHANGES)  # Newest first.
         self.notices: deque[tuple[float, Notice]] = deque(maxlen=RECENT_NOTICES)
+        self.dead_letters: dict[str, tuple[int, DeadLetter]] = {}  # By reason: count and latest.
 
     def beat(self) -> None:
         self._heartbeat = self._clock()
@@ -58,11 +59,16 @@ class Status:
     def why_not_ready(self) -> str | None:
         return self.why_unhealthy() or self.not_ready
 
-    def remember(self, events: Sequence[Event], notices: Sequence[Notice]) -> None:
+    def remember(
+        self, events: Sequence[Event], notices: Sequence[Notice], letters: Sequence[DeadLetter]
+    ) -> None:
         published, now = time.time(), self._clock()
         self.changes.extendleft([(published, event) for event in events[-RECENT_CHANGES:]])
         self.notices.extendleft([(published, notice) for notice in notices[-RECENT_NOTICES:]])
         self._blames.extend([(now, event.features[0].name) for event in events])
+        for letter in letters:
+            count, _ = self.dead_letters.get(letter.reason, (0, letter))
+            self.dead_letters[letter.reason] = count + 1, letter
 
     def most_blamed(self) -> list[tuple[str, int]]:
         """The features that led the most events lately, each with its number of events."""

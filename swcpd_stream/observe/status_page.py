@@ -49,6 +49,7 @@ def status_page(kafka: KafkaSettings, status: Status) -> str:
         census=status.census,
         changes=status.changes.copy(),
         notices=status.notices.copy(),
+        dead_letters=sorted(status.dead_letters.copy().items()),
         partitions=sorted(status.partitions.copy().items()),
         ago=_ago,
     )

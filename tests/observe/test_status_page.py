@@ -3,11 +3,11 @@
 import pytest
 from selenium.webdriver.common.by import By
 
-from swcpd_stream.events import make_notice
+from swcpd_stream.events import make_dead_letter, make_notice
 from swcpd_stream.observe.status_page import FEATURES_A_PAGE
 from tests.support.browser import console_errors, open_browser
 from tests.support.kafka import wait_for
-from tests.support.observing import PARTITION, Watched, change_of, steady
+from tests.support.observing import PARTITION, SOURCE, Watched, change_of, steady
 from tests.support.web import get
 
 SCRIPT = "<script>document.title='run'</script>"
@@ -51,6 +51,15 @@ def test_the_page_shows_health_partitions_changes_and_notices(browser, worker):
     assert texts(browser, "#changes a") == ["pump-2", "pump-1"]
     assert "temp rose from 70.0 to 74.0" in texts(browser, "#changes td")
     assert "temp is stuck at 70" in texts(browser, "#notices td")
+
+
+def test_the_page_says_why_records_are_refused(browser, worker):
+    for message in ("the time field 'ts' is absent", SCRIPT):
+        worker.commit(dead_letters=[make_dead_letter("bad_time", message, b"{}", SOURCE)] * 600)
+
+    browser.get(worker.url)
+
+    assert texts(browser, "#dead-letters td") == ["bad_time", SCRIPT, "1,200"]
 
 
 def test_the_page_says_why_the_worker_is_not_ready(browser, worker):
