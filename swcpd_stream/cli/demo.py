@@ -1,6 +1,7 @@
 """`swcpd demo`: the real worker on an embedded broker, fed by a simulated plant or a file."""
 
 import math
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -56,7 +57,7 @@ FRAME_SECONDS = 0.1
 def command(settings: Settings, path: str | None, seconds: float | None, http_port: int) -> None:
     """Watch the real worker find and explain changes. Needs no Kafka, Docker or network."""
     configure_logs("error")
-    console = Console(highlight=False)
+    console = Console(highlight=False, soft_wrap=not sys.stdout.isatty())
     with embedded_broker() as kafka:
         settings = replace(settings, kafka=kafka, observe=ObserveSettings(http_port=http_port))
         with Observer(settings) as observer:

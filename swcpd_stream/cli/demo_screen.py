@@ -93,6 +93,8 @@ class Screen:
             self._console.print(Text(f"{self._counts()}.", "bold"))
         if self._skipped:
             self._console.print(f"{self._skipped:,} rows were unreadable; `swcpd detect` says why.")
+        elif not self._ticks and not self.events:
+            self._console.print("`swcpd detect` says if readings were too few, or were left out.")
 
     def _counts(self) -> str:
         return f"{self.records:,} records, {self.events:,} event{'s' * (self.events != 1)}"

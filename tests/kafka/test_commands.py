@@ -125,3 +125,9 @@ def test_demo_plays_a_file_larger_than_its_broker_keeps(tmp_path):
     assert len(events) >= 11
     assert f"12,000 records, {len(events)} events" in result.stdout
     assert all(f"reading {event['change_index']:,} " in result.stdout for event in events)
+
+
+def test_demo_without_an_event_says_where_to_look(tmp_path):
+    (tmp_path / "short.csv").write_text("x\n1\n2\n")
+    result = swcpd("demo", f"--file={tmp_path / 'short.csv'}")
+    assert "2 records, 0 events.\n`swcpd detect` says if readings were too few" in result.stdout
