@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.detection.pool import NO_TIME
+from swcpd_stream.events import EPOCH
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LATEST_SECONDS = 253_402_300_800  # The year 10000.
 
 
@@ -86,7 +86,7 @@ def _microseconds(time: Any) -> int:
             time = datetime.fromisoformat(time)
     if isinstance(time, datetime):
         aware = time if time.tzinfo else time.replace(tzinfo=UTC)
-        return (aware - _EPOCH) // timedelta(microseconds=1)
+        return (aware - EPOCH) // timedelta(microseconds=1)
     if isinstance(time, Real) and abs(float(time)) < _LATEST_SECONDS:
         return round(float(time) * 1e6)
     raise ValueError(f"a time is {time!r}; use a datetime, ISO 8601 or seconds since 1970")

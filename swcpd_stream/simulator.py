@@ -4,7 +4,7 @@
 >>> first = next(plant.ticks(datetime(2026, 1, 1, tzinfo=UTC)))
 >>> first.readings[-1]["device"], first.readings[-1]["ts"]
 ('tank-2', '2026-01-01T00:00:00.000Z')
->>> plant.faults[0].description
+>>> next(tick for tick in plant.ticks(datetime.now(UTC)) if tick.faults).faults[0].description
 'a bearing starts to vibrate'
 """
 
@@ -15,9 +15,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-LENGTH = 440  # Ticks in the short run.
-CYCLE = 900  # Ticks after which the endless run has its faults again, on other devices.
-REPAIR_AFTER = 450  # Ticks that a fault lasts in the endless run.
+LENGTH = 440  # Ticks that hold each fault once, with time to find it.
+CYCLE = 900  # Ticks after which the faults come again, on other devices.
+REPAIR_AFTER = 450  # Ticks that a fault lasts.
 
 _LOAD_MEMORY = 0.7  # How much of a device's load carries over to the next tick.
 
@@ -115,19 +115,13 @@ _MACHINES = (
 
 @dataclass(frozen=True)
 class Plant:
-    """Seven devices. The short run has each fault once. The endless one repairs and repeats."""
+    """Seven devices, whose faults are repaired and come again without end."""
 
     seed: int = 0
-    endless: bool = False
 
     @property
     def devices(self) -> tuple[str, ...]:
         return tuple(device for machine in _MACHINES for device in machine.devices)
-
-    @property
-    def faults(self) -> tuple[Fault, ...]:
-        """Those of the short run, in order. Each tick also tells its own."""
-        return tuple(fault for index in range(LENGTH) for fault in _faults_at(index))
 
     def ticks(self, start: datetime, period: timedelta = timedelta(seconds=1)) -> Iterator[Tick]:
         """The same values for the same seed. Their times run from `start`, `period` apart."""
@@ -136,7 +130,7 @@ class Plant:
             for machine in _MACHINES
             for device in machine.devices
         ]
-        for index in itertools.count() if self.endless else range(LENGTH):
+        for index in itertools.count():
             moment = (start + index * period).astimezone(UTC)
             time = moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
             readings: list[Reading] = [

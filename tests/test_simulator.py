@@ -31,22 +31,21 @@ def assert_only_faults_are_reported(plant, ticks):
 
 
 def test_a_seed_decides_the_readings():
-    first, again, other = (list(Plant(seed).ticks(START)) for seed in (1, 1, 2))
+    first, again, other = (list(islice(Plant(seed).ticks(START), 10)) for seed in (1, 1, 2))
     assert first == again != other
-    assert len(first) == LENGTH
     assert json.loads(json.dumps(first[5].readings)) == first[5].readings
-    assert tuple(fault for tick in first for fault in tick.faults) == Plant(1).faults
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_each_fault_is_reported_once_with_its_feature_and_nothing_else_is(seed):
     plant = Plant(seed)
-    assert len(plant.faults) == 3
-    assert_only_faults_are_reported(plant, list(plant.ticks(START)))
+    ticks = list(islice(plant.ticks(START), LENGTH))
+    assert sum(len(tick.faults) for tick in ticks) == 3
+    assert_only_faults_are_reported(plant, ticks)
 
 
-def test_the_endless_plant_repairs_its_faults_and_has_them_on_other_devices():
-    plant = Plant(endless=True)
+def test_the_plant_repairs_its_faults_and_has_them_on_other_devices():
+    plant = Plant()
     ticks = list(islice(plant.ticks(START), 3 * CYCLE))
     faults = [fault for tick in ticks for fault in tick.faults]
     assert len(faults) == 18

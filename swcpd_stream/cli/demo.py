@@ -93,7 +93,7 @@ class Demo:
         # One reading a second of the plant's time, which ends about now.
         start = datetime.now(UTC).replace(microsecond=0) - timedelta(seconds=ticks)
         began = time.monotonic()
-        for tick in Plant(endless=True).ticks(start):
+        for tick in Plant().ticks(start):
             if tick.index >= ticks or (tick.faults and tick.index > ticks - SETTLING_TICKS):
                 return
             while time.monotonic() < began + tick.index / rate:

@@ -99,7 +99,7 @@ def _count_late(readings: Readings, newest: dict[str, int]) -> int:
 
 
 def _send_plant(sender: Sender, rate: float, seconds: float, stop: threading.Event) -> None:
-    plant = Plant(endless=True)
+    plant = Plant()
     say(f"sending {len(plant.devices)} simulated devices to topic {sender.topic}; Ctrl-C stops")
     began = time.monotonic()
     for tick in plant.ticks(datetime.now(UTC), timedelta(seconds=1 / rate)):
