@@ -22,6 +22,7 @@ from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
 
 _JSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*+(?:[{\["]|[\w.+-]*+\s*+\Z)')
+_PLAIN_WORD = re.compile(r"[A-Za-z_.]*")
 _BATCH_NAMES = frozenset(
     {"readings", "measurements", "samples", "records", "data", "values", "metrics", "items"}
     | {"points", "messages", "events", "telemetry", "payload", "batch", "history", "series"}
@@ -64,6 +65,8 @@ class DocumentReader:
             tree, outer = connect.row_after(tree), Document("connect", {}, f"{outer.root}after.")
         if type(tree) is str:
             tree = parse_embedded(tree)
+        if type(tree) is list and tree and all(type(item) is list for item in tree):
+            tree = _run_together(tree)
         if type(tree) is not dict and not (type(tree) is list and tree and type(tree[0]) is dict):
             tree = self._bare(tree)
         return self._readings(tree, outer, 1)
@@ -134,7 +137,11 @@ class DocumentReader:
                 self._flatten(items, path + ".", inner, document.leaves)
         for path, inner, outline in batches:
             outer = document._replace(root=f"{document.root}{path}.")
-            if _is_series(path, arrays[path][0], outline, len(batches)):
+            if not document.leaves and _is_named_by_device(path, arrays[path][0]):
+                yield from self._readings(
+                    arrays[path], outer._replace(leaves={"device": path}), inner
+                )
+            elif _is_series(path, arrays[path][0], outline, len(batches)):
                 items = [_as_tag(path, item, str(outline.time)) for item in arrays[path]]
                 yield from (d._replace(partial=True) for d in self._readings(items, outer, inner))
             else:
@@ -143,6 +150,12 @@ class DocumentReader:
             yield document
         elif around.device and all(outline.tags for *_, outline in batches):
             yield document._replace(partial=True)
+
+
+def _run_together(arrays: list[list[Any]]) -> list[Any]:
+    """Several arrays of readings as one. Arrays of numbers stay as they are."""
+    items = [item for array in arrays for item in array]
+    return items if items and type(items[0]) is dict else arrays
 
 
 def _is_batch(path: str, around: Outline, item: Outline, is_senml: bool) -> bool:
@@ -157,11 +170,20 @@ def _has_batch_name(path: str) -> bool:
     return path.rpartition(".")[2].casefold() in _BATCH_NAMES
 
 
+def _is_named_by_device(path: str, first: dict[str, Any]) -> bool:
+    """As ThingsBoard's gateways send: `"Pump 7": [{"ts": 1, "values": {"temp": 70}}]`.
+
+    A plain word may be a field that every device sends, so it is not taken for a device.
+    """
+    return first.keys() == {"ts", "values"} and not _PLAIN_WORD.fullmatch(path)
+
+
 def _is_series(path: str, first: dict[str, Any], item: Outline, batches: int) -> bool:
     """Whether only the array's name says what it measures: `"temp": [{"ts": 1, "value": 70}]`."""
     if item.device or item.tags or item.enveloped or item.time not in first:
         return False
-    return not _has_batch_name(path) and (batches > 1 or bool(find_tag_value(first)))
+    nameless = bool(find_tag_value(first)) or "values" in first
+    return not _has_batch_name(path) and (batches > 1 or nameless)
 
 
 def _as_tag(path: str, item: Any, time: str) -> Any:

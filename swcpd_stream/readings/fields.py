@@ -16,6 +16,7 @@ def _ranked(spellings: str) -> dict[str, int]:
 # Best first. A bare `id` is absent on purpose: as often as not it numbers the records.
 _DEVICES = _ranked(
     "device deviceid devicename devid deveui deviceeui deviceuuid deviceserial devicekey "
+    "devicefriendlyname connectiondeviceid iothubconnectiondeviceid "
     "machineid machine machinename assetid asset assetname equipmentid equipment "
     "thingid thingname meterid stationid station vehicleid nodeid unitid entityid "
     "sensorid clientid sensorname sensor"
@@ -33,7 +34,8 @@ _TAG_NAMES = _ranked(
     "signal point pointname key tagid sensor sensorname sensortype sensorid channel type"
 )
 _TAG_VALUES = _ranked(
-    "value val v tagvalue varvalue metricvalue measurevalue measurevaluedouble reading"
+    "value val v tagvalue varvalue metricvalue measurevalue measurevaluedouble reading "
+    "doublevalue floatvalue longvalue intvalue booleanvalue"
 )
 _QUALITIES = frozenset(
     {"q", "quality", "status", "flag", "flags", "validity", "questionable", "substituted"}

@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 
 from swcpd_stream.readings import fields
 from swcpd_stream.readings.formats import senml
+from swcpd_stream.readings.formats.vendors import UPLINKS, Uplink, with_product_settings
 from swcpd_stream.readings.settings import PayloadSettings
 
 # Tags that describe a device or its route. All others tell apart the series of one device.
@@ -16,60 +17,9 @@ _DESCRIPTIVE_TAGS = frozenset(
 )
 _SENDER_TAGS = ("tags.topic", "tags.source", "tags.agent_host", "tags.host")
 _TAG_ENVELOPE = frozenset({"statuscode", "type", "datatype", "unit"})
-_KEPWARE_TAG = frozenset({"id", "v", "q", "t"})
 # A topic that kcat or rpk has written to a file, and an MQTT topic that mosquitto_sub has.
 _KAFKA_DUMP, _MQTT_DUMP = frozenset({"topic", "partition", "offset"}), frozenset({"topic", "tst"})
 _DUMP_ENVELOPE = frozenset({"partition", "offset", "broker", "key", "mid"})
-
-
-@dataclass(frozen=True)
-class _Uplink:
-    """Where a LoRaWAN network server puts things. The first field present counts."""
-
-    marks: tuple[str, ...]
-    devices: tuple[str, ...]
-    times: tuple[str, ...]
-    payloads: tuple[str, ...]
-
-
-_UPLINKS = (
-    _Uplink(  # The Things Stack
-        ("end_device_ids.device_id",),
-        ("end_device_ids.device_id",),
-        ("uplink_message.received_at", "received_at"),
-        ("uplink_message.decoded_payload.", "uplink_message.normalized_payload."),
-    ),
-    _Uplink(  # ChirpStack 4
-        ("deviceInfo.devEui",),
-        ("deviceInfo.deviceName", "deviceInfo.devEui"),
-        ("time", "rxInfo.0.gwTime", "rxInfo.0.nsTime"),
-        ("object.",),
-    ),
-    _Uplink(  # ChirpStack 3
-        ("devEUI", "applicationID", "fCnt"),
-        ("deviceName", "devEUI"),
-        ("publishedAt", "rxInfo.0.time"),
-        ("object.", "objectJSON."),
-    ),
-    _Uplink(  # The Things Network 2
-        ("dev_id", "hardware_serial", "counter"),
-        ("dev_id",),
-        ("metadata.time",),
-        ("payload_fields.",),
-    ),
-    _Uplink(  # Helium Console
-        ("dev_eui", "fcnt", "reported_at"),
-        ("name", "dev_eui"),
-        ("reported_at",),
-        ("decoded.payload.",),
-    ),
-    _Uplink(  # ThingPark
-        ("DevEUI_uplink.DevEUI",),
-        ("DevEUI_uplink.DevEUI",),
-        ("DevEUI_uplink.Time",),
-        ("DevEUI_uplink.payload.",),
-    ),
-)
 
 
 @dataclass(frozen=True)
@@ -100,11 +50,9 @@ class RoleFinder:
     def __init__(
         self, settings: PayloadSettings, syntax: str, root: str, paths: Sequence[str]
     ) -> None:
-        if _KEPWARE_TAG.issubset(paths):
-            tag_name, time = settings.tag_name or "id", settings.time or "t"
-            settings = replace(settings, tag_name=tag_name, time=time)
-        self._settings, self._syntax, self._root = settings, syntax, root
+        self._syntax, self._root = syntax, root
         self._paths = dict.fromkeys(sorted(paths))
+        self._settings = with_product_settings(settings, self._paths)
 
     def roles(self, numeric: Container[str] = ()) -> Roles:
         """`numeric`: those of the `deciding` paths that hold no text."""
@@ -217,13 +165,13 @@ class RoleFinder:
         return Roles(name, values, tuple(device), time, naming=naming, partial=True)
 
     def _uplink(self) -> Roles | None:
-        for uplink in _UPLINKS:
+        for uplink in UPLINKS:
             for wrapper in ("", "payload.", "result.", "data."):
                 if all(wrapper + mark in self._paths for mark in uplink.marks):
                     return self._uplink_roles(uplink, wrapper)
         return None
 
-    def _uplink_roles(self, uplink: _Uplink, wrapper: str) -> Roles:
+    def _uplink_roles(self, uplink: Uplink, wrapper: str) -> Roles:
         def first(candidates: Iterable[str]) -> str | None:
             return self._first(wrapper + path for path in candidates)
 

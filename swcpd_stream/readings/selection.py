@@ -47,6 +47,7 @@ _RULES = {
         r"^(?:index|idx|row|record|nr|unnamed(?: \d+)?|index level \d+)$"
         rf"|^(?:row|line|record|sample|reading) ?(?:{_NUMBER}|index|idx)$"
     ),
+    "a copy of the reading before": r"(?:^|\. )old state \.|^previous \. state \.",
     "a version": (
         r"\b(?:version|ver|firmware|revision|(?:fw|hw|sw|spec) ?(?:version|ver|rev))$"
         r"|(?:^|\. )fw$"

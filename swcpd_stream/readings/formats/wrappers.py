@@ -4,13 +4,21 @@ from typing import Any
 
 from swcpd_stream.readings.values import as_number
 
-# A union in Avro's JSON, and MongoDB's extended JSON.
+# A union in Avro's JSON, MongoDB's extended JSON, and a variant of SiteWise or Firestore.
 _TYPES = frozenset(
     {"string", "int", "long", "float", "double", "boolean"}
     | {"$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"}
+    | {"stringValue", "integerValue", "doubleValue", "booleanValue", "timestampValue"}
 )
-# A timestamp of Protobuf, Firestore or ROS.
-_NANOS = {"seconds": "nanos", "_seconds": "_nanoseconds", "secs": "nsecs", "sec": "nanosec"}
+_OPC_UA_VARIANT = frozenset({"Type", "Body"})
+# A timestamp of Protobuf, Firestore, ROS or SiteWise.
+_NANOS = {
+    "seconds": "nanos",
+    "_seconds": "_nanoseconds",
+    "secs": "nsecs",
+    "sec": "nanosec",
+    "timeInSeconds": "offsetInNanos",
+}
 
 
 def unwrapped(node: dict[str, Any]) -> Any:
@@ -24,6 +32,8 @@ def unwrapped(node: dict[str, Any]) -> Any:
         [value] = value.values()
     if value is not node:
         return value
+    if node.keys() == _OPC_UA_VARIANT:
+        return node["Body"]
     for key in node:
         if key in _NANOS and _NANOS[key] in node:
             seconds, nanos = as_number(node[key]), as_number(node[_NANOS[key]])
