@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from swcpd_stream.errors import StopError
+from swcpd_stream.inspection.mixture import find_mixed_feature
 from swcpd_stream.monitor.interface import FILES, Batch, Census, Output
 from swcpd_stream.monitor.monitor import Monitor
 from swcpd_stream.readings.batch import Readings
@@ -19,6 +20,10 @@ from swcpd_stream.settings.unmatched import unmatched
 TOLERATED_LATE = 1000
 TOLERATED_LATE_SHARE = 0.25
 UNJUDGED_SILENCE = "the devices come one after another, so silence was not judged; --sort would"
+MIXED = (
+    "{} has several values at each time, as if several devices or tags were read as one; "
+    "`swcpd inspect FILE` looks for the field that tells them apart"
+)
 
 
 class Backtest:
@@ -33,12 +38,15 @@ class Backtest:
         self._fields: set[str] = set()
         self._devices: set[str] = set()
         self._timed = self._withheld_silence = False
+        self._mixed: str | None = None
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Output]]:
         for chunk in chunks:
             records = len(chunk.lines)
             batch = Batch(chunk.readings, [(FILES, records)], np.arange(records), chunk.source)
             output = self._monitor.process(batch)
+            if not self.outcomes:
+                self._mixed = find_mixed_feature(chunk.readings)
             self.outcomes += output.outcomes
             if chunk.unjudged and output.outcomes["late"]:
                 self._check_order(chunk)
@@ -53,7 +61,12 @@ class Backtest:
     def warnings(self) -> list[str]:
         """What can be said only once all has been read."""
         found = unmatched(self._settings, self._fields, self._devices, timed=self._timed)
-        return [*dict.fromkeys(found), *([UNJUDGED_SILENCE] if self._withheld_silence else [])]
+        warnings = list(dict.fromkeys(found))
+        if self._mixed:
+            warnings.append(MIXED.format(self._mixed))
+        if self._withheld_silence:
+            warnings.append(UNJUDGED_SILENCE)
+        return warnings
 
     def _note(self, readings: Readings) -> None:
         self._grouping.follow(readings)

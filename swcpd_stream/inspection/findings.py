@@ -54,7 +54,8 @@ def inspect(sample: Sample, settings: Settings) -> Findings:
 
 def _main_cause(decoded: Decoded) -> str:
     messages = Counter(refusal.message for refusal in refusals_of(decoded))
-    return messages.most_common(1)[0][0] if messages else "it holds no numbers"
+    cause = messages.most_common(1)[0][0] if messages else "it holds no numbers"
+    return "; ".join([cause, *decoded.remarks])
 
 
 def _choose_features(

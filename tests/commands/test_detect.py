@@ -7,6 +7,7 @@ import pty
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.support.commands import SWCPD, detect
@@ -144,3 +145,17 @@ def test_a_device_that_waits_for_its_turn_in_the_file_is_not_silent(tmp_path):
 def test_tags_that_complete_no_reading_are_not_called_unreadable():
     status, _, errors = detect("-", stdin=b"pump,device=p7 temp=70.1 1767225600\n")
     assert (status, "too few to complete a reading" in errors) == (1, True)
+
+
+@pytest.mark.parametrize(("second_level", "warned"), [(25, True), (20, False)])
+def test_series_read_as_one_earn_a_warning_and_a_coarse_clock_does_not(
+    tmp_path, second_level, warned
+):
+    noise = np.random.default_rng(1).normal(0, 0.3, (2, 300))
+    rows = [
+        f"p7,{second},{level + noise[series, second]:.3f}"
+        for second in range(300)
+        for series, level in enumerate((20, second_level))
+    ]
+    status, _, errors = detect(write(tmp_path, table(rows, "device,ts,temp")))
+    assert (status, "temp has several values at each time" in errors) == (0, warned)

@@ -96,3 +96,18 @@ def test_an_object_around_the_readings_may_be_larger_than_a_record(
 def test_tags_can_be_switched_off_for_a_table(tmp_path):
     found = read(tmp_path, table(["1,a,70.5,3"], "ts,tag,value,setpoint"), tag_name="@none")
     assert found.readings == [("log", 1, {"value": 70.5, "setpoint": 3})]
+
+
+def test_influxdbs_number_for_a_series_is_no_feature(tmp_path):
+    found = read(tmp_path, table([",,3,2026-01-13T14:30:00Z,70.5"], ",result,table,_time,temp"))
+    assert found.readings == [("log", MOMENT, {"temp": 70.5})]
+
+
+def test_json_in_a_column_is_said_to_be_unread(tmp_path):
+    found = read(tmp_path, table(['1,3,"{""temp"": 70}"'] * 3, "ts,rpm,payload"))
+    assert "has JSON in payload, which is not opened" in found.remarks
+
+
+def test_a_history_that_passes_for_one_reading_is_pointed_out(tmp_path):
+    answer = {"result": [{"values": [[START + second, "70.5"] for second in range(300)]}]}
+    assert "gives one reading of 600 numbers" in read(tmp_path, json.dumps(answer)).remarks

@@ -20,6 +20,7 @@ from swcpd_stream.readings.values import MEASURE, means_missing
 EPOCH = re.compile(r" *1\d{9}(?:(?:\d{3}){0,3}|[.,]\d+) *")
 # With a space or a decimal mark, for 12A may well be a name.
 WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*(?:\s|(?<=[.,]\d)|(?<=[.,]\d\d))([^\d\s.,]\S{0,7})")
+JSON_OBJECT = re.compile(r'\{\s*".*\}', re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,8 @@ class _Finder:
         return units
 
     def is_index(self, name: str) -> bool:
+        if name == "table" and "result" in self._cells:  # InfluxDB numbers its series.
+            return True
         if name != self._layout.names[0]:
             return False
         if name not in self._unnamed:
@@ -165,6 +168,8 @@ class _Finder:
         if measured := [name for name in worded if self._all(name, MEASURE)]:
             example = next(cell for cell in self._cells[measured[0]] if MEASURE.match(cell.strip()))
             yield f"has text such as {example!r} in {', '.join(measured)}, which is not watched"
+        if nested := [name for name in worded if self._all(name, JSON_OBJECT)]:
+            yield f"has JSON in {', '.join(nested)}, which is not opened; export it as JSON Lines"
         if not has_device:
             labels = [name for name in worded if name not in measured]
             labels += [name for name in numbers if why_left_out(name) == "an identifier"]

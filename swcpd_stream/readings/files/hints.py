@@ -1,10 +1,11 @@
-"""Warn where a file that names no device seems to hold several."""
+"""Warn where a file seems to hold more devices or readings than were found in it."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.batch import Readings
 from swcpd_stream.readings.documents import DocumentReader
 from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.selection import why_left_out
@@ -12,6 +13,7 @@ from swcpd_stream.readings.settings import PayloadSettings
 from swcpd_stream.readings.values import as_number
 
 MOST_READINGS = 400
+FEW_READINGS, MANY_NUMBERS = 3, 200
 
 
 def one_device_remark(labels: Mapping[str, Sequence[Hashable]]) -> Iterator[str]:
@@ -20,6 +22,16 @@ def one_device_remark(labels: Mapping[str, Sequence[Hashable]]) -> Iterator[str]
         if 1 < len(set(values)) <= len(values) / 2:
             yield f"is read as one device; if {name} tells devices apart, set --device to it"
             return
+
+
+def unfolded_remark(readings: Readings) -> Iterator[str]:
+    """For a whole history in a nesting that is not known, and so passes for one wide reading."""
+    names = max((block.names for block in readings.blocks), key=len, default=())
+    if len(readings) <= FEW_READINGS and len(names) >= MANY_NUMBERS:
+        yield (
+            f"gives one reading of {len(names):,} numbers, such as {names[-1]}; if they are a "
+            "history, export it as CSV or as one JSON object a reading"
+        )
 
 
 def labels_in(records: Sequence[bytes], settings: PayloadSettings) -> dict[str, list[Hashable]]:
