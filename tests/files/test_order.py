@@ -132,3 +132,14 @@ def test_a_large_file_is_never_thinned_in_silence(tmp_path):
     path = write(tmp_path, table(rows[2000:] + restamped(rows[:2000], lambda i: START + i)))
     with pytest.raises(StopError, match=r"order.*--sort"):
         list(Backtest(settings_from({})).run(read_files([path], PayloadSettings())))
+
+
+def test_tags_of_one_reading_may_come_in_any_order(tmp_path):
+    rows = [
+        f"p7,{START + second + delay},{tag},1"
+        for second in range(100)
+        for tag, delay in (("temp", 0.2), ("rpm", 0))
+    ]
+    found = in_order(tmp_path, rows, header="device,ts,tag,value")
+    assert (found.lines, found.remarks) == (list(range(2, 202)), "")
+    assert "sorted by time" in in_order(tmp_path, rows[::-1], header="device,ts,tag,value").remarks

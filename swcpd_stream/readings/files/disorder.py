@@ -32,6 +32,7 @@ class Timeline:
     files: NDArray[np.intp]
     kinds: NDArray[np.intp]  # Equal where readings have the same fields.
     prints: NDArray[np.uint64]  # Equal where readings have the same values.
+    slack: NDArray[np.int64]  # How far each may lag: the tags of one reading come in any order.
 
 
 def find_disorder(timeline: Timeline) -> Iterator[tuple[NDArray[np.intp], Disorder | None]]:
@@ -55,7 +56,7 @@ def _judge(timeline: Timeline, rows: NDArray[np.intp]) -> Disorder | None:
     times = timeline.times[rows]
     steps = np.diff(times)
     back = np.flatnonzero(steps < 0) + 1
-    if not len(back):
+    if (np.maximum.accumulate(times) - times <= timeline.slack[rows]).all():
         return None
     share = len(back) / np.count_nonzero(steps)
     if len(back) >= FEWEST_STEPS_BACK and share > SHUFFLED_SHARE:

@@ -5,6 +5,7 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,9 @@ VALUES_A_CHUNK = 2**18
 class Held:
     """Chunks in memory, with their readings numbered through."""
 
-    def __init__(self, chunks: list[Chunk]) -> None:
+    def __init__(self, chunks: list[Chunk], join_tolerance: timedelta) -> None:
         self.chunks = chunks
+        self._tolerance = join_tolerance // timedelta(microseconds=1)
         self._times = np.concatenate([chunk.readings.times for chunk in chunks])
         self._starts = np.cumsum([0, *(len(chunk.readings) for chunk in chunks)])
 
@@ -87,12 +89,15 @@ class Held:
         devices = np.fromiter(map(codes.__getitem__, names), np.intp, len(self._times))
         files = self._by_reading([codes[chunk.name] for chunk in self.chunks], np.intp)
         kinds, prints = np.empty(len(devices), np.intp), np.empty(len(devices), np.uint64)
+        slack = np.zeros(len(devices), np.int64)
         for rows, block in self._blocks():
+            slack[rows] = self._tolerance if block.partial else 0
             kinds[rows] = codes[frozenset(block.names)]
             prints[rows] = _fingerprints(block.values)
         timed = np.flatnonzero(self._times != NO_TIME)
-        columns = devices[timed], self._times[timed], files[timed], kinds[timed], prints[timed]
-        return ((timed[rows], disorder) for rows, disorder in find_disorder(Timeline(*columns)))
+        columns: list[NDArray[Any]] = [devices, self._times, files, kinds, prints, slack]
+        timeline = Timeline(*(column[timed] for column in columns))
+        return ((timed[rows], disorder) for rows, disorder in find_disorder(timeline))
 
     def _by_reading(self, one_a_chunk: Sequence[object], dtype: type) -> NDArray[Any]:
         return np.repeat(np.array(one_a_chunk, dtype), np.diff(self._starts))

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -31,11 +32,11 @@ def read_files(
     ordered = paths if sort is False else _oldest_first(paths, settings)
     chunks = (chunk for path in ordered for chunk in read_file(path, settings, progress))
     if sort is None:
-        yield from _sort_where_needed(chunks)
+        yield from _sort_where_needed(chunks, settings.join_tolerance)
     elif not sort:
         yield from chunks
     elif held := list(chunks):
-        yield from Held(held).sorted(every_device=True)
+        yield from Held(held, settings.join_tolerance).sorted(every_device=True)
 
 
 def _oldest_first(paths: Sequence[str], settings: PayloadSettings) -> Sequence[str]:
@@ -53,20 +54,20 @@ def _oldest_first(paths: Sequence[str], settings: PayloadSettings) -> Sequence[s
     return sorted(paths, key=starts.__getitem__) if max(files_of.values()) > 1 else paths
 
 
-def _sort_where_needed(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+def _sort_where_needed(chunks: Iterator[Chunk], tolerance: timedelta) -> Iterator[Chunk]:
     unjudged = False
     for first in chunks:
         if not first.readings.own_time.any():
             yield first
             continue
-        held = Held(_take(itertools.chain([first], chunks), JUDGED_AT_ONCE))
+        held = Held(_take(itertools.chain([first], chunks), JUDGED_AT_ONCE), tolerance)
         if complaint := held.complaint():
             rest = [] if held.chunks[-1].live else _take(chunks, MOST_SORTED)
             if next(chunks, None) is not None:
                 raise StopError(f"{complaint}, and too many to sort unasked; {REMEDY}")
             remark = f"{complaint}, so they were sorted by time; --no-sort takes them as they are"
             held.chunks[0] = dataclasses.replace(first, remarks=(*first.remarks, remark))
-            ready = Held(held.chunks + rest).sorted(every_device=False)
+            ready = Held(held.chunks + rest, tolerance).sorted(every_device=False)
         else:
             ready = iter(held.chunks)
         del held  # Or it would stay in memory beside the next.
