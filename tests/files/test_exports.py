@@ -111,3 +111,20 @@ def test_json_in_a_column_is_said_to_be_unread(tmp_path):
 def test_a_history_that_passes_for_one_reading_is_pointed_out(tmp_path):
     answer = {"result": [{"values": [[START + second, "70.5"] for second in range(300)]}]}
     assert "gives one reading of 600 numbers" in read(tmp_path, json.dumps(answer)).remarks
+
+
+@pytest.mark.parametrize(
+    ("spelling", "settings", "remark"),
+    [
+        ("{}.5 C", {}, "has text such as '0.5 C' in temp, which is not watched"),
+        ("{},5", {}, 'set --decimal to ","'),
+        ("{},5", {"decimal": ","}, None),
+        ("2.1.0", {}, None),
+    ],
+)
+def test_measurements_that_json_holds_as_text_are_pointed_out(tmp_path, spelling, settings, remark):
+    records = (
+        json.dumps({"device": "p7", "rpm": 3, "temp": spelling.format(n)}) for n in range(20)
+    )
+    remarks = read(tmp_path, "\n".join(records), **settings).remarks
+    assert remark in remarks if remark else not remarks

@@ -1,4 +1,4 @@
-"""Warn where a file seems to hold more devices or readings than were found in it."""
+"""Warn where a file seems to hold more devices, readings or features than were found in it."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -7,13 +7,27 @@ from contextlib import suppress
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import Readings
 from swcpd_stream.readings.documents import DocumentReader
+from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.selection import why_left_out
 from swcpd_stream.readings.settings import PayloadSettings
-from swcpd_stream.readings.values import as_number
+from swcpd_stream.readings.values import MEASURE, as_number
 
-MOST_READINGS = 400
+MOST_READINGS, MOST_BYTES = 400, 2**18
+FEWEST_MEASURES = 8  # Distinct ones: a version or a model's name has fewer.
 FEW_READINGS, MANY_NUMBERS = 3, 200
+
+
+def remarks_on_records(
+    records: Sequence[bytes], readings: Readings, settings: PayloadSettings, source: Source
+) -> Iterator[str]:
+    """From a file's first records, and the readings that they gave."""
+    labels = _labels_in(records, settings)
+    if settings.device is None and readings.devices[:1] == [source.device]:
+        yield from one_device_remark(labels)
+    yield from _measure_remark(labels)
+    if not source.live:
+        yield from _unfolded_remark(readings)
 
 
 def one_device_remark(labels: Mapping[str, Sequence[Hashable]]) -> Iterator[str]:
@@ -24,7 +38,19 @@ def one_device_remark(labels: Mapping[str, Sequence[Hashable]]) -> Iterator[str]
             return
 
 
-def unfolded_remark(readings: Readings) -> Iterator[str]:
+def _measure_remark(labels: Mapping[str, Sequence[Hashable]]) -> Iterator[str]:
+    """For the first of these fields whose text is a number in all but its spelling."""
+    for name, values in labels.items():
+        texts = [text for text in values if type(text) is str and MEASURE.fullmatch(text)]
+        varied = len(set(texts)) >= FEWEST_MEASURES and 2 * len(texts) > len(values)
+        if varied and not why_left_out(name):
+            comma = any(as_number(text, ",") is not None for text in texts)
+            advice = '; set --decimal to "," if that is its decimal mark' if comma else ""
+            yield f"has text such as {texts[0]!r} in {name}, which is not watched{advice}"
+            return
+
+
+def _unfolded_remark(readings: Readings) -> Iterator[str]:
     """For a whole history in a nesting that is not known, and so passes for one wide reading."""
     names = max((block.names for block in readings.blocks), key=len, default=())
     if len(readings) <= FEW_READINGS and len(names) >= MANY_NUMBERS:
@@ -34,18 +60,20 @@ def unfolded_remark(readings: Readings) -> Iterator[str]:
         )
 
 
-def labels_in(records: Sequence[bytes], settings: PayloadSettings) -> dict[str, list[Hashable]]:
+def _labels_in(records: Sequence[bytes], settings: PayloadSettings) -> dict[str, list[Hashable]]:
     """The text and the identifiers of the first readings, by path. Identifiers come first."""
-    plans, labels, readings = Plans(settings), defaultdict(list), 0
+    plans, labels, readings, size = Plans(settings), defaultdict(list), 0, 0
     reader = DocumentReader(settings, plans)
     for record in records[:MOST_READINGS]:
         with suppress(DeadLetterError):
             for document in reader.read(record)[: MOST_READINGS - readings]:
                 readings += 1
                 for path in plans.of(document).roles().values:
-                    if as_number(document.leaves[path]) is None or _is_identifier(path):
-                        labels[path].append(document.leaves[path])
-        if readings >= MOST_READINGS:
+                    value = document.leaves[path]
+                    if as_number(value, settings.decimal) is None or _is_identifier(path):
+                        labels[path].append(value)
+        size += len(record)
+        if readings >= MOST_READINGS or size >= MOST_BYTES:
             break
     return dict(sorted(labels.items(), key=lambda item: not _is_identifier(item[0])))
 

@@ -10,7 +10,7 @@ from swcpd_stream.readings.decode import Decoder
 from swcpd_stream.readings.files.cells import split_rows
 from swcpd_stream.readings.files.chunk import Chunk
 from swcpd_stream.readings.files.documents import split_documents
-from swcpd_stream.readings.files.hints import labels_in, one_device_remark, unfolded_remark
+from swcpd_stream.readings.files.hints import remarks_on_records
 from swcpd_stream.readings.files.layout import Layout, find_layout
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.files.table import Table, table_body
@@ -42,11 +42,8 @@ def read_file(
     for number, lines in enumerate(filter(None, map(_without_comments, batches))):
         raw = [record.encode(errors="replace") for record in lines.texts]
         readings = decoder.decode(Records(raw, default_device=source.device))
-        if number == 0 and settings.device is None and readings.devices[:1] == [source.device]:
-            for remark in one_device_remark(labels_in(raw, settings)):
-                source.remark(remark)
-        if number == 0 and not source.live:
-            for remark in unfolded_remark(readings):
+        if number == 0:
+            for remark in remarks_on_records(raw, readings, settings, source):
                 source.remark(remark)
         yield Chunk(source.name, readings, lines.numbers, raw, source.take_remarks(), source.live)
 
