@@ -95,15 +95,23 @@ class Dates:
         return None if zone in _ZONE_HOURS or "sign" in self._parts else zone
 
     @property
-    def _year_may_lead(self) -> bool:
+    def year_may_lead(self) -> bool:
         """As in 26-01-13."""
-        return self._parts.get("gap") == "-" and len(self._parts["year"]) == 2
+        return self._has_short_year and self._parts["gap"] == "-"
+
+    @property
+    def _has_short_year(self) -> bool:
+        return "first" in self._parts and len(self._parts["year"]) == 2
 
     def orders(self) -> set[DateOrder]:
-        """The orders of day and month that some text here proves."""
-        if self._year_may_lead:
-            return set()
+        """The orders of day, month and year that the texts here prove."""
         first, other = self._number("first"), self._number("other")
+        # Days pass within one year, whereas years do not pass within one day.
+        steady = self._has_short_year and first.min() == first.max() > 12
+        if steady and (np.diff(np.unique(self._number("year"))) == 1).any():
+            return {"ymd"}
+        if self.year_may_lead:
+            return set()
         proofs: dict[DateOrder, Flags] = {
             "dmy": (first > 12) & (first <= 31) & (other <= 12),
             "mdy": (other > 12) & (other <= 31) & (first <= 12),
@@ -113,7 +121,7 @@ class Dates:
     def read(self, order: DateOrder, timezone: str) -> tuple[Numbers, Flags, Flags]:
         """Microseconds, whether each is a real time, and whether day and month could be swapped."""
         month, day, ambiguous = self._month_and_day(order)
-        year = self._number("year", absent=1970)
+        year = self._number("first" if self._year_leads(order) else "year", absent=1970)
         if len(self._parts.get("year", "")) == 2:
             year += np.where(year < 69, 2000, 1900)
         months, starts = (year - 1970) * 12 + month - 1, _month_starts()
@@ -125,6 +133,9 @@ class Dates:
         local: Numbers = np.where(valid, days * DAY + clock, 0)
         offset, valid_offset = self._offset(local, timezone)
         return local - offset, valid & valid_offset, ambiguous
+
+    def _year_leads(self, order: DateOrder) -> bool:
+        return order == "ymd" and self._has_short_year
 
     def _number(self, part: str, absent: int = 0, digits: int = 4) -> Numbers:
         if part not in self._parts:
@@ -142,12 +153,14 @@ class Dates:
             named = _MONTH_NUMBERS.get(self._parts.get("name", ""), 1)
             return self._number("month", absent=named), self._number("day", absent=1), never
         first, other = self._number("first"), self._number("other")
+        if self._year_leads(order):
+            return other, self._number("year"), never
         if order == "mdy":
             return first, other, never
         if order == "dmy" or self._parts["gap"] == ".":  # With dots, the day comes first.
             return other, first, never
         month, day = np.minimum(first, other), np.maximum(first, other)
-        return month, day, (day <= 12) & (day != month) | self._year_may_lead
+        return month, day, (day <= 12) & (day != month) | self.year_may_lead
 
     def _clock(self) -> tuple[Numbers, Flags]:
         hour, minute, second = map(self._number, ("hour", "minute", "second"))

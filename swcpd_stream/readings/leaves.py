@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.formats.jsontext import parse_embedded
-from swcpd_stream.readings.formats.wrappers import unwrapped
+from swcpd_stream.readings.formats.wrappers import DATE_ARRAY_LENGTHS, unlisted, unwrapped
 from swcpd_stream.readings.settings import PayloadSettings
 
 MAX_FIELDS = 20_000  # In one reading.
@@ -92,7 +92,10 @@ class Flattener:
                 value = parse_embedded(value)
                 kind = type(value)
             if kind is dict and len(value) <= 2:
-                value = unwrapped(value)
+                value = unwrapped(value, prefix + key)
+                kind = type(value)
+            if kind is list and len(value) in DATE_ARRAY_LENGTHS:
+                value = unlisted(value, prefix + key)
                 kind = type(value)
             if kind is not dict and kind is not list:
                 leaves[prefix + key] = value

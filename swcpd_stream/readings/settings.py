@@ -7,7 +7,7 @@ from typing import Literal
 Format = Literal["auto", "json", "connect", "telegraf", "influx", "senml", "lorawan", "avro", "csv"]
 # Days are as spreadsheets count them, and digits are a date without separators: 2026011314.
 TimeUnit = Literal["auto", "s", "ms", "us", "ns", "min", "h", "days", "digits"]
-DateOrder = Literal["auto", "dmy", "mdy"]
+DateOrder = Literal["auto", "dmy", "mdy", "ymd"]
 
 
 @dataclass(frozen=True, kw_only=True)

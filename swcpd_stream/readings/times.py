@@ -48,6 +48,8 @@ _DAY_ZERO = re.compile(r"(?:1899-12-3[01]|30\.12\.1899|12/30/1899|30/12/1899|190
 _DAY_FRACTION = re.compile(r"0(?:[.,]\d+)?")
 _DOT_NET = re.compile(rb"/Date\((0+)(?:[+-]0000)?\)/")
 _NO_TIME_AT_ALL = "is not a time; use ISO 8601 or an epoch number, or set time to a field or @none"
+_EITHER_ORDER = 'may have the day or the month first; set date_order to "dmy" or "mdy"'
+_ANY_ORDER = 'may have the day, month or year first; set date_order to "dmy", "mdy" or "ymd"'
 _SERIAL_1970 = 25_569  # Spreadsheets count days from the end of 1899.
 _SERIAL_RANGE = (32_874, 54_789)  # 1990 to 2050.
 
@@ -114,6 +116,8 @@ def _proven_order(column: Column) -> DateOrder:
     for template, _, chars in _by_template([text for text in column if isinstance(text, str)]):
         if match := match_template(template):
             orders |= Dates(match, chars).orders()
+    if "ymd" in orders:  # Its years pass for days over 12.
+        return "ymd"
     if len(orders) > 1:
         raise FixSettingsError(
             "some dates put the day first and others the month; "
@@ -220,9 +224,7 @@ class _Parser:
         self._keep(rows, micros, valid & ~ambiguous)
         hint = "" if order == "auto" else f' with date_order = "{order}"'
         self._refuse(rows[~valid], f"is not a real date and time{hint}")
-        self._refuse(
-            rows[ambiguous], 'may have the day or the month first; set date_order to "dmy" or "mdy"'
-        )
+        self._refuse(rows[ambiguous], _ANY_ORDER if dates.year_may_lead else _EITHER_ORDER)
         if ambiguous.any():
             self.times.ambiguous = int(rows[ambiguous][0])
 

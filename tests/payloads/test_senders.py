@@ -20,6 +20,9 @@ RECORDS = {
     "Avro's JSON": {"device": {"string": "p7"}, "ts": {"long": MS}, "temp": {"double": 70.5}},
     "MongoDB": {"device": "p7", "ts": {"$date": {"$numberLong": str(MS)}}} | TEMP,
     "Protobuf's JSON": {"device": "p7", "timestamp": {"seconds": START, "nanos": 0}} | TEMP,
+    "Protobuf without nanos": {"device": "p7", "timestamp": {"seconds": START}} | TEMP,
+    "Java's Instant": {"device": "p7", "ts": {"epochSecond": START, "nano": 0}} | TEMP,
+    "Java's LocalDateTime": {"device": "p7", "ts": [2026, 1, 1, 0, 0]} | TEMP,
     "CloudEvents": {"specversion": "1.0", "device": "p7", "time": ISO} | TEMP,
     "Debezium": {"op": "u", "source": {"lsn": 5}, "ts_ms": MS + 900, "before": {"temp": 1}}
     | {"after": {"device_id": "p7", "ts": MS} | TEMP},
@@ -95,6 +98,11 @@ def test_pandas_index_of_times_gives_the_times(orient, times):
     }[orient]
     found = [(time, values) for _, time, values, _ in read(record, key=b"p7")]
     assert found == [(START_US, {"temp": 70}), (START_US + 10**6, {"temp": 71})]
+
+
+def test_date_in_an_array_is_no_column_of_times():
+    [reading] = read({"device": "p7", "ts": [2026, 1, 1, 0, 0, 5, 250_000_000], "vib": [1] * 7})
+    assert (reading.time, len(reading.values)) == (START_US + 5_250_000, 7)
 
 
 def test_numbered_channels_are_no_rows():

@@ -124,3 +124,14 @@ def test_dates_in_digits_are_told_from_counted_seconds():
     assert parse([202601131430]).micros == parse(["2026-01-13 14:30"]).micros
     counted = list(range(2026011300, 2026011500))
     assert settle(counted, PayloadSettings(), "time").time_unit == "auto"
+
+
+@pytest.mark.parametrize("gap", "-/.")
+def test_days_that_pass_within_one_year_prove_that_the_year_leads(gap):
+    column = [f"26{gap}01{gap}{day} 14:30" for day in (13, 14)]
+    micros = parse_times(column, settle(column, PayloadSettings())).micros
+    assert micros.tolist() == parse(["2026-01-13 14:30", "2026-01-14 14:30"]).micros.tolist()
+
+
+def test_one_wild_year_does_not_put_the_year_first():
+    assert settle(["13/01/26", "13/01/99"], PayloadSettings()).date_order == "dmy"

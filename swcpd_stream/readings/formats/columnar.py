@@ -6,6 +6,7 @@ from typing import Any
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.fields import find_time
+from swcpd_stream.readings.formats.wrappers import is_date_array
 
 Row = dict[str, Any]
 
@@ -44,7 +45,7 @@ def _named_rows(names: list[Any], rows: list[Any], index: Any) -> Iterator[Row]:
 
 def _listed_columns(tree: Row) -> Iterator[Row] | None:
     columns = {_PLURALS.get(key, key): cells for key, cells in tree.items() if type(cells) is list}
-    if len(columns) < 2 or not (time := find_time(columns)):
+    if len(columns) < 2 or not (time := find_time(columns)) or is_date_array(columns[time]):
         return None
     columns = {key: cells for key, cells in columns.items() if len(cells) == len(columns[time])}
     if len(columns) < 2:
