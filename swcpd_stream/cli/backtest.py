@@ -30,7 +30,6 @@ class Backtest:
     """One stream of chunks, and what has become of its readings."""
 
     def __init__(self, settings: Settings, *, trace: bool = False) -> None:
-        _keep_freed_memory()
         self._monitor = Monitor(settings, trace=trace)
         self._monitor.open(FILES)
         self.outcomes: Counter[str] = Counter()
@@ -88,11 +87,3 @@ class Backtest:
                 f"{chunk.name} is out of time order: by line {chunk.lines[-1]}, {late:,} of "
                 f"{total:,} readings were older than one before them; {REMEDY}"
             )
-
-
-def _keep_freed_memory() -> None:
-    """Once glibc has freed one block this large, it stops handing smaller ones back to the kernel.
-
-    Otherwise each batch's arrays are paged in anew, which takes a sixth of a fleet's back-test.
-    """
-    bytes(30 * 2**20)
