@@ -44,7 +44,7 @@ class Backtest:
             records = len(chunk.lines)
             batch = Batch(chunk.readings, [(FILES, records)], np.arange(records), chunk.source)
             output = self._monitor.process(batch)
-            if not self.outcomes:
+            if not self._timed:  # Only the first readings that have times are judged.
                 self._mixed = find_mixed_feature(chunk.readings)
             self.outcomes += output.outcomes
             if chunk.unjudged and output.outcomes["late"]:
