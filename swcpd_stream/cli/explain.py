@@ -78,12 +78,16 @@ def _read(path: str, settings: Settings) -> Sample:
 
 
 def _spelt_as(model: Sample, sample: Sample) -> Sample:
-    """The sample, with the model's spelling of the names that differ only in letter case."""
-    spare = {name.casefold(): name for name in sorted({*model.names} - {*sample.names})}
+    """The sample, with the model's spelling of the names that differ only in case or spacing."""
+    spare = {_letters(name): name for name in sorted({*model.names} - {*sample.names})}
     names = (
-        name if name in model.names else spare.pop(name.casefold(), name) for name in sample.names
+        name if name in model.names else spare.pop(_letters(name), name) for name in sample.names
     )
     return replace(sample, names=tuple(names))
+
+
+def _letters(name: str) -> str:
+    return "".join(name.casefold().replace("_", " ").split())
 
 
 def _listed(names: tuple[str, ...]) -> str:

@@ -75,3 +75,9 @@ def test_files_that_cannot_be_compared_get_one_line(before, tmp_path, header, le
     done = swcpd("explain", before, write_table(tmp_path / "x.csv", header, sample(1)[:length]))
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
     assert message in done.stderr
+
+
+def test_names_that_are_spelt_as_words_are_the_same_features(tmp_path):
+    old = write_table(tmp_path / "old.csv", "flow_rate,oil_temp,bar", sample(0))
+    new = write_table(tmp_path / "new.csv", "Flow Rate,Oil Temp,Bar", sample(1, shift=4))
+    assert [feature["name"] for feature in answer(old, new)["features"]] == ["oil_temp"]
