@@ -144,7 +144,8 @@ def is_dense(layout: Layout, axes: Contrast) -> Array:
 
 
 def fisher(correlation: Array) -> Array:
-    return np.asarray(np.arctanh(c.CORRELATION_CAP * correlation))
+    capped = c.CORRELATION_CAP * correlation
+    return np.asarray(np.log((1 + capped) / (1 - capped)) / 2)  # NumPy's arctanh is far slower.
 
 
 def _gaps(quantiles: Array) -> Array:

@@ -123,8 +123,9 @@ def learn_joint(table: Table, tape: Tape, axes: Contrast, joint: Joint, usual: U
         (joint.relations, c.CORRELATION_VARIANCE / layout.half, pair_weight),
         (scatter[:, None], 0.0, scatter_weight[:, None]),
     ]
-    known = learn(table, ("usual_pairs", "usual_scatter"), tape.rows, len(tape.ends), lessons)
-    return Joint(known[:, :-1], known[:, -1])
+    columns = "usual_pairs", "usual_scatter"
+    relations, scatter = learn(table, columns, tape.rows, len(tape.ends), lessons)
+    return Joint(relations, scatter[:, 0])
 
 
 def judge(

@@ -28,7 +28,7 @@ class Tape:
     times: Array  # (readings, devices)
     ends: Array  # (steps, devices): how many readings the device has had at the end of a step.
     origins: Array  # (devices,): a reading's position in the update, less its index.
-    complete: bool  # Whether no value is missing.
+    complete: bool  # Whether no value of the steps is missing.
 
     @property
     def fresh(self) -> Array:
@@ -63,7 +63,8 @@ class Arrivals:
         self, layout: Layout, table: Table, rows: Rows, counts: Array, times: Array, values: Array
     ) -> None:
         self.layout, self.table = layout, table
-        self.rows, self.counts, self.times, self.values = rows, counts, times, values
+        self.rows, self.counts, self.times = rows, counts, times
+        self.values = np.clip(values, -c.LARGEST_VALUE, c.LARGEST_VALUE)
         self.seen = table["seen"][rows]
         self.origins = np.cumsum(counts) - counts - self.seen
 
@@ -103,17 +104,26 @@ class Arrivals:
         history, rows, origins = self.layout.history, self.rows[devices], self.origins[devices]
         length = history + 1 + (len(ends) - 1) * self.layout.step
         indices = ends[-1] + np.arange(-length, 0)[:, None]
-        cells = rows * history + indices % history
-        times = self.table["times"].reshape(-1).take(cells)
-        values = self.table["values"].reshape(-1, self.layout.width).take(cells, axis=0)
-        new = np.flatnonzero(indices >= self.seen[devices])
-        positions = (indices + origins).reshape(-1)[new]
-        times.reshape(-1)[new] = self.times[positions]
-        _as_items(values)[new] = _as_items(self.values.take(positions, axis=0))
-        ordinary = values.min() >= -c.LARGEST_VALUE and values.max() <= c.LARGEST_VALUE
-        if not ordinary:
-            np.clip(values, -c.LARGEST_VALUE, c.LARGEST_VALUE, out=values)
-        return Tape(self.layout, rows, values, times, ends, origins, bool(ordinary))
+        # Before `first` every device's readings are kept ones, and from `end` on all are new.
+        kept = np.maximum(self.seen[devices] - indices[0], 0)
+        first, end = kept.min(), kept.max()
+        cells = np.arange(end)[:, None] + indices[0] % history
+        cells += rows * history - history * (cells >= history)
+        new = np.flatnonzero(np.arange(first, end)[:, None] >= kept)
+        positions = indices[first:] + origins
+
+        def gather(column: Array, arrived: Array) -> Array:
+            series = np.empty(indices.shape, arrived.dtype)
+            column.take(cells, out=series[:end], mode="clip")
+            series[first:end].reshape(-1)[new] = arrived.take(positions.reshape(-1)[new])
+            arrived.take(positions[end - first :], out=series[end:], mode="clip")
+            return series
+
+        times = gather(self.table["times"].reshape(-1), self.times)
+        items = gather(_as_items(self.table["values"]), _as_items(self.values))
+        values = items.view(np.float64).reshape(*indices.shape, -1)
+        complete = not np.isnan(values[-len(ends) * self.layout.step :].min())
+        return Tape(self.layout, rows, values, times, ends, origins, complete)
 
 
 def _as_items(values: Array) -> Array:

@@ -1,13 +1,13 @@
 """The usual size of each measure on each device: a running mean that a change barely moves."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, flat
 from swcpd_stream.detection.calibrated.jumps import learn_peaks, least_steps
-from swcpd_stream.detection.calibrated.layout import FEATURE_SIZES
 from swcpd_stream.detection.calibrated.measures import Contrast, Measures
 from swcpd_stream.detection.calibrated.moves import Moves
 from swcpd_stream.detection.calibrated.scans import capped_total, previous
@@ -53,7 +53,6 @@ def differences(axes: Contrast) -> tuple[Array, Array, Array]:
 def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> Usual:
     """Learn from every step of a tape."""
     rows, axes, recast = tape.rows, measures.axes, moves.recast
-    steps, _, width = recast.shape
     size, spread = axes.size, np.minimum(axes.spread[..., 0], axes.spread[..., 1])
     usable = axes.usable.reshape(recast.shape)
     lively = usable & (spread > 0).reshape(recast.shape)
@@ -96,16 +95,16 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> U
         (measures.slices, c.SLICE_MEAN / tape.layout.half, device_weight[:, None]),
         (measures.span[:, None], 1.0, device_weight[:, None]),
     ]
-    known = learn(table, ("usual_features", "usual_slices", "usual_span"), rows, steps, lessons)
-    features = FeatureSizes(*(known[:, i * width : (i + 1) * width] for i in range(FEATURE_SIZES)))
+    columns = "usual_features", "usual_slices", "usual_span"
+    *sizes, slices, span = learn(table, columns, rows, len(recast), lessons)
+    features = FeatureSizes(*sizes)
     # A slow process may have been still by chance in the few steps that a young size rests on.
     prior = (features.wander > c.WANDERING) * (2 * c.PRIOR_STEPS / (learnt + c.PRIOR_STEPS))
     noise = np.minimum(variance, features.noise)
     features.level = np.maximum(features.level, prior * implied * 2 * noise / size)
-    slices, span = known[:, FEATURE_SIZES * width : -1], known[:, -1]
     peak = learn_peaks(table, tape, measures)
     least_step = least_steps(peak, flat(moves.lone_moves) * ~flat(moves.counter), axes.resolution)
-    return Usual(features, learnt, peak, least_step, slices, span, device_learnt)
+    return Usual(features, learnt, peak, least_step, slices, span[:, 0], device_learnt)
 
 
 def learn(
@@ -114,32 +113,38 @@ def learn(
     rows: Array,
     steps: int,
     lessons: list[tuple[Array, Array | float, Array]],
-) -> Array:
-    """Update running means, and give them (windows, sizes) as they stood two steps earlier.
+) -> list[Array]:
+    """Update running means, and give each lesson's (windows, sizes) as they stood two steps earlier.
 
     The delay keeps a change that is entering the window from raising its own threshold.
     lessons: (value, least size, weight), each (windows, some sizes), in the order of `columns`.
     """
+    # Each lesson's sizes lie together for all devices, so that NumPy works along long rows.
+    edges = np.cumsum([0, *(len(rows) * lesson[0].shape[1] for lesson in lessons)]).tolist()
     stored = [table[name][rows] for name in columns]
-    start = np.concatenate([part.reshape(len(rows), 2, -1) for part in stored], axis=2)
-    packed = np.empty((3, steps * len(rows), start.shape[2]), start.dtype)
-    edge = 0
-    for lesson in lessons:
-        edge += lesson[0].shape[1]
-        for target, part in zip(packed, lesson, strict=True):
-            target[:, edge - lesson[0].shape[1] : edge] = part
-    values, least, weights = packed.reshape(3, steps, -1)
+    parts = [part for column in stored for part in _sizes_in(column)]
+    means = np.empty((steps + 2, edges[-1]), stored[0].dtype)
+    packed = np.empty((3, steps, edges[-1]), means.dtype)
+    blocks = [slice(start, stop) for start, stop in pairwise(edges)]
+    for block, part, lesson in zip(blocks, parts, lessons, strict=True):
+        means[:2, block].reshape(part.shape)[:] = part
+        for target, given in zip(packed[:, :, block], lesson, strict=True):
+            by_step = np.reshape(given, (steps, len(rows), -1)) if np.ndim(given) else given
+            target.reshape(steps, len(rows), -1)[:] = by_step
+    values, least, weights = packed
     np.copyto(least, values, where=weights == 1)  # The first lesson has nothing to be capped by.
-    means = np.empty((steps + 2, values.shape[1]), start.dtype)
-    means[:2] = start.swapaxes(0, 1).reshape(2, -1)
     _run_means(means, values, least, weights)
 
-    final, edge = means[-2:].reshape(2, len(rows), -1).swapaxes(0, 1), 0
-    for name, part in zip(columns, stored, strict=True):
-        size = part[0, 0].size
-        table[name][rows] = final[..., edge : edge + size].reshape(part.shape)
-        edge += size
-    return means[:-2].reshape(steps * len(rows), -1)
+    for block, part in zip(blocks, parts, strict=True):
+        part[:] = means[-2:, block].reshape(part.shape)
+    for name, column in zip(columns, stored, strict=True):
+        table[name][rows] = column
+    return [means[:-2, block].reshape(steps * len(rows), -1) for block in blocks]
+
+
+def _sizes_in(column: Array) -> list[Array]:
+    """Views (2, devices, some sizes) of a column (devices, 2, ...), one for each lesson."""
+    return [column.swapaxes(0, 1)] if column.ndim == 3 else list(column.transpose(2, 1, 0, 3))
 
 
 def _run_means(means: Array, values: Array, least: Array, weights: Array) -> None:
