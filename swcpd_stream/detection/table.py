@@ -65,7 +65,7 @@ class Table:
     def pack(self, rows: Rows) -> NDArray[np.uint8]:
         """(rows, row_size): each device's columns, end to end."""
         parts = [
-            self._arrays[name][rows].view(np.uint8).reshape(len(rows), column.size)
+            self._arrays[name].take(rows, axis=0).view(np.uint8).reshape(len(rows), column.size)
             for name, column in self.columns.items()
         ]
         return np.hstack([np.empty((len(rows), 0), np.uint8), *parts])

@@ -1,17 +1,20 @@
 """Track which devices have unsaved changes, save the oldest, and clean away the expired."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from swcpd_stream.monitor import snapshot
-from swcpd_stream.monitor.arrays import Index, groups
+from swcpd_stream.monitor.arrays import Index
 from swcpd_stream.monitor.clock import Clock
 from swcpd_stream.monitor.devices import Devices
 from swcpd_stream.monitor.interface import ReplayPoint
 from swcpd_stream.monitor.partition import PartitionState, Unsaved
+from swcpd_stream.monitor.pools import Lane, Shape
 
 Saved = list[tuple[bytes, bytes | None]]
 
-AT_ONCE = 64  # Devices packed together: enough to share NumPy's calls, few enough for the cache.
+AT_ONCE = 128  # Devices packed together: enough to share NumPy's calls, few enough for the cache.
 CLEANINGS = 100  # Searches for expired devices in one lifetime.
 
 
@@ -67,22 +70,31 @@ def _oldest(devices: Devices, partition: PartitionState) -> Unsaved | None:
     return None
 
 
+def _shapes(devices: Devices, slots: Index) -> list[Shape]:
+    return [devices.pools.shapes[number] for number in devices.place["shape"][slots].tolist()]
+
+
 def _sizes(devices: Devices, slots: Index) -> list[int]:
-    lanes = (devices.pools.shapes[number].lane for number in devices.place["shape"][slots].tolist())
+    lanes = (shape.lane for shape in _shapes(devices, slots))
     return [devices.state.row_size + (lane.row_size if lane else 0) for lane in lanes]
 
 
 def _snapshots(devices: Devices, slots: Index) -> list[tuple[bytes, bytes]]:
+    shapes = dict(zip(slots.tolist(), _shapes(devices, slots), strict=True))
+    by_lane: defaultdict[Lane | None, list[int]] = defaultdict(list)
+    for slot, shape in shapes.items():
+        by_lane[shape.lane].append(slot)
+    profiles = {shape.profile for shape in shapes.values()}
+    fingerprints = {number: snapshot.fingerprint(devices.profiles[number]) for number in profiles}
     snapshots = []
-    for number, members in groups(devices.place["shape"][slots]):
-        shape, alike = devices.pools.shapes[number], slots[members]
-        fingerprint = snapshot.fingerprint(devices.profiles[shape.profile])
-        tables = [devices.state.pack(alike)]
-        if shape.lane:
-            tables.append(shape.lane.pack(devices.place["row"][alike]))
-        for slot, *rows in zip(alike.tolist(), *tables, strict=True):
+    for lane, alike in by_lane.items():
+        tables = [devices.state.pack(np.array(alike))]
+        if lane:
+            tables.append(lane.pack(devices.place["row"][alike]))
+        for slot, *rows in zip(alike, *tables, strict=True):
             held, joining = devices.held.get(slot, []), devices.joining.get(slot)
-            header = snapshot.Header(fingerprint, shape.names, held, joining)
+            shape = shapes[slot]
+            header = snapshot.Header(fingerprints[shape.profile], shape.names, held, joining)
             value = snapshot.encode(header, *(row.data for row in rows))
             snapshots.append((devices.names[slot].encode(), value))
     return snapshots

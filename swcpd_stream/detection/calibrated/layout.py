@@ -70,8 +70,8 @@ class Layout:
             "usual_features": Column("<f8", (2, FEATURE_SIZES, self.width), 0, (2,)),
             "usual_slices": Column("<f8", (2, self.projections)),
             "usual_span": Column("<f8", (2, 1)),
-            "usual_pairs": Column("<f4", (2, self.pairs)),
-            "usual_scatter": Column("<f4", (2, 1), 1),
+            "usual_pairs": Column("<f8", (2, self.pairs)),
+            "usual_scatter": Column("<f8", (2, 1), 1),
             # Events
             "near_miss": Column("?"),
             "silent_until": Column("<i8"),

@@ -16,7 +16,7 @@ from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.calibrated.measures import Measures, Traits, measure, signals
 from swcpd_stream.detection.calibrated.moves import follow_moves
 from swcpd_stream.detection.calibrated.scans import previous
-from swcpd_stream.detection.calibrated.scores import Joint, Scores, judge, learn_joint, mean_slice
+from swcpd_stream.detection.calibrated.scores import Scores, judge, learn_scatter, mean_slice
 from swcpd_stream.detection.calibrated.suspects import Suspects
 from swcpd_stream.detection.calibrated.tape import Arrivals, Tape
 from swcpd_stream.detection.calibrated.thresholds import Thresholds
@@ -40,7 +40,7 @@ class Context(Arrays):
     name_set: Array
     traits: Traits
     usual: Usual
-    usual_joint: Joint
+    scatter: Array
 
 
 class CalibratedPool(Pool):
@@ -122,12 +122,11 @@ class CalibratedPool(Pool):
         measures = self._measure(*self._windows(tape), traits, name_set)
 
         usual = learn_usual(table, tape, measures, moves)
-        joint = Joint(measures.relations, mean_slice(layout, measures, usual))
-        usual_joint = learn_joint(table, tape, measures.axes, joint, usual)
-        context = Context(name_set, traits, usual, usual_joint)
+        sliced = mean_slice(layout, measures, usual)
+        context = Context(name_set, traits, usual, learn_scatter(table, tape, sliced, usual))
         times = tape.windows(tape.times, layout.window)
         thresholds = Thresholds.of(layout, self.settings.false_alarm_every, times)
-        scores = judge(layout, measures, joint, usual, usual_joint, thresholds)
+        scores = judge(layout, measures, sliced, usual, context.scatter, thresholds)
         self._look_midway(tape, context, thresholds, scores)
 
         shifts = self._decide(tape, context, thresholds, scores, measures.span, findings)
@@ -150,10 +149,10 @@ class CalibratedPool(Pool):
         own = context.take(chosen)
         windows = self._windows(tape, chosen, self.layout.midway)
         measures = self._measure(*windows, own.traits, own.name_set)
-        joint = Joint(measures.relations, mean_slice(self.layout, measures, own.usual))
+        sliced = mean_slice(self.layout, measures, own.usual)
         limits = thresholds.take(chosen)
         scores.raise_to(
-            chosen, judge(self.layout, measures, joint, own.usual, own.usual_joint, limits)
+            chosen, judge(self.layout, measures, sliced, own.usual, own.scatter, limits)
         )
 
     def _decide(
@@ -176,7 +175,6 @@ class CalibratedPool(Pool):
             own.traits,
             scores.take(chosen),
             own.usual,
-            own.usual_joint.relations,
             span[chosen],
             limits.axis(own.usual.learnt),
             limits.settled(),

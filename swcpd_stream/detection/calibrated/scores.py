@@ -11,10 +11,11 @@ import numpy as np
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, largest, total
 from swcpd_stream.detection.calibrated.layout import Layout
+from swcpd_stream.detection.calibrated.means import learn
 from swcpd_stream.detection.calibrated.measures import Contrast, Measures, is_dense
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.calibrated.thresholds import Thresholds
-from swcpd_stream.detection.calibrated.usual import Usual, differences, learn
+from swcpd_stream.detection.calibrated.usual import Usual, differences
 from swcpd_stream.detection.table import Table
 
 
@@ -34,14 +35,6 @@ class Scores(Arrays):
         """Keep the higher of each score, for the chosen windows."""
         for own, others in zip(vars(self).values(), vars(other).values(), strict=True):
             own[chosen] = np.maximum(own[chosen], others)
-
-
-@dataclass
-class Joint(Arrays):
-    """The measures, or the usual sizes, of the tests that span several features."""
-
-    relations: Array  # (windows, pairs)
-    sliced: Array  # (windows,): the mean slice, or its usual relative variance.
 
 
 def axis_scores(
@@ -107,33 +100,23 @@ def mean_slice(layout: Layout, measures: Measures, usual: Usual) -> Array:
     return np.asarray(np.minimum(score / np.maximum(live, c.FEWEST_SLICES), c.LARGEST_SCORE))
 
 
-def learn_joint(table: Table, tape: Tape, axes: Contrast, joint: Joint, usual: Usual) -> Joint:
-    """Learn from every step of a tape."""
-    layout = tape.layout
-    weight = (axes.usable / np.minimum(usual.learnt + 2, c.MEMORY)).astype(np.float32)
-    weight[(usual.learnt == 0) & axes.usable] = 1
-    first, second = weight.take(layout.first, axis=1), weight.take(layout.second, axis=1)
-    pair_weight = np.maximum(first, second) * (first * second > 0)
+def learn_scatter(table: Table, tape: Tape, sliced: Array, usual: Usual) -> Array:
+    """(windows,): the usual relative variance of the mean slice. Learns from every step."""
     warm = usual.device_learnt >= c.WARM_STEPS
     steps = np.maximum(usual.device_learnt - c.WARM_STEPS + 1 + c.SLICED_PRIOR_STEPS, 1)
     # Later lessons weigh more, or the prior would outweigh the small scatter of many slices.
-    scatter_weight = warm * c.SLICED_RECENCY / (steps - 1 + c.SLICED_RECENCY)
-    scatter = np.minimum(joint.sliced - 1, c.LEARNING_CAP) ** 2
-    lessons: list[tuple[Array, Array | float, Array]] = [
-        (joint.relations, c.CORRELATION_VARIANCE / layout.half, pair_weight),
-        (scatter[:, None], 0.0, scatter_weight[:, None]),
-    ]
-    columns = "usual_pairs", "usual_scatter"
-    relations, scatter = learn(table, columns, tape.rows, len(tape.ends), lessons)
-    return Joint(relations, scatter[:, 0])
+    weight = warm * c.SLICED_RECENCY / (steps - 1 + c.SLICED_RECENCY)
+    lesson = np.minimum(sliced - 1, c.LEARNING_CAP)[:, None] ** 2, 0.0, weight[:, None]
+    [scatter] = learn(table, ("usual_scatter",), tape.rows, len(tape.ends), [lesson])
+    return scatter[:, 0]
 
 
 def judge(
     layout: Layout,
     measures: Measures,
-    joint: Joint,
+    sliced: Array,
     usual: Usual,
-    usual_joint: Joint,
+    scatter: Array,
     thresholds: Thresholds,
 ) -> Scores:
     axes = measures.axes
@@ -159,11 +142,11 @@ def judge(
 
     moving = np.maximum(active * size, 1)
     limit = np.where(watched & is_dense(layout, axes), thresholds.pair(usual.learnt), np.inf)
-    floor = np.maximum(usual_joint.relations, worse(c.CORRELATION_VARIANCE / moving))
-    relation = joint.relations / (floor * worse(limit))
+    floor = np.maximum(usual.relations.astype(np.float32), worse(c.CORRELATION_VARIANCE / moving))
+    relation = measures.relations / (floor * worse(limit))
 
-    shape = 1 / (c.SLICED_MARGIN * np.maximum(usual_joint.sliced, 1e-6))
-    sliced = joint.sliced / thresholds.sliced(usual.device_learnt, shape)
+    shape = 1 / (c.SLICED_MARGIN * np.maximum(scatter, 1e-6))
+    sliced = sliced / thresholds.sliced(usual.device_learnt, shape)
     alone = np.maximum(np.maximum(level, spread), np.maximum(roughness, jump))
     best = np.maximum(np.maximum(largest(alone), largest(relation)), sliced)
     return Scores(level, spread, roughness, jump, relation, sliced, best)

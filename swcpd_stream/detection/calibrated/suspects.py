@@ -27,7 +27,6 @@ class Suspects(Arrays):
     traits: Traits
     scores: Scores
     usual: Usual
-    usual_relations: Array
     span: Array
     limit: Array  # (windows, features): the thresholds of the scores of level and spread.
     settled: Array  # (windows, 1)
@@ -200,7 +199,7 @@ def _blame_relations(layout: Layout, blame: Blame, suspects: Suspects, sides: Ar
     samples = sides[windows, ends]
     before, after = fisher(onset.correlation(*ranks(samples))).T
     usual = np.maximum(
-        suspects.usual_relations[windows, pairs], c.CORRELATION_VARIANCE / layout.half
+        suspects.usual.relations[windows, pairs], c.CORRELATION_VARIANCE / layout.half
     )
     evidence = (after - before) ** 2 / usual / by_learnt_steps(c.LISTING_TAIL / layout.pairs)[-1]
     # Features that wander seem related by chance, so their moves must agree.

@@ -12,7 +12,7 @@ from swcpd_stream.detection.calibrated.layout import Layout
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
 
-TAPE_VALUES = 1_200_000  # In the windows of one tape: few calls to NumPy, in bounded memory.
+TAPE_VALUES = 1_400_000  # In the windows of one tape: few calls to NumPy, in bounded memory.
 
 
 @dataclass

@@ -1,13 +1,14 @@
 """The usual size of each measure on each device: a running mean that a change barely moves."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, Arrays, flat
 from swcpd_stream.detection.calibrated.jumps import learn_peaks, least_steps
+from swcpd_stream.detection.calibrated.layout import Layout
+from swcpd_stream.detection.calibrated.means import Lesson, learn
 from swcpd_stream.detection.calibrated.measures import Contrast, Measures
 from swcpd_stream.detection.calibrated.moves import Moves
 from swcpd_stream.detection.calibrated.scans import capped_total, previous
@@ -38,6 +39,7 @@ class Usual(Arrays):
     peak: Array  # (windows, features): the largest move.
     least_step: Array  # (windows, features): that counts, for a held value. Else 0.
     slices: Array  # (windows, projections)
+    relations: Array  # (windows, pairs)
     span: Array  # (windows,)
     device_learnt: Array  # (windows,)
 
@@ -52,7 +54,7 @@ def differences(axes: Contrast) -> tuple[Array, Array, Array]:
 
 def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> Usual:
     """Learn from every step of a tape."""
-    rows, axes, recast = tape.rows, measures.axes, moves.recast
+    layout, rows, axes, recast = tape.layout, tape.rows, measures.axes, moves.recast
     size, spread = axes.size, np.minimum(axes.spread[..., 0], axes.spread[..., 1])
     usable = axes.usable.reshape(recast.shape)
     lively = usable & (spread > 0).reshape(recast.shape)
@@ -62,7 +64,7 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> U
     learnt, weight = _count(table, "learnt", rows, usable, caps)
     _, lively_weight = _count(table, "learnt_lively", rows, lively, caps)
     device_learnt, device_weight = _count(
-        table, "learnt_device", rows, tape.ends >= tape.layout.window, np.array(c.MEMORY)
+        table, "learnt_device", rows, tape.ends >= layout.window, np.array(c.MEMORY)
     )
 
     # A change inflates the spread of the half that holds it, so only the calmer half may set
@@ -83,7 +85,7 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> U
     # A constant that moves once in a long while has no usual size, however far it goes.
     least = white * ((spread > 0) | (flat(moves.lone_moves) > 0))
     least_slice = c.SLICE_MEAN / size
-    lessons = [
+    lessons: list[Lesson] = [
         (level, np.maximum(least * implied, flag / c.LEARNING_CAP), weight),
         (log_spread, c.LOG_SPREAD_VARIANCE / size, weight),
         (spread_difference, least, weight),
@@ -92,11 +94,12 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> U
         (wander, implied, lively_weight),
         (size, size, weight),
         (variance, variance, np.maximum(weight, (weight > 0) / c.NOISE_MEMORY)),
-        (measures.slices, c.SLICE_MEAN / tape.layout.half, device_weight[:, None]),
+        (measures.slices, c.SLICE_MEAN / layout.half, device_weight[:, None]),
+        (measures.relations, c.CORRELATION_VARIANCE / layout.half, _of_pairs(layout, weight)),
         (measures.span[:, None], 1.0, device_weight[:, None]),
     ]
-    columns = "usual_features", "usual_slices", "usual_span"
-    *sizes, slices, span = learn(table, columns, rows, len(recast), lessons)
+    columns = "usual_features", "usual_slices", "usual_pairs", "usual_span"
+    *sizes, slices, relations, span = learn(table, columns, rows, len(recast), lessons)
     features = FeatureSizes(*sizes)
     # A slow process may have been still by chance in the few steps that a young size rests on.
     prior = (features.wander > c.WANDERING) * (2 * c.PRIOR_STEPS / (learnt + c.PRIOR_STEPS))
@@ -104,59 +107,13 @@ def learn_usual(table: Table, tape: Tape, measures: Measures, moves: Moves) -> U
     features.level = np.maximum(features.level, prior * implied * 2 * noise / size)
     peak = learn_peaks(table, tape, measures)
     least_step = least_steps(peak, flat(moves.lone_moves) * ~flat(moves.counter), axes.resolution)
-    return Usual(features, learnt, peak, least_step, slices, span[:, 0], device_learnt)
+    return Usual(features, learnt, peak, least_step, slices, relations, span[:, 0], device_learnt)
 
 
-def learn(
-    table: Table,
-    columns: tuple[str, ...],
-    rows: Array,
-    steps: int,
-    lessons: list[tuple[Array, Array | float, Array]],
-) -> list[Array]:
-    """Update running means, and give each lesson's (windows, sizes) as they stood two steps earlier.
-
-    The delay keeps a change that is entering the window from raising its own threshold.
-    lessons: (value, least size, weight), each (windows, some sizes), in the order of `columns`.
-    """
-    # Each lesson's sizes lie together for all devices, so that NumPy works along long rows.
-    edges = np.cumsum([0, *(len(rows) * lesson[0].shape[1] for lesson in lessons)]).tolist()
-    stored = [table[name][rows] for name in columns]
-    parts = [part for column in stored for part in _sizes_in(column)]
-    means = np.empty((steps + 2, edges[-1]), stored[0].dtype)
-    packed = np.empty((3, steps, edges[-1]), means.dtype)
-    blocks = [slice(start, stop) for start, stop in pairwise(edges)]
-    for block, part, lesson in zip(blocks, parts, lessons, strict=True):
-        means[:2, block].reshape(part.shape)[:] = part
-        for target, given in zip(packed[:, :, block], lesson, strict=True):
-            by_step = np.reshape(given, (steps, len(rows), -1)) if np.ndim(given) else given
-            target.reshape(steps, len(rows), -1)[:] = by_step
-    values, least, weights = packed
-    np.copyto(least, values, where=weights == 1)  # The first lesson has nothing to be capped by.
-    _run_means(means, values, least, weights)
-
-    for block, part in zip(blocks, parts, strict=True):
-        part[:] = means[-2:, block].reshape(part.shape)
-    for name, column in zip(columns, stored, strict=True):
-        table[name][rows] = column
-    return [means[:-2, block].reshape(steps * len(rows), -1) for block in blocks]
-
-
-def _sizes_in(column: Array) -> list[Array]:
-    """Views (2, devices, some sizes) of a column (devices, 2, ...), one for each lesson."""
-    return [column.swapaxes(0, 1)] if column.ndim == 3 else list(column.transpose(2, 1, 0, 3))
-
-
-def _run_means(means: Array, values: Array, least: Array, weights: Array) -> None:
-    """The only loop over steps, so it does as little as it can."""
-    values *= weights
-    cap = weights * c.LEARNING_CAP
-    keep = 1 - weights
-    mean, gain = means[1], np.empty_like(means[1])
-    maximum, minimum, multiply, add = np.maximum, np.minimum, np.multiply, np.add
-    for value, floor, capped, kept, new in zip(values, least, cap, keep, means[2:], strict=True):
-        minimum(multiply(maximum(mean, floor, out=gain), capped, gain), value, out=gain)
-        mean = add(multiply(mean, kept, new), gain, new)
+def _of_pairs(layout: Layout, weight: Array) -> Array:
+    """A pair learns as fast as its younger feature, and only when both do."""
+    first, second = weight.take(layout.first, axis=1), weight.take(layout.second, axis=1)
+    return np.asarray(np.maximum(first, second) * (first * second > 0))
 
 
 def _count(
