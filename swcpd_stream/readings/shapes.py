@@ -23,7 +23,7 @@ from swcpd_stream.readings.plans import Plan, Plans
 from swcpd_stream.readings.settings import PayloadSettings
 
 FEWEST = 12  # Fewer records do not repay a struct.
-_LARGEST_RECORD = 32_768
+_LARGEST_SAMPLE = 32_768
 _CACHED_FIELDS = 30_000
 _TRIES = 3
 _CHUNK = 1024  # Records at a time: their values stay in the processor's cache.
@@ -105,7 +105,7 @@ def _skeleton(node: Any) -> Skeleton:
 
 class Shapes:
     def __init__(self, settings: PayloadSettings, reader: DocumentReader, plans: Plans) -> None:
-        self._largest = min(_LARGEST_RECORD, settings.max_record_bytes)
+        self._largest = settings.max_record_bytes
         self._reader, self._plans = reader, plans
         self._shapes: Cache[Skeleton, _Shape] = Cache(_CACHED_FIELDS)
 
@@ -121,7 +121,7 @@ class Shapes:
                     rows = yield from self._take(values, rows)
 
     def _candidates(self, values: Sequence[Any]) -> Rows:
-        """The records that are small and hold no quote within a string, so no JSON in one."""
+        """The records within the limit that hold no quote within a string, so no JSON in one."""
         chunks = (values[start : start + _CHUNK] for start in range(0, len(values), _CHUNK))
         if all(map(self._are_plain, chunks)):
             return np.arange(len(values))
@@ -135,8 +135,12 @@ class Shapes:
         )
 
     def _are_plain(self, values: Sequence[Any]) -> bool:
-        small = all(values) and max(map(len, values)) <= self._largest
-        return small and b"\\" not in b"".join(values)
+        try:
+            joined = b"".join(values)
+        except TypeError:  # A tombstone.
+            return False
+        small = len(joined) <= self._largest or max(map(len, values)) <= self._largest
+        return small and b"\\" not in joined
 
     def _take(self, values: Sequence[Any], rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
         """As `_Shape.take`, with the shape of the first record."""
@@ -146,7 +150,7 @@ class Shapes:
         return rows[1:] if shape is None else (yield from shape.take(values, rows))
 
     def _shape(self, sample: bytes) -> _Shape | None:
-        if not sample.startswith(b"{"):
+        if not sample.startswith(b"{") or len(sample) > _LARGEST_SAMPLE:
             return None
         try:
             documents = self._reader.read(sample)
