@@ -37,6 +37,8 @@ STATE = {
     "tie_time": Column("<i8", fill=NO_TIME),
     "tie_rank": Column("<i8"),
     "fingerprints": Column("<u4", (FINGERPRINTS,)),
+    # Joining.
+    "only_fields": Column("<i8"),  # A code for the fields that all its tags have had.
     # Watching.
     "conditions": Column("<i8"),  # One bit for each comparison of `when` that last held.
     "readings": Column("<i8"),  # Given to the detector.
@@ -67,6 +69,7 @@ class Joining(Struct, array_like=True):
     open: list[OpenReading]  # Oldest first.
     expected: list[str]  # The tags that make a reading complete.
     closed_time: int
+    tags: int = 0  # How many it has taken.
 
 
 class Devices:

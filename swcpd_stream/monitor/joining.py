@@ -1,8 +1,11 @@
 """Join tags, which arrive one a record, into readings by device and time."""
 
+import zlib
+from functools import lru_cache
+
 import numpy as np
 
-from swcpd_stream.monitor.arrays import Mask
+from swcpd_stream.monitor.arrays import Ints, Mask
 from swcpd_stream.monitor.devices import Devices, Joining, OpenReading
 from swcpd_stream.monitor.durations import JUMP
 from swcpd_stream.monitor.results import Results
@@ -11,40 +14,60 @@ from swcpd_stream.readings.batch import NO_TIME
 
 # One tag may lag this many readings behind the others. Past that it is missing.
 MOST_OPEN = 4
+# If a device's first so many tags all have the same fields, each is a whole reading, as most of
+# Telegraf's are. They wait for nothing from then on, until other fields come.
+ALIKE_TAGS = 32
+UNSEEN, VARIED = 0, -1  # In place of a code for a device's only fields.
 
 
 def join(devices: Devices, stream: Stream, tolerance: int, most_tags: int, out: Results) -> Stream:
     """A joined reading takes the place of the record that closed it."""
-    tags = _tags(devices, stream)
-    positions = np.flatnonzero(tags)
-    if not len(positions):
+    if not devices.joining and not any(block.partial for block in stream.blocks):
         return stream
-    part = stream.take(positions)
-    values = [block.values.tolist() for block in stream.blocks]
-    columns = (positions, part.slots, part.times, part.own_time, part.block, part.row)
+    codes = np.array([_code(block.names) for block in stream.blocks])[stream.block]
+    tags = _tags(devices, stream, codes)
+    positions = np.flatnonzero(tags)
+    part, only_fields = stream.take(positions), devices.state["only_fields"]
+    columns = positions, part.slots, part.times, part.own_time, part.block, part.row, codes[tags]
     closed: list[tuple[int, LooseReading]] = []
-    for position, slot, time, own, block, row in zip(*(c.tolist() for c in columns), strict=True):
+    for position, slot, time, own, number, row, code in zip(
+        *(column.tolist() for column in columns), strict=True
+    ):
+        block, known = stream.blocks[number], only_fields.item(slot)
         if slot not in devices.joining:
+            if known == code or not block.partial:
+                tags[position] = False
+                continue
             devices.joining[slot] = Joining([], [], NO_TIME)
+        if known not in (code, VARIED):
+            known = only_fields[slot] = code if known == UNSEEN else VARIED
         joining = devices.joining[slot]
         if joining.open and abs(time - joining.open[-1].time) > JUMP:
             closed += [(position, _close(joining)) for _ in range(len(joining.open))]
             joining.closed_time = NO_TIME
-        tag = dict(zip(stream.blocks[block].names, values[block][row], strict=True))
+        tag = dict(zip(block.names, block.values[row].tolist(), strict=True))
         out.output.outcomes[_add(joining, tag, time, own, tolerance, most_tags)] += 1
-        while _oldest_is_done(joining):
+        joining.tags += 1
+        is_whole = known == code and joining.tags >= ALIKE_TAGS
+        while joining.open if is_whole else _oldest_is_done(joining):
             closed.append((position, _close(joining)))
+        if is_whole:
+            del devices.joining[slot]
     return stream.edited(tags, closed)
 
 
-def _tags(devices: Devices, stream: Stream) -> Mask:
+def _tags(devices: Devices, stream: Stream, codes: Ints) -> Mask:
     """Once a device has sent a tag, its whole readings queue too, or they would overtake."""
-    if not devices.joining and not any(block.partial for block in stream.blocks):
-        return np.zeros(len(stream), bool)
     partial = np.array([block.partial for block in stream.blocks])[stream.block]
-    began = np.array([slot in devices.joining for slot in stream.runs.slots.tolist()], bool)
+    partial &= codes != devices.state["only_fields"][stream.slots]
+    began = np.fromiter(map(devices.joining.__contains__, stream.runs.slots.tolist()), bool)
     tags: Mask = stream.runs.spread(began) | (stream.runs.latest(partial) >= 0)
     return tags
+
+
+@lru_cache(maxsize=1024)
+def _code(names: tuple[str, ...]) -> int:
+    return 1 + zlib.crc32("\0".join(sorted(names)).encode(errors="replace"))
 
 
 def _add(

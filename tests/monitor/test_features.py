@@ -58,6 +58,15 @@ def test_tag_that_travels_slower_is_waited_for():
     assert feed.outcomes["late"] <= 2
 
 
+def test_only_tag_waits_for_nothing_until_another_comes():
+    records = pump()
+    feed = Feed().send(as_tags(records[:100], ["temp"]))
+    assert feed.monitor.view("p7")[0].readings == 100
+    feed.send(as_tags(records[100:]))
+    assert feed.changes() == [("p7", "temp", 500)]
+    assert not np.isnan(list(window(feed).values())).any()
+
+
 def test_repeated_tag_is_a_duplicate():
     feed = Feed().send([tag for tag in as_tags(pump(count=10)) for _ in range(2)])
     assert feed.outcomes == {"joined": 20, "duplicate": 20, "used": 9}

@@ -47,6 +47,7 @@ def messy_fleet(seed, count=1200):
     device("growing", growing)
     device("gated", lambda i, r: [r | ({"running": i % 200 < 150} if i % 10 == 0 else {})])
     device("tags", lambda i, r: [tag for tag in as_tags([r]) if rng.random() < 0.97])
+    device("one_tag", lambda i, r: as_tags([r], ["temp", "rpm"][: 1 + (i >= count // 2)]))
     device("reset", lambda i, r: [r | {"ts": r["ts"] - 400 * DAY * (i >= 200)}])
     device("quiet", lambda i, r: [] if 150 < i < 300 else [r])
     device("expiring", lambda i, r: [] if 50 < i < 800 else [r])
