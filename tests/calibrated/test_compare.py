@@ -25,6 +25,13 @@ def test_samples_of_one_law_blame_nothing(signal):
     assert sum(bool(differences(values[:1000], values[1000:])) for values in fleet) <= 2
 
 
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_change_partway_through_one_sample_is_found(side):
+    samples = noise(3, devices=2, readings=300)
+    samples[side, 200:, 1] -= 20
+    assert list(kinds(differences(*samples))) == ["f001"]
+
+
 def test_each_feature_that_differs_is_named_with_its_kind_and_sizes():
     before, after = noise(30, devices=2, readings=500)
     after[:, 3] += 5

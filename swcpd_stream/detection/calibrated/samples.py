@@ -29,6 +29,8 @@ from swcpd_stream.detection.calibrated.thresholds import f_quantile
 from swcpd_stream.detection.results import FeatureChange
 from swcpd_stream.detection.settings import DetectorSettings
 
+STEADY_WORTH = 60  # Independent readings: one deviation is then over five standard errors.
+
 
 def compare(
     before: Array, after: Array, names: Sequence[str], settings: DetectorSettings
@@ -78,7 +80,9 @@ def _blame(sides: list[Array]) -> Blame:
         np.clip(side, summary.low[:, None], summary.high[:, None])
         for side, summary in zip(sides, summaries, strict=True)
     ]
-    level = _differ(_pooled_ranks(sides), tail) | _differ(_clip_alike(sides), tail / 100)
+    alike = _clip_alike(sides)
+    level = _differ(_pooled_ranks(sides), tail) | _differ(alike, tail / 100)
+    level |= _leaves_steady_side(alike, resolution)
     level &= moved > rounding
     offsets = [np.abs(side - blame.mean[0, :, place, None]) for place, side in enumerate(sides)]
     # Readings on a grid tie, so the least difference of two means would part their offsets.
@@ -145,6 +149,20 @@ def _differ(sides: list[Array], tail: float) -> Array:
     freedom = np.maximum((counts[0] + counts[1]) / np.where(memory > 2, 2 * memory, memory) - 2, 1)
     bound = f_quantile(tail, 1, freedom) * (errors[0] + errors[1])
     return np.asarray((means[1] - means[0]) ** 2 > bound)
+
+
+def _leaves_steady_side(sides: list[Array], resolution: Array) -> Array:
+    """Whether one sample is steady, and the other's mean lies beyond its noise.
+
+    A sample that changes partway looks like a slow process, and a t test then proves nothing.
+    """
+    counts, means, offsets = zip(*map(_centred, sides), strict=True)
+    found = np.zeros(len(resolution), bool)
+    for side, own, count in zip(sides, offsets, counts, strict=True):
+        noise = np.maximum(np.sqrt(np.vecdot(own, own) / count), resolution)
+        is_steady = np.minimum(*counts) / _memory(side) >= STEADY_WORTH
+        found |= is_steady & (np.abs(means[1] - means[0]) > noise)
+    return found
 
 
 def _blame_relations(blame: Blame, sides: list[Array], clipped: list[Array]) -> None:
