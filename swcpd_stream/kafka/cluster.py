@@ -28,6 +28,7 @@ LATEST = OffsetSpec.latest()  # type: ignore[no-untyped-call]
 NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
 ALREADY_DONE = (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)
 UNANSWERED = (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._RESOLVE)
+MALFORMED = (KafkaError._INVALID_ARG, KafkaError.TOPIC_EXCEPTION, KafkaError.INVALID_GROUP_ID)
 
 Answer = TypeVar("Answer")
 Cause = Literal["unreachable", "login_refused", "tls_failed", "not_allowed", "topic_missing"]
@@ -239,6 +240,10 @@ class Cluster:
             )
         if is_forbidden(error):
             raise ClusterError("not_allowed", f"not allowed to {what}; grant it in Kafka's ACLs")
+        if error.code() in MALFORMED:
+            raise ClusterError(
+                "not_allowed", f"cannot {what}: {describe_error(error, self._kafka)}"
+            )
 
     def _unreachable(self, error: KafkaError) -> ClusterError:
         details = [self._errors[code] for code in UNANSWERED if code in self._errors]
