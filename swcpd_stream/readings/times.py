@@ -42,6 +42,10 @@ _DIVISORS = np.array([1, 1, 1, 1000, 1, 1])
 # Dates in digits, to the minute and to the second. As milliseconds, they are 1976 and after 2500.
 _TO_THE_MINUTE = (197_001_010_000, 210_001_010_000)
 _TO_THE_SECOND = (19_700_101_000_000, 21_000_101_000_000)
+# Windows, OPC UA and .NET count tenths of a microsecond, from the years 1601 and 1. These are
+# their counts at 1970. Their years 2000 to 2100 would be 1974 and 1990 as nanoseconds.
+_TICKS_AT_1970 = (116_444_736 * 10**9, 621_355_968 * 10**9)
+_TICKS_RANGE = (946_684_800 * 10**7, 4_102_444_800 * 10**7)
 _DIGITS = re.compile(r" *(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d)?(?:\.0)? *")
 _MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00(?:\.0+)?)?Z?|12:00(?::00)? AM)\Z")
 _DAY_ZERO = re.compile(r"(?:1899-12-3[01]|30\.12\.1899|12/30/1899|30/12/1899|1900-01-01)[ T]")
@@ -174,6 +178,14 @@ def _ascii(text: str) -> bytes:
     return text.encode("ascii", "replace").replace(b"?", b"!")
 
 
+def _ticks_as_microseconds(numbers: NDArray[Any]) -> NDArray[Any]:
+    for origin in _TICKS_AT_1970:
+        ticks = (numbers >= origin + _TICKS_RANGE[0]) & (numbers < origin + _TICKS_RANGE[1])
+        if ticks.any():
+            numbers = np.where(ticks, (numbers - origin) // 10, numbers)
+    return numbers
+
+
 class _Parser:
     def __init__(self, column: Column, settings: PayloadSettings, unit: TimeUnit) -> None:
         self.times = Times(np.full(len(column), NO_TIME))
@@ -248,6 +260,7 @@ class _Parser:
             self._add_digits(rows, numbers)
             return
         if self._unit == "auto":
+            numbers = _ticks_as_microseconds(numbers)
             packed = (numbers >= _TO_THE_MINUTE[0]) & (numbers < _TO_THE_MINUTE[1])
             packed |= (numbers >= _TO_THE_SECOND[0]) & (numbers < _TO_THE_SECOND[1])
             if packed.any():

@@ -39,12 +39,20 @@ def test_naive_times_are_in_the_set_zone(moments):
         assert parse(list(map(str, moments)), timezone=zone).micros.tolist() == expected
 
 
+def test_ticks_of_windows_and_dot_net_are_no_nanoseconds():
+    moment = datetime(2026, 1, 13, 14, 30, 0, 250, tzinfo=UTC)
+    origins = datetime(1601, 1, 1, tzinfo=UTC), datetime(1, 1, 1, tzinfo=UTC)
+    ticks = [(moment - origin) // timedelta(microseconds=1) * 10 for origin in origins]
+    assert set(parse([*ticks, *map(str, ticks)]).micros.tolist()) == {micros(moment)}
+    assert parse(ticks, time_unit="ns").micros.tolist() == [count // 1000 for count in ticks]
+
+
 def test_clock_change_is_followed_to_the_second():
     column = ["2026-03-29 01:59:59", "2026-03-29 03:00:00", "2026-03-29T01:00:01Z"]
     assert np.diff(parse(column, timezone="Europe/Berlin").micros).tolist() == [10**6, 10**6]
 
 
-@given(st.integers(22 * 10**10, 4 * 10**12))  # From 1977: before, it may be a date in digits.
+@given(st.integers(7 * 10**11, 4 * 10**12))  # From 1992: before, it may be a date or ticks.
 def test_epoch_units_are_told_apart_by_size(ms):
     numbers = [ms / 1000, ms, float(ms), ms * 1000, ms * 10**6 + 999]
     assert set(parse([*numbers, *map(str, numbers)]).micros.tolist()) == {ms * 1000}
