@@ -39,6 +39,17 @@ def test_a_jump_that_keeps_coming_back_is_learnt():
     assert all_but_silent(later)
 
 
+def test_a_tank_that_is_refilled_again_and_again_gives_two_events_and_hides_no_other():
+    level, temp = 100 - (STEPS + 50) % 300 / 3, 6 * (STEPS >= ONSET)
+    changes = changes_of(noise(2, readings=LENGTH) + np.hstack([level, temp]))
+    found_once(changes, 250, 550, ONSET)
+
+
+def test_every_switch_on_and_off_is_a_change():
+    fleet = noise(1, readings=LENGTH) + 20 * (STEPS // 300 % 2)
+    found_once(changes_of(fleet), *range(300, LENGTH, 300))
+
+
 def test_noise_that_turns_into_a_slow_process_raises_no_storm():
     fleet, slow = noise(1, readings=4000), lfilter([1], [1, -0.95], noise(1, 20, 4000, 1), axis=1)
     fleet[:, 1500:] = slow[:, 1500:]

@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.arrays import Array, largest
 from swcpd_stream.detection.calibrated.counters import typical_period
 from swcpd_stream.detection.calibrated.drift import Shift
@@ -14,6 +15,7 @@ from swcpd_stream.detection.calibrated.suspects import Suspects, assign_blame, f
 from swcpd_stream.detection.calibrated.tape import Tape
 from swcpd_stream.detection.pool import Pool
 from swcpd_stream.detection.results import Change, Findings
+from swcpd_stream.detection.table import Table
 
 SHIFT, SCATTER = 1, 2
 
@@ -98,12 +100,29 @@ def _first_of_each_change(
         row, own = tape.rows[device], carrying[place]
         rested = end > unsettled[device]
         if rested or sharp[place] or not _goes_on(table["course"][row, own], courses[place, own]):
-            chosen.append(place)
+            if not _is_cycle(pool.table, row, end, layout.window, blame, place):
+                chosen.append(place)
             silent[device] = firsts[place] + layout.silence
             table["course"][row] = courses[place]
         unsettled[device] = max(end, silent[device]) + layout.half
     table["silent_until"][tape.rows], table["unsettled_until"][tape.rows] = silent, unsettled
     return np.array(chosen, np.intp)
+
+
+def _is_cycle(table: Table, row: int, end: int, window: int, blame: Blame, place: int) -> bool:
+    """Note a change, and say whether it is one more tooth of a saw: the same shift as the last.
+
+    Something that switches on and off never is, since each of its changes undoes the last.
+    """
+    listed = blame.evidence[place] > 0
+    shift = np.where(listed & (blame.kind[place] == LEVEL), blame.mean[place].T, np.nan)
+    near = np.abs(shift - table["last_shift"][row]) < c.REPEAT_TOLERANCE * abs(shift[1] - shift[0])
+    is_soon = end - table["last_shift_at"][row] <= c.REPEAT_WINDOWS * window
+    is_repeat = is_soon and near[:, listed & blame.decisive[place]].all()
+    repeats = min(int(table["repeats"][row]) + 1, c.CYCLE_REPEATS) if is_repeat else 0
+    table["last_shift"][row], table["last_shift_at"][row] = shift, end
+    table["repeats"][row] = repeats
+    return repeats == c.CYCLE_REPEATS
 
 
 def _courses(blame: Blame) -> Array:

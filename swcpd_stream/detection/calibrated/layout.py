@@ -77,6 +77,9 @@ class Layout:
             "silent_until": Column("<i8"),
             "unsettled_until": Column("<i8"),
             "course": each_feature("i1"),
+            "last_shift": Column("<f8", (2, self.width), np.nan, (1,)),  # From where, and to where.
+            "last_shift_at": Column("<i8"),
+            "repeats": Column("u1"),
             "anchor": Column("<f8", (2, self.width), np.nan, (1,)),
             "anchor_from": each_feature("<i8"),
             "anchor_is_rate": each_feature("?"),
