@@ -6,20 +6,18 @@ sooner than any warm-up could end, and the events that the writing release gave 
 """
 
 import gzip
-from pathlib import Path
 
 import msgspec
 import pytest
 
 from swcpd_stream.monitor.snapshot import FORMAT_VERSION
 from tests.support.monitoring import Feed
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from tests.support.stored_formats import fixture_path, outline
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_devices_are_restored_warm_and_go_on_detecting(version):
-    packed = gzip.decompress((FIXTURES / f"format-{version}.msgpack.gz").read_bytes())
+    packed = gzip.decompress(fixture_path(version).read_bytes())
     stored = msgspec.msgpack.decode(packed)
     feed = Feed(stored["clock"], **stored["settings"]).restore(stored["snapshots"])
     assert feed.notices == []
@@ -28,8 +26,5 @@ def test_stored_devices_are_restored_warm_and_go_on_detecting(version):
 
     feed.offset = stored["offset"]
     feed.send(stored["next_records"])
-    found = [
-        [e.device, e.features[0].name, e.features[0].kind, e.change_index] for e in feed.events
-    ]
-    assert found == stored["next_events"]
+    assert outline(feed.events) == stored["next_events"]
     assert feed.episodes("restarted") == []
