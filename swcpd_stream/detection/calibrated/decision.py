@@ -114,15 +114,14 @@ def _is_cycle(table: Table, row: int, end: int, window: int, blame: Blame, place
 
     Something that switches on and off never is, since each of its changes undoes the last.
     """
-    listed = blame.evidence[place] > 0
-    shift = np.where(listed & (blame.kind[place] == LEVEL), blame.mean[place].T, np.nan)
-    near = np.abs(shift - table["last_shift"][row]) < c.REPEAT_TOLERANCE * abs(shift[1] - shift[0])
-    is_soon = end - table["last_shift_at"][row] <= c.REPEAT_WINDOWS * window
-    is_repeat = is_soon and near[:, listed & blame.decisive[place]].all()
-    repeats = min(int(table["repeats"][row]) + 1, c.CYCLE_REPEATS) if is_repeat else 0
-    table["last_shift"][row], table["last_shift_at"][row] = shift, end
-    table["repeats"][row] = repeats
-    return repeats == c.CYCLE_REPEATS
+    listed = np.flatnonzero(blame.evidence[place])
+    last, last_at, repeats = (table[n][row] for n in ("last_shift", "last_shift_at", "repeats"))
+    shift = np.where(blame.kind[place, listed] == LEVEL, blame.mean[place, listed].T, np.nan)
+    near = np.abs(shift - last[:, listed]) < c.REPEAT_TOLERANCE * np.abs(shift[1] - shift[0])
+    again = near.all(axis=0) & (end - last_at[listed] <= c.REPEAT_WINDOWS * window)
+    repeats[listed] = again * np.minimum(repeats[listed] + 1, c.CYCLE_REPEATS)
+    last[:, listed], last_at[listed] = shift, end
+    return bool((repeats[listed] == c.CYCLE_REPEATS)[blame.decisive[place, listed]].all())
 
 
 def _courses(blame: Blame) -> Array:

@@ -78,8 +78,8 @@ class Layout:
             "unsettled_until": Column("<i8"),
             "course": each_feature("i1"),
             "last_shift": Column("<f8", (2, self.width), np.nan, (1,)),  # From where, and to where.
-            "last_shift_at": Column("<i8"),
-            "repeats": Column("u1"),
+            "last_shift_at": each_feature("<i8"),
+            "repeats": each_feature("u1"),
             "anchor": Column("<f8", (2, self.width), np.nan, (1,)),
             "anchor_from": each_feature("<i8"),
             "anchor_is_rate": each_feature("?"),
