@@ -4,8 +4,9 @@ import ctypes
 import os
 import platform
 
-# The numbers of glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, and the bytes to set them to.
-MALLOC_OPTIONS = {-1: 128 * 2**20, -3: 32 * 2**20}
+# The numbers of glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX, with their values.
+# With one arena, what the threads of a restore have freed serves the batches that follow.
+MALLOC_OPTIONS = {-1: 128 * 2**20, -3: 32 * 2**20, -8: 1}
 
 
 def prepare_process() -> None:
