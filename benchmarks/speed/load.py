@@ -24,7 +24,7 @@ def fill(broker: Broker, topic: str, fleet: Fleet, first_tick: int, end_tick: in
 def latencies(
     broker: Broker, topic: str, fleet: Fleet, first_tick: int, end_tick: int, rate: float
 ) -> np.ndarray:
-    """Seconds from when each deciding record was due until its committed event could be read."""
+    """Seconds from when each deciding record was sent until its committed event could be read."""
     bursts = []
     for index in fleet.chunks(first_tick, end_tick):
         keys, records = fleet.keys(index), fleet.records(index)
@@ -35,9 +35,10 @@ def latencies(
     listener = threading.Thread(target=_listen, args=(broker, f"{topic}.changes", arrivals, done))
     listener.start()
     producer = _producer(broker)
-    began = time.monotonic() + 1
+    began, sent = time.monotonic() + 1, []
     for number, burst in enumerate(bursts):
         time.sleep(max(began + number * BURST / rate - time.monotonic(), 0))
+        sent.append(time.monotonic())
         _send(producer, topic, *burst)
     producer.flush()
     time.sleep(5)
@@ -47,7 +48,7 @@ def latencies(
     for arrived, event in arrivals:
         [(device, _)] = onsets_of([event])
         position = (event["detected_index"] - first_tick) * fleet.devices + device
-        waits.append(arrived - began - position // BURST * BURST / rate)
+        waits.append(arrived - sent[position // BURST])
     return np.array(waits)
 
 

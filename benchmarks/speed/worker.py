@@ -82,7 +82,7 @@ class Bench:
         return rate
 
     def _peer(self, python: str, script: str, topic: str, last: object) -> float:
-        command = [python, "-P", HERE / script, self.broker.address, topic, last]
+        command = [python, "-P", "-W", "ignore", HERE / script, self.broker.address, topic, last]
         return float(output_on_free_core(command))
 
     def _steady(self, worker: Worker, topic: str, first_tick: int, rate: float) -> Iterator[Row]:
@@ -108,6 +108,9 @@ class Bench:
         size = worker.metric("swcpd_snapshot_bytes_total") / worker.metric("swcpd_snapshots_total")
         yield Row("Snapshot of 10 features", "before compression", size / 1000, " kB")
 
+        saved = None  # A worker is idle once it has saved the devices that the load changed.
+        while saved != (saved := worker.metric("swcpd_snapshots_total")):
+            time.sleep(2)
         before = worker.metric("process_cpu_seconds_total")
         time.sleep(IDLE_SECONDS)
         share = (worker.metric("process_cpu_seconds_total") - before) / IDLE_SECONDS
