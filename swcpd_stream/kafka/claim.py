@@ -44,7 +44,7 @@ class Claim:
     items: list[Item] = field(default_factory=list)
     item_bytes: int = 0
     entries: list[Entry] = field(default_factory=list)
-    arrived: float | None = None  # When the oldest uncommitted record did.
+    arrived: float | None = None  # When the record of its oldest item did.
     records: int = 0
     # The pace of snapshots:
     saves_owed: float = 0.0

@@ -28,7 +28,7 @@ class Commit:
     kafka: KafkaSettings
     message_bytes: int
     began: float = field(default_factory=time.monotonic)
-    arrived: float | None = None  # When its oldest record did.
+    arrived: float | None = None  # When the record of its oldest item did.
     claims: list[Claim] = field(default_factory=list)
     items: list[Item] = field(default_factory=list)
     snapshots: int = 0

@@ -25,6 +25,7 @@ WAITING_BYTES = 16 * 2**20  # With this much output uncommitted, nothing more is
 STUCK_SECONDS = 10.0
 QUIET_SECONDS = 5.0
 WAIT_SECONDS = 0.05
+UNAWAITED_SECONDS = 0.5
 
 log = structlog.get_logger()
 
@@ -53,7 +54,7 @@ class Committer:
         self._journal = Journal()
         self._delivery = make_delivery(kafka, message_bytes)
         self._flight: Flight | None = None
-        self._job: Future[None] | None = None
+        self._job: Future[float] | None = None
         self._failing_since: float | None = None
         self._paced = self._last_restoring = time.monotonic()
         self._launch(self._delivery.prepare)
@@ -81,7 +82,7 @@ class Committer:
                 self._claims.restore_anew(claim)
         elapsed = time.monotonic() - self._paced
         is_urgent = save_all or self.is_full or self._claims.in_phase(Phase.RETIRING)
-        if is_urgent or elapsed >= self._kafka.commit_every.total_seconds():
+        if is_urgent or elapsed >= self._pause():
             self._paced += elapsed
             claims = [claim for claim in self._claims if claim.may_commit]
             for claim in claims:
@@ -106,18 +107,24 @@ class Committer:
         elif wait([self._job], seconds).done:
             job, flight, self._job, self._flight = self._job, self._flight, None, None
             try:
-                job.result()
+                ended = job.result()
                 if flight and all(claim in self._claims for claim in flight.commit.claims):
                     self._delivery.conclude(flight.parcel, self._membership)
             except RetryLaterError as error:
                 self._failed(flight.commit.claims if flight else [], str(error))
             else:
-                self._succeeded(flight and flight.commit)
+                self._succeeded(flight and flight.commit, ended)
         elif time.monotonic() - self._launched > STUCK_SECONDS:
             self._health.report("commit", "commit_stuck", self._stuck_message())
 
     def close(self) -> None:
         self._delivery.close()
+
+    def _pause(self) -> float:
+        """Seconds between commits. Nobody waits for one that holds only offsets and snapshots."""
+        is_awaited = any(c.items or c.entries or c.saves_owed >= 1 for c in self._claims)
+        seconds = self._kafka.commit_every.total_seconds()
+        return seconds if is_awaited else max(seconds, UNAWAITED_SECONDS)
 
     def _begin(self, claims: Sequence[Claim], save_all: bool) -> bool:
         if not any(c.has_news or (c.unsaved if save_all else c.is_due_to_save) for c in claims):
@@ -137,7 +144,12 @@ class Committer:
 
     def _launch(self, call: Callable[[], None]) -> None:
         self._launched = time.monotonic()
-        self._job = in_background("commit", call)
+
+        def timed() -> float:
+            call()
+            return time.monotonic()
+
+        self._job = in_background("commit", timed)
 
     def _let_trouble_lapse(self) -> None:
         """A worker that is left with nothing to commit has no success to end its trouble."""
@@ -151,22 +163,21 @@ class Committer:
         self._failing_since = None
         self._health.clear("commit")
 
-    def _succeeded(self, commit: Commit | None) -> None:
+    def _succeeded(self, commit: Commit | None, ended: float) -> None:
         self._end_trouble()
         if commit is None:
             return
-        now = time.monotonic()
         self._observer.commit_done(
             events=[item for item in commit.items if isinstance(item, Event)],
             notices=[item for item in commit.items if isinstance(item, Notice)],
             dead_letters=[item for item in commit.items if isinstance(item, DeadLetter)],
             snapshots=commit.snapshots,
             snapshot_bytes=commit.snapshot_bytes,
-            seconds=now - commit.began,
-            latency=commit.arrived and now - commit.arrived,
+            seconds=ended - commit.began,
+            latency=commit.arrived and ended - commit.arrived,
         )
         self._journal.write(commit.items)
-        log.debug("commit_done", seconds=round(now - commit.began, 4))
+        log.debug("commit_done", seconds=round(ended - commit.began, 4))
 
     def _failed(self, claims: list[Claim], cause: str) -> None:
         self._observer.commit_failed()

@@ -28,7 +28,8 @@ class Intake:
         """Read and process one batch. After a RetryLaterError, the next call tries it again."""
         self._held = {c: run for c, run in self._held.items() if c in self._claims and c.is_reading}
         if not self._held:
-            runs = self._claims.reader.poll(seconds)
+            # Records have gathered while the last batch was processed, so that time counts.
+            runs = self._claims.reader.poll(max(self._arrived + seconds - time.monotonic(), 0))
             self._held = {self._claims[partition]: run for partition, run in runs.items()}
             self._arrived = time.monotonic()
         self._replay()
@@ -63,11 +64,11 @@ class Intake:
             output, dead_letters = self._claims.engine.process(filled)
             for items in (output.events, output.notices, dead_letters):
                 for item in items:
-                    self._owner(item, filled).add(item)
+                    claim = self._owner(item, filled)
+                    claim.add(item)
+                    claim.arrived = claim.arrived or self._arrived
             for partition, count in spans_of(filled):
-                claim = self._claims[partition]
-                claim.records += count
-                claim.arrived = claim.arrived or self._arrived
+                self._claims[partition].records += count
             self._observer.batch_done(spans_of(filled), output, seconds=time.monotonic() - began)
         for claim, run in running.items():
             _advance(claim, run, self._goal(claim))

@@ -159,7 +159,7 @@ class Metrics:
         self.latency_seconds = self._declare(
             Histogram,
             "swcpd_latency_seconds",
-            "Time from taking a commit's first record to the end of that commit.",
+            "Time from taking the record behind a commit's oldest output to that commit's end.",
             buckets=SHORT_SECONDS,
         )
         self.snapshots = self._declare(
