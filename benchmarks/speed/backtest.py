@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from benchmarks.speed.fleet import DEVICE, TIME, VALUE, Fleet, onsets_of
 from benchmarks.speed.processes import (
     SWCPD,
@@ -15,7 +17,7 @@ from benchmarks.speed.processes import (
     peak_megabytes,
     start_on_free_core,
 )
-from benchmarks.speed.table import Row
+from benchmarks.speed.table import TRIES, Row
 
 ROWS = 5_000_000
 READ_CSV = """
@@ -30,9 +32,11 @@ def measure() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         path = Path(folder, "readings.csv")
         for name, fleet in (("1,000 devices", Fleet(1000)), ("one device", Fleet(1))):
+            write_table(path, fleet, ROWS // 5)
             _, small = detect(path, fleet, ROWS // 5)
-            ours, large = detect(path, fleet, ROWS)
-            theirs = float(output_on_free_core([sys.executable, "-c", READ_CSV, path]))
+            write_table(path, fleet, ROWS)
+            tries = [(*detect(path, fleet, ROWS), read_csv(path)) for _ in range(TRIES)]
+            ours, large, theirs = np.min(tries, axis=0)
             work = f"`swcpd detect`, five million rows of {name}, time against `pandas.read_csv`"
             memory = f"in {large:.0f} MB ({small:.0f} MB for one million)"
             yield Row(
@@ -40,12 +44,19 @@ def measure() -> Iterator[Row]:
             )
 
 
-def detect(path: Path, fleet: Fleet, rows: int) -> tuple[float, float]:
-    """Seconds, start-up included, and peak megabytes."""
+def write_table(path: Path, fleet: Fleet, rows: int) -> None:
     with path.open("wb") as file:
         file.write(",".join(["device", "ts", *fleet.names()]).encode() + b"\n")
         for index in fleet.chunks(0, rows // fleet.devices):
             file.writelines(fleet.records(index, table_row))
+
+
+def read_csv(path: Path) -> float:
+    return float(output_on_free_core([sys.executable, "-c", READ_CSV, path]))
+
+
+def detect(path: Path, fleet: Fleet, rows: int) -> tuple[float, float]:
+    """Seconds, start-up included, and peak megabytes."""
     output, peak = path.with_suffix(".jsonl"), 0.0
     with output.open("w") as stdout:
         began = time.monotonic()

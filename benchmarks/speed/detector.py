@@ -7,7 +7,7 @@ import numpy as np
 from river.drift import ADWIN
 
 from benchmarks.speed.fleet import START_MS, Fleet
-from benchmarks.speed.table import Row, rates
+from benchmarks.speed.table import TRIES, Row, rates
 from swcpd_stream.detection.methods import make_pool, warm_up
 from swcpd_stream.detection.settings import DetectorSettings
 from tests.support.paper_oracle import run_oracle
@@ -24,7 +24,8 @@ PAPER = {
 
 
 def measure() -> Iterator[Row]:
-    ours, theirs = pool_rate(FLEET, TICKS), adwin_rate(FLEET, TICKS)
+    tries = [(pool_rate(FLEET, TICKS), adwin_rate(FLEET, TICKS)) for _ in range(TRIES)]
+    ours, theirs = np.max(tries, axis=0)
     work = "Default detector alone, against ADWIN for each feature"
     yield Row(work, rates(ours, theirs), ours / theirs, at_least=2)
     for name, (features, parameters) in PAPER.items():

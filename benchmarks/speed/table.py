@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 HEADER = "| Work | Measured | Result | Target | |\n| --- | --- | --- | --- | --- |"
+TRIES = 3  # Of both sides in turn. The best of each counts, for a shared machine only slows.
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Bench:
         return rate
 
     def _peer(self, python: str, script: str, topic: str, last: object) -> float:
-        command = [python, "-P", "-W", "ignore", HERE / script, self.broker.address, topic, last]
+        command = [python, "-P", HERE / script, self.broker.address, topic, last]
         return float(output_on_free_core(command))
 
     def _steady(self, worker: Worker, topic: str, first_tick: int, rate: float) -> Iterator[Row]:
