@@ -26,7 +26,7 @@ chaos: $(VENV)/.installed-test  ## Crash workers and brokers at length, from SEE
 	CHAOS_SEED=$(SEED) $(BIN)/python -m pytest -s tests/kafka/test_chaos.py $(ARGS)
 
 accuracy: $(VENV)/.installed-bench  ## Measure false alarms, and score the recordings in DATA
-	$(BIN)/python -m benchmarks.accuracy $(DATA)
+	$(BIN)/python -m benchmarks.accuracy $(DATA) $(ARGS)
 
 bench: $(VENV)/.installed-bench $(VENV)/.installed-test $(QUIX)/.installed  ## Measure speed
 	QUIX_PYTHON=$(QUIX)/bin/python $(BIN)/python -m benchmarks.speed $(ARGS)

@@ -36,9 +36,8 @@ def measure_growth() -> Iterator[Row]:
     usual = pool_rate(Fleet(2000), TICKS)
     for features in (1, 100, 1000):
         rate = pool_rate(Fleet(20_000 // features, features), 5 * TICKS)
-        yield Row(
-            f"Cost of a reading, {features:,} features against 10", rates(rate, usual), usual / rate
-        )
+        work = f"Cost of a reading, {features:,} feature{'s' * (features > 1)} against 10"
+        yield Row(work, rates(rate, usual), usual / rate)
     for window in (32, 256, 1024):
         settings = DetectorSettings(window=window)
         rate = pool_rate(Fleet(2000, warm=warm_up(settings) + window), 3 * window, settings)

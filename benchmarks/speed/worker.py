@@ -106,7 +106,7 @@ class Bench:
         yield Row("Peak resident memory, 10,000 devices", measured, late, " MB", at_most=400)
 
         size = worker.metric("swcpd_snapshot_bytes_total") / worker.metric("swcpd_snapshots_total")
-        yield Row("Snapshot of 10 features", "before compression", size / 1000, " kB")
+        yield Row("Snapshot of 10 features", "as the worker writes it", size / 1000, " kB")
 
         saved = None  # A worker is idle once it has saved the devices that the load changed.
         while saved != (saved := worker.metric("swcpd_snapshots_total")):
