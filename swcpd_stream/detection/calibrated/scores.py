@@ -145,7 +145,8 @@ def judge(
     floor = np.maximum(usual.relations.astype(np.float32), worse(c.CORRELATION_VARIANCE / moving))
     relation = measures.relations / (floor * worse(limit))
 
-    shape = 1 / (c.SLICED_MARGIN * np.maximum(scatter, 1e-6))
+    # Where features move alike, the score has a long tail, of which its scatter learns little.
+    shape = 1 / (c.SLICED_MARGIN * np.maximum(scatter * (1 + scatter), 1e-6))
     sliced = sliced / thresholds.sliced(usual.device_learnt, shape)
     alone = np.maximum(np.maximum(level, spread), np.maximum(roughness, jump))
     best = np.maximum(np.maximum(largest(alone), largest(relation)), sliced)
