@@ -43,15 +43,15 @@ def join(devices: Devices, stream: Stream, tolerance: int, most_tags: int, out: 
             known = only_fields[slot] = code if known == UNSEEN else VARIED
         joining = devices.joining[slot]
         if joining.open and abs(time - joining.open[-1].time) > JUMP:
-            closed += [(position, _close(joining)) for _ in range(len(joining.open))]
+            closed += [(position, reading) for reading in _close_all(joining)]
             joining.closed_time = NO_TIME
         tag = dict(zip(block.names, block.values[row].tolist(), strict=True))
         out.output.outcomes[_add(joining, tag, time, own, tolerance, most_tags)] += 1
         joining.tags += 1
-        is_whole = known == code and joining.tags >= ALIKE_TAGS
-        while joining.open if is_whole else _oldest_is_done(joining):
+        while _oldest_is_done(joining):
             closed.append((position, _close(joining)))
-        if is_whole:
+        if known == code and joining.tags >= ALIKE_TAGS:
+            closed += [(position, reading) for reading in _close_all(joining)]
             del devices.joining[slot]
     return stream.edited(tags, closed)
 
@@ -115,6 +115,10 @@ def _oldest_is_done(joining: Joining) -> bool:
         return False  # A tag that was never seen before may still come.
     oldest = joining.open[0].values
     return len(joining.open) > MOST_OPEN or all(name in oldest for name in joining.expected)
+
+
+def _close_all(joining: Joining) -> list[LooseReading]:
+    return [_close(joining) for _ in range(len(joining.open))]
 
 
 def _close(joining: Joining) -> LooseReading:

@@ -30,9 +30,7 @@ def learn(
     edges = np.cumsum([0, *(len(rows) * lesson[0].shape[1] for lesson in lessons)]).tolist()
     stored = [table[name][rows] for name in columns]
     parts = [part for column in stored for part in _sizes_in(column)]
-    means = np.empty(
-        (steps + 2, edges[-1]),
-    )
+    means = np.empty((steps + 2, edges[-1]))
     packed = np.empty((3, steps, edges[-1]))
     blocks = [slice(start, stop) for start, stop in pairwise(edges)]
     for block, part, lesson in zip(blocks, parts, lessons, strict=True):

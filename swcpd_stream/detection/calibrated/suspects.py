@@ -85,12 +85,8 @@ def assign_blame(layout: Layout, suspects: Suspects, onsets: Array) -> Blame:
     sides = np.where(
         np.stack([~after, after], axis=1)[:, None], suspects.values[:, :, None], np.nan
     )
-    summary, traits, usual, scores = (
-        summarise(sides),
-        suspects.traits,
-        suspects.usual,
-        suspects.scores,
-    )
+    summary = summarise(sides)
+    traits, usual, scores = suspects.traits, suspects.usual, suspects.scores
     axes = contrast(summary, traits.resolution, traits.quiet_shift, traits.usable)
     listing = by_learnt_steps(c.LISTING_TAIL / layout.width)
     tested = layout.half, axes, usual, suspects.span
