@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from swcpd_stream.console.groups import (
+from swcpd_stream.web.console.groups import (
     CONTEXT,
     DAY,
     FEWEST_DEVICES,

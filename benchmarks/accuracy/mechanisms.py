@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.accuracy.fleets import load_fleet, score
-from swcpd_stream.detection.incidents import incident_constants
+from swcpd_stream.detection.incidents import constants
 from tests.support.machines import DAY, HEALTHY, Machine, incidents_of
 
 MACHINES = 10  # Of each kind.
@@ -53,10 +53,10 @@ def rows(labels: Sequence[Path], seed: int) -> Iterator[list[str]]:
         [m.record(a=draw(m), b=draw(m), c=draw(m)) for m in machines] for draw in HEALTHY.values()
     ]
     yield ["without", "faults found", "other incidents", "mean F1", "AUC", "critical: true, false"]
-    for name, constants in WITHOUT.items():
+    for name, changed in WITHOUT.items():
         with ExitStack() as stack:
-            for constant, value in constants.items():
-                stack.enter_context(patch.object(incident_constants, constant, value))
+            for constant, value in changed.items():
+                stack.enter_context(patch.object(constants, constant, value))
             found, others = np.sum([_simulated(kind) for kind in faulty + healthy], axis=0)
             results = [score(fleet) for fleet in fleets]
         f1 = np.mean([result.tally.f1 for result in results])
@@ -68,7 +68,7 @@ def rows(labels: Sequence[Path], seed: int) -> Iterator[list[str]]:
 
 
 def _critical(scores: Sequence[float]) -> int:
-    return sum(score >= incident_constants.CRITICAL for score in scores)
+    return sum(score >= constants.CRITICAL for score in scores)
 
 
 def _simulated(recordings: list) -> tuple[int, int]:

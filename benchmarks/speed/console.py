@@ -11,14 +11,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.speed.table import TRIES, Row
-from swcpd_stream.console.database import wall_time
-from swcpd_stream.console.ingest import Progress
-from swcpd_stream.console.queries import Filter, Slice
-from swcpd_stream.console.service import make_app
-from swcpd_stream.console.site import Site
-from swcpd_stream.console.store import Store
 from swcpd_stream.events import encode, format_time
 from swcpd_stream.observe.server import listen, serving
+from swcpd_stream.web.console.database import wall_time
+from swcpd_stream.web.console.ingest import Progress
+from swcpd_stream.web.console.queries import Filter, Slice
+from swcpd_stream.web.console.service import make_app
+from swcpd_stream.web.console.site import Site
+from swcpd_stream.web.console.store import Store
 from tests.support import findings
 from tests.support.findings import DAY, MINUTE, START
 from tests.support.web import get

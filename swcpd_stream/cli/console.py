@@ -38,14 +38,14 @@ def command(files: tuple[str, ...], sort: bool | None, settings: Settings) -> No
     if files:
         _show_backtest(files, sort, settings)
         return
-    from swcpd_stream.console.service import run_console  # `swcpd --help` has no use for Flask.
+    from swcpd_stream.web.console.service import run_console  # `swcpd --help` has no use for Flask.
 
     with stop_requests() as stop:
         run_console(settings, stop)
 
 
 def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings) -> None:
-    from swcpd_stream.console.service import backtest_console
+    from swcpd_stream.web.console.service import backtest_console
 
     if settings.console.alertmanager or settings.console.database != ConsoleSettings.database:
         say("a back-test pages nobody, and does not use --database")

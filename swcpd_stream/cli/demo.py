@@ -95,7 +95,7 @@ def command(
         _play(settings, path, seconds, terminal)
         _point_onwards(terminal, path)
         return
-    from swcpd_stream.console.service import backtest_console  # Flask is slow to import.
+    from swcpd_stream.web.console.service import backtest_console  # Flask is slow to import.
 
     source = Path(path).name if path else "the simulated plant"
     port = console_port if serve else console_port or 0  # A port that is taken must not stop it.

@@ -13,8 +13,8 @@ from swcpd_stream.detection.table import Column
 from swcpd_stream.events import make_event
 from swcpd_stream.monitor.angles import angles_among, on_the_compass
 from swcpd_stream.monitor.fleet import FeatureStage, Fleet
+from swcpd_stream.monitor.incidents import IncidentHistory
 from swcpd_stream.monitor.interface import Results, Trace
-from swcpd_stream.monitor.long_memory import IncidentHistory
 from swcpd_stream.monitor.placement import Placed
 from swcpd_stream.monitor.stream import Index, Ints, Mask, Stream
 from swcpd_stream.settings.model import Profile

@@ -18,6 +18,7 @@ from swcpd_stream.monitor.clock import Clock, microseconds
 from swcpd_stream.monitor.conditions import Conditions
 from swcpd_stream.monitor.error_codes import ErrorCodes
 from swcpd_stream.monitor.fleet import Fleet, Memory
+from swcpd_stream.monitor.incidents import Incidents
 from swcpd_stream.monitor.interface import (
     DEVICE_STATES,
     Batch,
@@ -31,7 +32,6 @@ from swcpd_stream.monitor.interface import (
     no_records,
 )
 from swcpd_stream.monitor.joining import TagJoiner
-from swcpd_stream.monitor.long_memory import Incidents
 from swcpd_stream.monitor.ordering import Duplicates, Ordering
 from swcpd_stream.monitor.partitions import PartitionState, RefusalLog, Timeline
 from swcpd_stream.monitor.persistence import Restoring, Saving

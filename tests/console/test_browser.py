@@ -6,8 +6,8 @@ from urllib.parse import quote
 import pytest
 from selenium.webdriver import ActionChains, Keys
 
-from swcpd_stream.console.service import under_prefix
 from swcpd_stream.observe.server import address, listen, serving
+from swcpd_stream.web.console.service import under_prefix
 from tests.support.browser import console_errors, open_browser
 from tests.support.console import Console
 from tests.support.findings import DAY, HOUR, START, change, crowd, dead_letter, incident, notice

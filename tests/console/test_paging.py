@@ -5,10 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from swcpd_stream.console.alertmanager import Pager
-from swcpd_stream.console.database import wall_time
-from swcpd_stream.console.paging import Policy
 from swcpd_stream.events import encode
+from swcpd_stream.web.console.alertmanager import Pager
+from swcpd_stream.web.console.database import wall_time
+from swcpd_stream.web.console.paging import Policy
 from tests.support.console import Console, receiver
 from tests.support.findings import DAY, HOUR, MINUTE, SECOND, START, change, crowd, incident
 from tests.support.kafka import wait_for

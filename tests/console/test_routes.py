@@ -11,8 +11,8 @@ import pytest
 from msgspec.structs import replace
 from werkzeug.test import Client
 
-from swcpd_stream.console.service import under_prefix
 from swcpd_stream.events import encode
+from swcpd_stream.web.console.service import under_prefix
 from tests.support.findings import (
     DAY,
     HOUR,

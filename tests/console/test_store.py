@@ -7,11 +7,11 @@ from datetime import timedelta
 import pytest
 from msgspec.structs import replace
 
-from swcpd_stream.console.store import Store
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.events import encode
 from swcpd_stream.kafka.reader import Position
 from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.web.console.store import Store
 from tests.support.findings import DAY, HOUR, START, change, crowd, dead_letter, incident, notice
 
 KEEP = timedelta(days=90)

@@ -6,12 +6,12 @@ import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from swcpd_stream.console.database import reading, wall_time
-from swcpd_stream.console.ingest import Progress
-from swcpd_stream.console.service import make_app
-from swcpd_stream.console.site import Site
-from swcpd_stream.console.store import Store
 from swcpd_stream.events import encode
+from swcpd_stream.web.console.database import reading, wall_time
+from swcpd_stream.web.console.ingest import Progress
+from swcpd_stream.web.console.service import make_app
+from swcpd_stream.web.console.site import Site
+from swcpd_stream.web.console.store import Store
 from tests.support.commands import SWCPD
 from tests.support.findings import DAY, START
 from tests.support.kafka import PATIENCE, free_port, wait_for

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 
 RANGE, PROFILE, RELATION = range(3)
 EPOCH_READINGS = c.EPOCH * c.BLOCK

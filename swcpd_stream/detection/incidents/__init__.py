@@ -5,8 +5,8 @@ envelope of all that it has done before (`envelopes`), and the scores open and e
 (`lifecycle`). What is normal changes only at the end of an epoch of 32 blocks (`learning`).
 """
 
-from swcpd_stream.detection.incidents.incident_pool import IncidentPool
-from swcpd_stream.detection.incidents.incident_settings import IncidentSettings
+from swcpd_stream.detection.incidents.pool import IncidentPool
+from swcpd_stream.detection.incidents.settings import IncidentSettings
 from swcpd_stream.detection.incidents.updates import (
     Culprit,
     IncidentUpdate,

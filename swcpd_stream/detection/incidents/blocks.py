@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, last_valid
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.counter_rates import COUNTER, count_rates
-from swcpd_stream.detection.incidents.incident_state import (
+from swcpd_stream.detection.incidents.schedules import minute_of_week
+from swcpd_stream.detection.incidents.state import (
     NO_MINUTE,
     read_cells,
     write,
     write_cells,
 )
-from swcpd_stream.detection.incidents.schedules import minute_of_week
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
 

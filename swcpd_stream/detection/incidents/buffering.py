@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import incident_constants as c
-from swcpd_stream.detection.incidents.incident_state import write_cells
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.state import write_cells
 from swcpd_stream.detection.table import Rows, Table
 
 CHUNK = 2**19  # Values at a time. Fewer pay for more calls, and more fall out of the cache.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, last_valid
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
 

@@ -7,8 +7,10 @@ each side. A score is the distance beyond that edge, in margins.
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import incident_constants as c
-from swcpd_stream.detection.incidents.incident_state import (
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.relations import has_partners
+from swcpd_stream.detection.incidents.schedules import NO_DRIVER
+from swcpd_stream.detection.incidents.state import (
     DOWN,
     PROFILE,
     RANGE,
@@ -18,8 +20,6 @@ from swcpd_stream.detection.incidents.incident_state import (
     read,
     write,
 )
-from swcpd_stream.detection.incidents.relations import has_partners
-from swcpd_stream.detection.incidents.schedules import NO_DRIVER
 from swcpd_stream.detection.table import Rows, Table
 
 COLUMNS = ("age", "centre", "sway", "margin", "usual", "edge", "excursion")

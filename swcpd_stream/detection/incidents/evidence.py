@@ -7,14 +7,14 @@ from typing import Literal
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
 from swcpd_stream.detection.incidents.counter_rates import COUNTER
-from swcpd_stream.detection.incidents.incident_state import DRIFT, PROFILE, RANGE, RELATION, read
 from swcpd_stream.detection.incidents.lifecycle import stamps
 from swcpd_stream.detection.incidents.relations import partners
 from swcpd_stream.detection.incidents.schedules import NO_DRIVER
 from swcpd_stream.detection.incidents.scores import residuals
+from swcpd_stream.detection.incidents.state import DRIFT, PROFILE, RANGE, RELATION, read
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, Trace, View
 from swcpd_stream.detection.pool import NO_TIME, Names
 from swcpd_stream.detection.table import Rows, Table

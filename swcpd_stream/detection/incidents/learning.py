@@ -3,14 +3,14 @@
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import envelopes, wear
-from swcpd_stream.detection.incidents import incident_constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
 from swcpd_stream.detection.incidents.counter_rates import recast
-from swcpd_stream.detection.incidents.incident_state import DRIFT, RANGE, RELATION, forget
 from swcpd_stream.detection.incidents.relations import forget_relations, learn_relations
 from swcpd_stream.detection.incidents.schedules import NO_DRIVER, learn_profile
 from swcpd_stream.detection.incidents.scores import residuals
+from swcpd_stream.detection.incidents.state import DRIFT, RANGE, RELATION, forget
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
 

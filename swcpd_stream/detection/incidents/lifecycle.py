@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, running, total
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import keep, recall
 from swcpd_stream.detection.incidents.buffering import Run
-from swcpd_stream.detection.incidents.incident_state import DOWN, DRIFT, RANGE, UP
 from swcpd_stream.detection.incidents.learning import count_recurrences
 from swcpd_stream.detection.incidents.scores import Residuals, Scores
+from swcpd_stream.detection.incidents.state import DOWN, DRIFT, RANGE, UP
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table

@@ -3,8 +3,8 @@
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import incident_constants as c
-from swcpd_stream.detection.incidents.incident_state import DOWN, RANGE, UP, groups, read_cells
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.state import DOWN, RANGE, UP, groups, read_cells
 from swcpd_stream.detection.table import Rows, Table
 
 

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import incident_constants as c
-from swcpd_stream.detection.incidents.incident_state import NO_MINUTE, PROFILE, read_cells
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.state import NO_MINUTE, PROFILE, read_cells
 from swcpd_stream.detection.table import Rows, Table
 
 DAY_MINUTES = 24 * 60

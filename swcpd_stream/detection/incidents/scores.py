@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, largest, previous, total
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import relations, schedules
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
 from swcpd_stream.detection.incidents.envelopes import brief_margins, resolutions
-from swcpd_stream.detection.incidents.incident_state import (
+from swcpd_stream.detection.incidents.state import (
     DOWN,
     PROFILE,
     RANGE,

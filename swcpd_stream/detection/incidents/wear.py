@@ -3,10 +3,10 @@
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, running
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.envelopes import add_up, resolutions
-from swcpd_stream.detection.incidents.incident_state import NO_MINUTE
 from swcpd_stream.detection.incidents.schedules import DAY_MINUTES, WORKING_DAYS
+from swcpd_stream.detection.incidents.state import NO_MINUTE
 from swcpd_stream.detection.table import Rows, Table
 
 COLUMNS = (

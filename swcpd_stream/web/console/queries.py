@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
-from swcpd_stream.console.database import SEVERITIES, fold
-from swcpd_stream.console.paging import summarise_group
 from swcpd_stream.events import Message, Severity, decode
+from swcpd_stream.web.console.database import SEVERITIES, fold
+from swcpd_stream.web.console.paging import summarise_group
 
 Kind = Literal["incident", "change", "notice", "dead_letter"]
 State = Literal["open", "ended"]

@@ -9,11 +9,11 @@ import msgspec
 from flask import Blueprint, Response, request
 from werkzeug.exceptions import NotFound
 
-from swcpd_stream.console.database import SECOND
-from swcpd_stream.console.queries import Entry, Filter, Group, Kind, Slice, Sort
-from swcpd_stream.console.site import Site, chosen_filter, chosen_slice
 from swcpd_stream.events import Event, Incident, encode, format_time
 from swcpd_stream.observe.metrics import CONTENT_TYPE
+from swcpd_stream.web.console.database import SECOND
+from swcpd_stream.web.console.queries import Entry, Filter, Group, Kind, Slice, Sort
+from swcpd_stream.web.console.site import Site, chosen_filter, chosen_slice
 
 LISTS: dict[str, Kind] = {
     "incidents": "incident",

@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import envelopes, learning, lifecycle
-from swcpd_stream.detection.incidents import incident_constants as c
 from swcpd_stream.detection.incidents.blocks import keep, summarise
 from swcpd_stream.detection.incidents.buffering import CHUNK, Run, runs
 from swcpd_stream.detection.incidents.evidence import describe
-from swcpd_stream.detection.incidents.incident_settings import IncidentSettings
-from swcpd_stream.detection.incidents.incident_state import PROFILE, RELATION, columns
 from swcpd_stream.detection.incidents.relations import forget_relations
 from swcpd_stream.detection.incidents.schedules import NO_DRIVER
 from swcpd_stream.detection.incidents.scores import residuals, score_blocks
+from swcpd_stream.detection.incidents.settings import IncidentSettings
+from swcpd_stream.detection.incidents.state import PROFILE, RELATION, columns
 from swcpd_stream.detection.incidents.updates import IncidentUpdate, OpenIncidents, Outcome
 from swcpd_stream.detection.pool import FeatureTable, Names
 from swcpd_stream.detection.table import Rows, Table

@@ -9,17 +9,17 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from swcpd_stream.console.database import (
+from swcpd_stream.events import DeadLetter, Event, Incident, Notice, decode, encode, parse_time
+from swcpd_stream.kafka.reader import Position
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.web.console.database import (
     SEVERITIES,
     fold,
     microseconds,
     open_for_writing,
     wall_time,
 )
-from swcpd_stream.console.groups import form_groups, total_up
-from swcpd_stream.events import DeadLetter, Event, Incident, Notice, decode, encode, parse_time
-from swcpd_stream.kafka.reader import Position
-from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.web.console.groups import form_groups, total_up
 
 EPISODES = ("silent", "stuck", "missing", "clock")  # The notices that have an end.
 VALUE_CHARACTERS = 1000  # Of a refused record. A flood of large ones must not fill the disk.

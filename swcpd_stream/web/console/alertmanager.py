@@ -17,10 +17,10 @@ from urllib.parse import unquote, urlencode, urlsplit
 import msgspec
 import structlog
 
-from swcpd_stream.console.database import SECOND, reading, wall_time
-from swcpd_stream.console.paging import GROUP_ALERT, INCIDENT_ALERT, Alert, Policy
 from swcpd_stream.errors import RetryLaterError
 from swcpd_stream.events import format_time, parse_time
+from swcpd_stream.web.console.database import SECOND, reading, wall_time
+from swcpd_stream.web.console.paging import GROUP_ALERT, INCIDENT_ALERT, Alert, Policy
 
 TURN_SECONDS = 1.0
 TIMEOUT_SECONDS = 10

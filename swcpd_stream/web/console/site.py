@@ -14,12 +14,12 @@ from zoneinfo import ZoneInfo
 
 from werkzeug.exceptions import BadRequest
 
-from swcpd_stream.console.alertmanager import Pager
-from swcpd_stream.console.database import SECOND, reading, wall_time
-from swcpd_stream.console.ingest import Progress
-from swcpd_stream.console.queries import Filter, Kind, Queries, Slice, Sort, State
 from swcpd_stream.events import EPOCH, Severity
 from swcpd_stream.observe.metrics import ConsoleMetrics
+from swcpd_stream.web.console.alertmanager import Pager
+from swcpd_stream.web.console.database import SECOND, reading, wall_time
+from swcpd_stream.web.console.ingest import Progress
+from swcpd_stream.web.console.queries import Filter, Kind, Queries, Slice, Sort, State
 
 BEHIND = 30 * SECOND
 

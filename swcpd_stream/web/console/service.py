@@ -15,20 +15,20 @@ from flask import Flask, Response, request
 from werkzeug.exceptions import HTTPException, ServiceUnavailable
 from werkzeug.utils import redirect
 
-from swcpd_stream.console.alertmanager import Pager
-from swcpd_stream.console.database import microseconds
-from swcpd_stream.console.exports import as_json, export_routes
-from swcpd_stream.console.ingest import Ingest
-from swcpd_stream.console.paging import Policy
-from swcpd_stream.console.site import Site
-from swcpd_stream.console.store import Store
-from swcpd_stream.console.views import PACKAGE, page_routes, show
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import Message, encode
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.observe.pages import content_security_policy
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.settings.model import ObserveSettings, Settings
+from swcpd_stream.web.console.alertmanager import Pager
+from swcpd_stream.web.console.database import microseconds
+from swcpd_stream.web.console.exports import as_json, export_routes
+from swcpd_stream.web.console.ingest import Ingest
+from swcpd_stream.web.console.paging import Policy
+from swcpd_stream.web.console.site import Site
+from swcpd_stream.web.console.store import Store
+from swcpd_stream.web.console.views import PACKAGE, page_routes, show
 
 log = structlog.get_logger()
 

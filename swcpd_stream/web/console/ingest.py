@@ -9,11 +9,11 @@ from pathlib import Path
 
 import structlog
 
-from swcpd_stream.console.database import wall_time
-from swcpd_stream.console.store import Store
 from swcpd_stream.errors import StopError
 from swcpd_stream.kafka.reader import Follower
 from swcpd_stream.settings.model import Settings
+from swcpd_stream.web.console.database import wall_time
+from swcpd_stream.web.console.store import Store
 
 POLL_SECONDS = 0.2
 MARK_SECONDS = 1.0  # Between asking Kafka how far the topics reach.

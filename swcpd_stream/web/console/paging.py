@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
-from swcpd_stream.console.database import SECOND, SEVERITIES
+from swcpd_stream.web.console.database import SECOND, SEVERITIES
 
 INCIDENT_ALERT, GROUP_ALERT = "SwcpdIncident", "SwcpdFleetIncident"
 STALE = 3600 * SECOND  # A message about readings this old comes from a worker that is catching up.

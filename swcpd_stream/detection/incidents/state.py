@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import incident_constants as c
+from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Column, Rows, Table
 
