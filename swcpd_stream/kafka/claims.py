@@ -25,7 +25,6 @@ from swcpd_stream.kafka.resume import (
 from swcpd_stream.kafka.state_log import CHECKPOINT, SETTINGS, StateLog, settings_entry
 from swcpd_stream.monitor.interface import Entry, Partition
 from swcpd_stream.observe.observer import Observer
-from swcpd_stream.readings.payload_settings import NEWEST_NAMING
 from swcpd_stream.settings.load import with_deciding
 from swcpd_stream.settings.model import Settings
 
@@ -213,7 +212,6 @@ class Claims:
     def _loaded(self, claim: Claim) -> None:
         start = self._settings.kafka.start
         plan = plan_resume(claim.partition, claim.offsets, claim.state.checkpoint, start)
-        self.engine.naming[claim.partition] = self._naming(claim)
         if not plan.keep_devices:
             self._wipe(claim)
         elif (engine := self._replay_engine(claim, plan)) is not claim.engine or (
@@ -234,7 +232,7 @@ class Claims:
             return claim.engine
         try:
             if deciding is not None:
-                return Engine(with_deciding(self._settings, {"naming": 1} | deciding))
+                return Engine(with_deciding(self._settings, deciding))
             cause = "they are missing"
         except FixSettingsError as error:
             cause = str(error)
@@ -263,30 +261,17 @@ class Claims:
         claim.state.keys.clear()
         self._observer.records_lost(plan.records_lost)
         if claim.engine is self.engine and not self._is_current(claim):
-            claim.entries.append(settings_entry(self._deciding(claim)))
+            claim.entries.append(settings_entry(self._settings.deciding))
         claim.phase = Phase.REPLAYING
         log.debug("replaying", partition=claim.partition, since=claim.position)
         self.reader.start({claim.partition: claim.position})
         if claim.position >= claim.checkpoint.offset:
             self.replayed(claim)
 
-    def _naming(self, claim: Claim) -> int:
-        """Unless the user chooses, a partition stays with the names that it has stored."""
-        stored = claim.state.deciding
-        if "naming" in self._settings.deciding or (stored is None and not claim.snapshots_read):
-            return self._settings.payload.naming
-        naming = (stored or {}).get("naming", 1)
-        return naming if type(naming) is int and 1 <= naming <= NEWEST_NAMING else NEWEST_NAMING
-
-    def _deciding(self, claim: Claim) -> dict[str, object]:
-        """The settings to store. As from the first release, those of naming 1 do not say so."""
-        deciding = {**self._settings.deciding, "naming": self.engine.naming[claim.partition]}
-        return {key: value for key, value in deciding.items() if (key, value) != ("naming", 1)}
-
     def _is_current(self, claim: Claim) -> bool:
         stored = claim.state.deciding
         return stored is not None and settings_entry(stored) == settings_entry(
-            self._deciding(claim)
+            self._settings.deciding
         )
 
     def _state_partition(self, claim: Claim) -> Partition:

@@ -1,9 +1,7 @@
 """Records in, the monitor's output out, with a warning where a topic is not keyed by device."""
 
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import accumulate, chain
 from typing import NamedTuple
 
@@ -17,9 +15,8 @@ from swcpd_stream.kafka.reader import to_records
 from swcpd_stream.kafka.registry import schema_lookup
 from swcpd_stream.monitor.interface import Batch, Output, Partition
 from swcpd_stream.monitor.monitor import Monitor
-from swcpd_stream.readings.batch import Readings, Records, concatenated
+from swcpd_stream.readings.batch import Readings, Records
 from swcpd_stream.readings.decoder import Decoder
-from swcpd_stream.readings.payload_settings import NEWEST_NAMING
 from swcpd_stream.settings.mismatches import rekey_command
 from swcpd_stream.settings.model import KafkaSettings, Settings
 
@@ -43,13 +40,7 @@ class Engine:
     """A decoder and a monitor with the same settings."""
 
     def __init__(self, settings: Settings) -> None:
-        payload, schemas = settings.payload, schema_lookup(settings.kafka)
-        self._decoders = {
-            naming: Decoder(replace(payload, naming=naming), schemas)
-            for naming in range(1, NEWEST_NAMING + 1)
-        }
-        # A partition keeps the rules that its devices were named by.
-        self.naming: dict[Partition, int] = defaultdict(lambda: payload.naming)
+        self._decoder = Decoder(settings.payload, schema_lookup(settings.kafka))
         self.monitor = Monitor(settings)
         self._key_check = KeyCheck(settings.kafka)
 
@@ -65,7 +56,7 @@ class Engine:
             return {"topic": topic, "partition": number, "offset": int(offsets[record])}
 
         records = to_records(messages)
-        batch = Batch(self._decode(spans, records), counts, offsets, source, records.times)
+        batch = Batch(self._decoder.decode(records), counts, offsets, source, records.times)
         self._key_check.look(counts, records, batch.readings)
         output = self.monitor.process(batch)
         dead_letters = []
@@ -76,17 +67,6 @@ class Engine:
                 make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
             )
         return output, dead_letters
-
-    def _decode(self, spans: Sequence[PartitionRecords], records: Records) -> Readings:
-        decoders = [self._decoders[self.naming[span.partition]] for span in spans]
-        if len(set(decoders)) == 1:
-            return decoders[0].decode(records)
-        return concatenated(
-            [
-                (decoder.decode(to_records(span.messages)), len(span.messages))
-                for decoder, span in zip(decoders, spans, strict=True)
-            ]
-        )
 
 
 def counts_of(spans: Sequence[PartitionRecords]) -> list[tuple[Partition, int]]:

@@ -89,9 +89,11 @@ def settings_entry(deciding: Mapping[str, object]) -> Entry:
 
 def _decode_settings(value: bytes | None) -> dict[str, object] | None:
     try:
-        return msgspec.json.decode(value or b"", type=dict[str, object])
+        stored = msgspec.json.decode(value or b"", type=dict[str, object])
     except (msgspec.DecodeError, UnicodeDecodeError):
         return None
+    stored.pop("naming", None)  # Stored beside snapshots of format 2, and no longer a setting.
+    return stored
 
 
 def _piece_key(key: bytes, number: int) -> bytes:

@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -101,26 +101,6 @@ class Readings:
 
     def __len__(self) -> int:
         return len(self.devices)
-
-
-def concatenated(parts: Sequence[tuple[Readings, int]]) -> Readings:
-    """Readings of batches that follow each other, each with its number of records, as one."""
-    records, blocks, refusals, skipped, rows, first = [], [], [], [], 0, 0
-    for part, count in parts:
-        records.append(part.records + first)
-        blocks += [replace(block, rows=block.rows + rows) for block in part.blocks]
-        refusals += [replace(one, record=one.record + first) for one in part.refusals]
-        skipped += [record + first for record in part.skipped]
-        rows, first = rows + len(part), first + count
-    return Readings(
-        [device for part, _ in parts for device in part.devices],
-        np.concatenate([part.times for part, _ in parts]),
-        np.concatenate([part.own_time for part, _ in parts]),
-        np.concatenate(records),
-        blocks,
-        refusals,
-        skipped,
-    )
 
 
 def text_code(text: str) -> float:

@@ -98,7 +98,7 @@ class Decoder:
 def after_taking(settings: PayloadSettings) -> PayloadSettings:
     """The settings for what is left. The JSON of a binary record may be far larger than it."""
     if settings.format in _BY_THE_BATCH:
-        settings = replace(settings, format="auto" if settings.naming >= 2 else "json")
+        settings = replace(settings, format="auto")
     return replace(settings, max_record_bytes=2**30)
 
 

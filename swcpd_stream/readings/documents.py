@@ -126,7 +126,6 @@ class Flattener:
 
     def __init__(self, settings: PayloadSettings) -> None:
         self._max_depth, self._max_name = settings.max_depth, settings.max_name_length
-        self._bodies = BODIES if settings.naming > 1 else frozenset()
 
     def add(
         self, node: Any, prefix: str, depth: int, leaves: Leaves, arrays: Arrays | None = None
@@ -145,7 +144,7 @@ class Flattener:
             if kind is str and '"' in value:
                 value = parse_embedded(value)
                 kind = type(value)
-            elif kind is str and key in self._bodies:
+            elif kind is str and key in BODIES:
                 value = parse_base64(value)
                 kind = type(value)
             elif kind is Slot and value.holds is not None:

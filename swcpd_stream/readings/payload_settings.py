@@ -25,8 +25,6 @@ FormatName = Literal[
 TimeUnit = Literal["auto", "s", "ms", "us", "ns", "min", "h", "days", "digits"]
 DateOrder = Literal["auto", "dmy", "mdy", "ymd"]
 
-NEWEST_NAMING = 2
-
 
 @dataclass(frozen=True, kw_only=True)
 class PayloadSettings:
@@ -43,9 +41,6 @@ class PayloadSettings:
     tag_value: str | None = None
     quality: str | None = None  # A dotted path or "@none".
     good_quality: tuple[str, ...] = ()
-    # Rules that would rename a stored device or feature come with a new number. A partition keeps
-    # the number that its devices were stored under.
-    naming: int = NEWEST_NAMING
     ignore_tags: tuple[str, ...] = ()  # Telegraf and Influx tags kept out of features' names.
     join_tolerance: timedelta = timedelta(milliseconds=500)
     descriptor_set: str | None = None  # A file's path.

@@ -25,7 +25,7 @@ class Plan:
         check_fields(len(self.paths))
         check_name(max(sorted(self.paths), key=len, default=""), settings.max_name_length)
         self._settings = settings
-        self._is_in_array = listed and root not in ("", "payload.") and settings.naming > 1
+        self._is_in_array = listed and root not in ("", "payload.")
         self._paths = Paths(settings, syntax, root, self.paths, listed)
         formats = (one for one in FORMATS if settings.allows(one.name) or one.name == syntax)
         self._format_roles = next(filter(None, (one.roles(self._paths) for one in formats)), None)

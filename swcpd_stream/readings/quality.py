@@ -59,7 +59,7 @@ _BAD_STATUS = re.compile(
 )
 _BAD_WORD = re.compile(r"error|fail|fault|offline|timeout|nodata|notgood|unreliable|nok\Z")
 # Classic OPC's with their two limit bits, then Ignition 7's and Ignition 8's subcodes.
-_BAD_NUMBERS = frozenset({*range(4, 36), *range(300, 448), *range(500, 1024)})
+_BAD_NUMBERS = frozenset({0, *range(4, 36), *range(300, 448), *range(500, 1024)})
 _HEX_CODE = re.compile(r"\b0x([0-9a-f]{1,8})\b", re.IGNORECASE)  # As in Telegraf's sentences.
 
 
@@ -185,6 +185,4 @@ def is_bad(flag: object, scale: Scale, settings: PayloadSettings) -> bool:
         return True
     if scale is not Scale.OPC_DA:
         return number == 0 and scale is Scale.BIT
-    if number == 0:  # Bad in classic OPC, but good elsewhere: a device already watched goes on.
-        return settings.naming > 1
     return int(number) in _BAD_NUMBERS

@@ -34,8 +34,6 @@ _PRODUCTS: dict[tuple[str, ...], dict[str, str]] = {
     },
     # AWS IoT SiteWise
     ("payload.assetId", "payload.propertyId"): {"tag_name": "payload.propertyId"},
-}
-_ALL_PRODUCTS = _PRODUCTS | {  # Those that only the second naming knows.
     # EdgeX: an event without its version, one in a request, and a reading of version 1
     ("profileName", "deviceName", "origin"): {"time": "origin"},
     ("event.deviceName", "event.origin"): {"time": "event.origin"},
@@ -135,28 +133,27 @@ def usual_roles(
 
     `numeric` are paths known to hold no text. A table's cells may also show which hold the `time`.
     """
-    settings, is_new = paths.settings, paths.settings.naming > 1
+    settings = paths.settings
     time = _time_paths(paths) if time is None else time
     free = [path for path in paths.all if path != settings.tag_name and path not in time[:-1]]
-    if is_new:
-        labels = set(_sensor_labels(free))
-        free = [path for path in free if path not in labels]
+    labels = set(_sensor_labels(free))
+    free = [path for path in free if path not in labels]
     device = paths.chosen(settings.device, lambda: fields.find_device(free, numeric))
     dumped = _KAFKA_DUMP.issubset(paths.all) or _MQTT_DUMP.issubset(paths.all)
     if dumped and settings.device in (None, "@key"):
         device = device or paths.first(["key"])
-    if is_new and settings.device is None and settings.tag_name == "NodeId":
+    if settings.device is None and settings.tag_name == "NodeId":
         device = device or paths.first(["EndpointUrl"])  # OPC Publisher's default message.
     values = paths.under("", device, *time, *(_DUMP_ENVELOPE if dumped else ()))
     devices = () if device is None else (device,)
     roles = Roles(paths.syntax, values, devices, time[-1] if time else None, tuple(time[:-1]))
     texts = [path for path in values if path not in numeric]
     name, value = paths.tag_name(texts), paths.tag_value(values)
-    if name is None and is_new and paths.listed and settings.tag_name is None:
+    if name is None and paths.listed and settings.tag_name is None:
         name = next((path for path in texts if fields.is_listed_name(path)), None)
     if name is None or value is None or name == value:
         return roles
-    beside = {path: path for path in values if path != name and _is_measured(path, is_new)}
+    beside = {path: path for path in values if path != name and _is_measured(path)}
     beside.pop(value, None)
     return replace(roles, values={value: ""} | beside, naming=(name,), partial=True)
 
@@ -167,8 +164,6 @@ def with_flags_and_labels(roles: Roles, paths: Paths) -> Roles:
     taken = {*roles.device, *roles.times, *roles.naming}
     free = [path for path in paths.all if path not in taken]
     qualities = find_qualities(free, roles.values, settings)
-    if settings.naming < 2:
-        return replace(roles, qualities=qualities)
     flags = {quality.path for quality in qualities if not quality.may_be_measured}
     values = {
         path: name
@@ -184,10 +179,8 @@ def _time_paths(paths: Paths) -> tuple[str, ...]:
     if time is None and setting and "+" in setting:
         parts = [paths.chosen(part.strip(), lambda: None) for part in setting.split("+")]
         return tuple(filter(None, parts)) if all(parts) else ()
-    if paths.settings.naming > 1:
-        found = fields.find_time_parts(paths.all, time, fixed=setting is not None)
-        return found if time or len(found) != 3 else ()  # A bare day is rather a partition's.
-    return tuple(filter(None, (fields.find_date(paths.all, time), time))) if time else ()
+    found = fields.find_time_parts(paths.all, time, fixed=setting is not None)
+    return found if time or len(found) != 3 else ()  # A bare day is rather a partition's.
 
 
 def _sensor_labels(paths: Sequence[str]) -> list[str]:
@@ -196,16 +189,16 @@ def _sensor_labels(paths: Sequence[str]) -> list[str]:
     return label_paths([family for family in families if len(family.members) > 1])
 
 
-def _is_measured(path: str, is_new: bool) -> bool:
+def _is_measured(path: str) -> bool:
     """Whether a field beside a tag's value is a measurement too."""
     if fields.is_quality(path) or fields.squashed(path) in _TAG_ENVELOPE:
         return False
-    return not (is_new and (fields.squashed(path) in _HISTORIANS or fields.find_time([path])))
+    return not (fields.squashed(path) in _HISTORIANS or fields.find_time([path]))
 
 
 def _with_product_settings(settings: PayloadSettings, paths: Container[str]) -> PayloadSettings:
     """The settings, with those left open filled in if the paths are a known product's."""
-    for marks, usual in (_PRODUCTS if settings.naming < 2 else _ALL_PRODUCTS).items():
+    for marks, usual in _PRODUCTS.items():
         if all(mark in paths for mark in marks):
             filled: dict[str, Any] = {
                 key: path

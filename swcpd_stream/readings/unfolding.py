@@ -124,7 +124,7 @@ class Unfolder:
         if type(item) is not dict:
             return item
         label, value = next(filter(is_listed_name, sorted(item)), None), find_tag_value(item)
-        if label and value and self._settings.naming > 1 and not self._settings.tag_name:
+        if label and value and not self._settings.tag_name:
             name = derived(_name_in_series, path, item[label], value)
             return {key: one for key, one in item.items() if key != label} | {"tag": name}
         return {key if key == time else f"{path}.{key}": one for key, one in item.items()}

@@ -5,7 +5,7 @@ from datetime import timedelta
 from typing import Literal
 
 from swcpd_stream.detection.settings import Method
-from swcpd_stream.readings.payload_settings import NEWEST_NAMING, DateOrder, FormatName, TimeUnit
+from swcpd_stream.readings.payload_settings import DateOrder, FormatName, TimeUnit
 from swcpd_stream.settings import parsers as p
 from swcpd_stream.settings.model import Delivery, LogLevel, Settings, Start
 
@@ -88,9 +88,6 @@ GROUPS: dict[str, tuple[Option, ...]] = {
         Option("quality", p.TEXT, "The path of the field that flags bad values, or @none."),
         Option("good_quality", p.FLAGS,
                "The qualities that are good; all others are bad. Unset: as OPC has them."),
-        Option("naming", p.whole_between(1, NEWEST_NAMING),
-               "The rules that name devices and features. 1 is the first release's. "
-               "Unset: those that a partition's devices were stored under, else the newest."),
         Option("ignore_tags", p.PATTERNS,
                "Telegraf or Influx tags, or OTLP attributes, to keep out of feature names."),
         Option("join_tolerance", p.DURATION_OR_ZERO, "Tags this close in time form one reading."),

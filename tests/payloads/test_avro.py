@@ -161,7 +161,6 @@ def test_avro_key_names_the_device(registry, schema, key, in_header):
     sent = [Sent(b'{"temp": 1}', key, headers), Sent(b'{"temp": 1}', (42).to_bytes(8))]
     results = decode(sent, lookup(registry.url), format="json")
     assert [one.device for [one] in results] == ["p7", "0x000000000000002a"]
-    assert decode(sent, lookup(registry.url), naming=1)[0][0].device == f"0x{key.hex()}"
 
 
 def test_nanoseconds_and_a_union_of_references_at_the_top_are_read(registry):
@@ -204,7 +203,6 @@ def test_debeziums_envelope_is_opened_in_avro_and_under_a_json_schema(registry):
     for settings in ({}, {"format": "avro"}):
         results = decode(sent, lookup(registry.url), **settings)
         assert results == [[Reading("p7", START_US, {"temp": 70.1})]] * 3
-    assert all("after.temp" in one.values for [one] in decode(sent, lookup(registry.url), naming=1))
 
 
 def test_debeziums_flattened_row_keeps_its_decimal_and_sheds_its_metadata():

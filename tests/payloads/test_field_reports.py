@@ -208,12 +208,6 @@ CHIRP = {"time": ISO, "deviceInfo": {"deviceName": "pump", "devEui": "0a0b"}}
 CHIRP_3 = {"applicationID": "1", "deviceName": "pump", "devEUI": "0a0b"}
 
 
-def test_first_naming_keeps_the_names_that_devices_were_stored_under():
-    uplink, probes = CHIRP | {"object": {"x": 1}}, {"s": [{"id": "a", "value": 1}]}
-    assert [read(uplink, naming=naming)[0].device for naming in (1, 2)] == ["pump", "0a0b"]
-    assert read(probes, key=b"p7", naming=1)[0].values == {"s.0.value": 1}
-
-
 def test_event_that_never_holds_a_reading_is_skipped_and_an_undecoded_uplink_is_not():
     events = [
         CHIRP | {"devAddr": "00189440"},

@@ -157,7 +157,9 @@ CHIRP_3 = {
     [THINGS, {"result": THINGS}, {"qos": 0, "payload": json.dumps(THINGS)}, CHIRP_4, CHIRP_3],
 )
 def test_lorawan_uplink_gives_its_decoded_payload_alone(uplink):
-    assert read(uplink, naming=1) == [Reading("p7", START_US, {"x": 1})]
+    [reading] = read(uplink)
+    device = {id(CHIRP_4): "0011", id(CHIRP_3): "ABE="}.get(id(uplink), "p7")
+    assert reading == Reading(device, START_US, {"x": 1})
 
 
 def test_uplink_without_a_decoded_payload_says_what_is_needed():

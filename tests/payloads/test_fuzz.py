@@ -107,7 +107,6 @@ SETTINGS = [
     {"device": "@key", "time": "@kafka", "decimal": ",", "text_fields": frozenset({"mode", "x"})},
     {"tag_name": "mode", "tag_value": "x", "time_unit": "days", "timezone": "America/Nome"},
     {"format": "json", "time": "ts", "time_unit": "s"},
-    {"naming": 1},
     {"time_format": "%d/%m/%Y", "quality": "x", "good_quality": ("1.5",)},
     {"time_unit": "digits", "timezone": "UTC-03:30"},
     {"max_depth": 2, "max_name_length": 9, "max_record_bytes": 90},

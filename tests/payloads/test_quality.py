@@ -109,8 +109,8 @@ def test_settings_say_where_the_flag_is_and_what_is_good():
     assert temps(read(tag | {"ok": "no"}, quality="ok", good_quality=("Yes",))) == [None]
 
 
-def test_quality_of_zero_does_not_blind_devices_that_are_already_stored():
-    assert temps(read({"device": "p7", "name": "temp", "value": 7, "quality": 0}, naming=1)) == [7]
+def test_quality_of_zero_is_bad():
+    assert temps(read({"device": "p7", "name": "temp", "value": 7, "quality": 0})) == [None]
 
 
 def test_flag_is_no_feature_unless_a_setting_names_it():

@@ -51,7 +51,7 @@ class Avro(Framed):
         rows = unread.starting_with(b"\0")
         rows = [row for row in rows if values[row].startswith(b'{"', start)]
         group = Group(b"", [row for row in rows if _is_json(values[row][start:])], start)
-        self.transcode(self._as_released(_plain_json), group, unread)
+        self.transcode(_plain_json, group, unread)
         if self.schemas or self.settings.descriptor_set is None:
             super().take(unread)
 
@@ -60,22 +60,16 @@ class Avro(Framed):
 
     def compile(self, schema: Schema, label: str) -> Transcoder:
         if schema.kind == "JSON":
-            return self._as_released(_plain_json)
+            return _plain_json
         require_extra("fastavro", "avro", "reading Avro")
         from fastavro.schema import SchemaParseException
 
         try:
-            return self._as_released(_Reader(schema, label).transcode)
+            return _Reader(schema, label).transcode
         except (*_BAD_DATA, SchemaParseException, AttributeError, RecursionError) as error:
             raise DeadLetterError(
                 "unreadable", f"{label} is no usable Avro schema: {str(error)[:100]}"
             ) from None
-
-    def _as_released(self, transcoder: Transcoder) -> Transcoder:
-        """Devices stored under the first naming keep features such as `after.temp`."""
-        if self.settings.naming >= 2:
-            return transcoder
-        return lambda data: list(map(connect.disguise_change, transcoder(data)))
 
 
 def _plain_json(data: Sequence[bytes]) -> list[bytes]:

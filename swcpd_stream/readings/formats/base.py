@@ -172,8 +172,6 @@ class Format:
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None) -> None:
         self.settings = settings
         self.takes_own_time = settings.time not in ("@kafka", "@none")
-        # The first naming took any JSON for plain fields, and its devices keep those features.
-        self.reads_json = settings.naming >= 2 or settings.format == self.name
 
     def with_plain_keys(self, records: Records) -> Records:
         """The records, with its own keys as JSON. Asked whatever format the values have."""

@@ -63,11 +63,6 @@ def is_change(tree: Any) -> bool:
     return type(tree) is dict and "after" in tree and "op" in tree and "source" in tree
 
 
-def disguise_change(text: bytes) -> bytes:
-    """JSON in which `is_change` finds no change, so that its fields keep their whole paths."""
-    return text.replace(b'"op":', b'"_op":') if b'"after":' in text else text
-
-
 def with_plain_decimals(text: bytes) -> bytes:
     """Debezium's decimals of no fixed scale show what they are even without a schema.
 

@@ -96,7 +96,7 @@ class Framed(Format):
         unread.rewrite(self.name, texts)
 
     def with_plain_keys(self, records: Records) -> Records:
-        if self.schemas is None or self.settings.naming < 2:
+        if self.schemas is None:
             return records
 
         def key(record: int) -> bytes | None:

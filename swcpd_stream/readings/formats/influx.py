@@ -126,7 +126,7 @@ def flux_roles(paths: Paths, numeric: Container[str] | None = None) -> Roles | N
     settings, is_long = paths.settings, paths.all.keys() >= {"_field", "_value"}
     if not (is_long or ("_measurement" in paths.all and numeric is not None)):
         return None
-    if settings.tag_name or settings.tag_value or (settings.naming < 2 and numeric is None):
+    if settings.tag_name or settings.tag_value:
         return None
     time = paths.chosen(settings.time, lambda: paths.first(["_time", "_stop"]))
     own = [p for p in paths.all if p not in (time, "result", "table") and not p.startswith("_")]
@@ -136,9 +136,6 @@ def flux_roles(paths: Paths, numeric: Container[str] | None = None) -> Roles | N
     naming = tuple(
         p for p in ("_measurement", *series, "_field") if p in paths.all and p not in device
     )
-    if settings.naming < 2:
-        named = paths.chosen(settings.device, lambda: find_device(tags))
-        device, naming = (named,) if named else (), ("_field",) if is_long else ()
     values = {"_value": ""} if is_long else {path: path for path in fields if path not in device}
     return Roles(paths.syntax, values, device, time, naming=naming, partial=bool(naming))
 

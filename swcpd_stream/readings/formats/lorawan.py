@@ -16,7 +16,7 @@ class Uplink:
     devices: tuple[str, ...]
     times: tuple[str, ...]
     payloads: tuple[str, ...]
-    eui: str = ""  # Where names need not be unique. From the second naming on, it is the device.
+    eui: str = ""  # Where names need not be unique. It is the device.
     others: tuple[str, ...] = ()  # How the paths begin that mark its other events, such as a join.
 
 
@@ -89,7 +89,7 @@ class LoRaWAN(Format):
             for wrapper in ("", "payload.", "result.", "data."):
                 if all(wrapper + mark in paths.all for mark in uplink.marks):
                     return _uplink_roles(paths, uplink, wrapper)
-        if paths.settings.naming > 1 and paths.all.keys() >= {"devEUI", "applicationID"}:
+        if paths.all.keys() >= {"devEUI", "applicationID"}:
             # ChirpStack 3 counts frames in uplinks only.
             events = ("margin", "location.latitude", "error", "devAddr")
             if paths.first(events) and not paths.first(_UNDECODED):
@@ -102,7 +102,7 @@ def _uplink_roles(paths: Paths, uplink: Uplink, wrapper: str) -> Roles:
         return paths.first(wrapper + path for path in candidates)
 
     inside = [wrapper + prefix for prefix in uplink.payloads]
-    devices = (uplink.eui, *uplink.devices) if paths.settings.naming > 1 else uplink.devices
+    devices = (uplink.eui, *uplink.devices)
     device = paths.chosen(paths.settings.device, lambda: first(filter(None, devices)), inside)
     time = paths.chosen(paths.settings.time, lambda: first(uplink.times), inside)
     values = next(filter(None, (paths.under(prefix, device, time) for prefix in inside)), {})

@@ -21,8 +21,6 @@ class OpcUa(Format):
     title = "OPC UA PubSub"
 
     def open(self, tree: Tree, record: Record) -> Tree:
-        if self.settings.format == "auto" and self.settings.naming < 2:
-            return tree
         outer = tree.value
         if type(outer) is dict and "enqueuedTime" in outer:  # As Azure's tools show a message.
             outer = outer.get("body", outer)

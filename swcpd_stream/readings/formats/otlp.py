@@ -64,8 +64,7 @@ class Otlp(Format):
 
         binary = [row for row in unread.starting_with(b"\n") if _PROTOBUF.match(values[row])]
         unread.in_chunks(binary, read_protobuf)
-        if self.reads_json:
-            unread.in_chunks(unread.holding(b'"resourceMetrics"'), read_json)
+        unread.in_chunks(unread.holding(b'"resourceMetrics"'), read_json)
 
     def _finish(
         self, export: Export, rows: list[int], unread: Unread, others: Sequence[int] = ()

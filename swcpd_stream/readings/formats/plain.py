@@ -28,7 +28,7 @@ class Json(Format):
 
     def open(self, tree: Tree, record: Record) -> Tree:
         tree = self._as_objects(tree)
-        if self.settings.naming < 2 or not self.settings.allows(self.name):
+        if not self.settings.allows(self.name):
             return tree
         readings = _home_assistant(tree.value) or _sitewise(tree.value)
         return tree._replace(value=readings) if readings else tree

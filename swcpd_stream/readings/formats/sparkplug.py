@@ -86,13 +86,12 @@ class Sparkplug(Format):
             unread.starting_with(b"\x08\x12\x18"),
             lambda rows: self._read(self._binary(rows, unread), unread),
         )
-        if self.reads_json:
-            short = unread.holding(b'"seq"', b'"online"', most_bytes=_LONGEST_BARE_DEATH)
-            unread.in_chunks(
-                sorted({*unread.holding(b'"metrics', b"Bv1.0", b"Jv1.0"), *short}),
-                lambda rows: self._read(self._in_json(rows, unread), unread),
-                _JSON_CHUNK,
-            )
+        short = unread.holding(b'"seq"', b'"online"', most_bytes=_LONGEST_BARE_DEATH)
+        unread.in_chunks(
+            sorted({*unread.holding(b'"metrics', b"Bv1.0", b"Jv1.0"), *short}),
+            lambda rows: self._read(self._in_json(rows, unread), unread),
+            _JSON_CHUNK,
+        )
 
     def _read(self, messages: Iterable[_Message], unread: Unread) -> None:
         """If it raises DeadLetterError, it has taken no record."""
