@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from swcpd_stream.events import DeadLetter, Event, Incident, Notice
+from swcpd_stream.events import DeadLetter, Event, Heartbeat, Incident, Mark, Notice, Status
 from swcpd_stream.settings.catalogue import settings_schema
 
 FOLDER = Path(__file__).parents[1] / "schemas"
@@ -40,6 +40,9 @@ def files() -> dict[str, str]:
         "incident": _schema_of(Incident),
         "notice": _schema_of(Notice),
         "dead-letter": _schema_of(DeadLetter),
+        "status": _schema_of(Status),
+        "heartbeat": _schema_of(Heartbeat),
+        "mark": _schema_of(Mark),
         "settings": settings_schema(),
     }
     return {

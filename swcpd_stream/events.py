@@ -1,4 +1,4 @@
-"""What is published: events, incidents, notices and dead letters, and so `schemas/`."""
+"""What is published: findings, dead letters, statuses and marks, and so `schemas/`."""
 
 import base64
 import math
@@ -31,6 +31,9 @@ NoticeKind = Literal[
     "missing", "stuck", "silent", "clock", "two_partitions", "restarted", "records_lost"
 ]
 Severity = Literal["warning", "critical"]
+Labels = Annotated[dict[str, str], Meta(description="The device's labels, such as its site.")]
+DeviceState = Literal["learning", "watching", "paused", "silent"]
+MarkKind = Literal["normal", "fault", "relearn", "pause"]
 
 
 class Sample(Struct, frozen=True, omit_defaults=True):
@@ -62,6 +65,7 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     type: Literal["change"]
     schema_version: Literal[1]
     device: str
+    labels: Labels = {}
     summary: str
     change_time: Time | None
     detected_time: Time | None
@@ -107,7 +111,7 @@ class BlamedFeature(Struct, frozen=True, kw_only=True, omit_defaults=True):
     excerpt: Excerpt | None = None
 
 
-class Incident(Struct, frozen=True, kw_only=True):
+class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A device is outside its normal, or is back. Each message is whole: keep the latest."""
 
     id: str
@@ -117,6 +121,7 @@ class Incident(Struct, frozen=True, kw_only=True):
     state: Literal["open", "updated", "ended"]
     outcome: Literal["recovered", "accepted", "lost"] | None
     device: str
+    labels: Labels = {}
     severity: Severity
     score: float
     summary: str
@@ -130,7 +135,7 @@ class Incident(Struct, frozen=True, kw_only=True):
     source: Source | None
 
 
-class Notice(Struct, frozen=True, kw_only=True):
+class Notice(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Trouble with a sensor, a clock or the worker's memory, or the end of it."""
 
     id: str
@@ -139,6 +144,7 @@ class Notice(Struct, frozen=True, kw_only=True):
     kind: NoticeKind
     ended: bool
     device: str | None
+    labels: Labels = {}
     feature: str | None
     summary: str
     time: Time | None
@@ -159,6 +165,81 @@ class DeadLetter(Struct, frozen=True, kw_only=True):
     truncated: bool
 
 
+class FeatureStatus(Struct, frozen=True, omit_defaults=True, gc=False):
+    """A feature now. A counter is given by its rate. Null: it had no value."""
+
+    name: str
+    value: float | None
+    min: Annotated[float | None, Meta(description="Since the last status, as `max` is.")]
+    max: float | None
+    expected: Annotated[Band | None, Meta(description="Null while it is learnt.")]
+    score: float | None
+    rate_per: Literal["second", "reading"] | None = None
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    """What a device is doing. It is a view, not a finding: a replay need not repeat it."""
+
+    type: Literal["status"] = "status"
+    schema_version: Literal[1] = 1
+    device: str
+    labels: Labels = {}
+    state: DeviceState
+    time: Annotated[Time | None, Meta(description="Of its last reading.")]
+    index: int
+    incidents: Annotated[list[str], Meta(description="All that are open. Others have ended.")]
+    features: list[FeatureStatus]
+    learnt: Annotated[float, Meta(ge=0, le=1, description="How far its learning has got.")] = 1.0
+    usually_silent: Annotated[bool, Meta(description="It is silent, as it often is then.")] = False
+    expired: Annotated[bool, Meta(description="It is forgotten, and this is its last.")] = False
+    marks: Annotated[list[str], Meta(description="The ids of those lately applied to it.")] = []
+    source: Source | None
+
+
+class HeldPartition(Struct, frozen=True):
+    """A partition that a worker holds."""
+
+    partition: int
+    state: str
+    lag: Annotated[int | None, Meta(description="Records not yet read. Null: not known.")]
+    lag_seconds: float | None = None
+
+
+class InputTopic(Struct, frozen=True):
+    """A worker's share of one input topic."""
+
+    topic: str
+    partitions: Annotated[int, Meta(description="How many it has in all.")]
+    held: list[HeldPartition]
+
+
+class Heartbeat(Struct, frozen=True, kw_only=True):
+    """A worker is alive, and this far behind."""
+
+    type: Literal["heartbeat"] = "heartbeat"
+    schema_version: Literal[1] = 1
+    worker: str
+    time: Annotated[Time, Meta(description="By the worker's clock.")]
+    inputs: list[InputTopic]
+
+
+class Mark(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A person's word about devices. The latest with an id counts."""
+
+    id: str = ""
+    kind: MarkKind
+    device: Annotated[str | None, Meta(description="A name or a wildcard.")] = None
+    labels: Annotated[dict[str, str], Meta(description="The devices have all of these.")] = {}
+    incident: str | None = None
+    feature: str | None = None
+    time: Annotated[Time | None, Meta(description="In the readings' time. Null: at once.")] = None
+    until: Time | None = None
+    note: str = ""
+    by: str = ""
+    given: Annotated[Time | None, Meta(description="When it was said.")] = None
+    withdrawn: bool = False
+
+
 Message = Event | Incident | Notice | DeadLetter
 TYPES: dict[str, type[Message]] = {
     "change": Event,
@@ -173,6 +254,7 @@ class _Typed(Struct):
 
 
 encode = msgspec.json.Encoder().encode
+_NOT_OURS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, KeyError)
 
 
 def decode(value: bytes | None) -> Message | None:
@@ -180,9 +262,20 @@ def decode(value: bytes | None) -> Message | None:
     try:
         kind = TYPES[msgspec.json.decode(value or b"", type=_Typed).type]
         message: Message = msgspec.json.decode(value or b"", type=kind)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, KeyError):
+    except _NOT_OURS:
         return None
     return message
+
+
+def decode_status(value: bytes | None) -> Status | Heartbeat | None:
+    """Likewise, for a message of the status topic."""
+    try:
+        kind = msgspec.json.decode(value or b"", type=_Typed).type
+        if kind == "heartbeat":
+            return msgspec.json.decode(value or b"", type=Heartbeat)
+        return msgspec.json.decode(value or b"", type=Status)
+    except _NOT_OURS:
+        return None
 
 
 def parse_time(time: str) -> int:

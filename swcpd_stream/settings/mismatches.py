@@ -18,6 +18,8 @@ def check_topic_names(kafka: KafkaSettings) -> None:
         "notices_topic": kafka.notices,
         "dead_letters_topic": kafka.dead_letters,
         "incidents_topic": kafka.incidents,
+        "status_topic": kafka.status,
+        "marks_topic": kafka.marks,
     }
     states = [kafka.state(topic) for topic in kafka.input_topic]
     if len(set(states)) < len(states):

@@ -80,6 +80,8 @@ class KafkaSettings:
     incidents_topic: str | None = None
     notices_topic: str | None = None
     dead_letters_topic: str | None = None
+    status_topic: str | None = None
+    marks_topic: str | None = None
     state_topic: str = "{group}.{input}.state"
     group: str = "swcpd"
     start: Start = "earliest"
@@ -108,6 +110,14 @@ class KafkaSettings:
     @property
     def dead_letters(self) -> str:
         return self.dead_letters_topic or f"{self.output_topic}.dead-letters"
+
+    @property
+    def status(self) -> str:
+        return self.status_topic or f"{self.output_topic}.status"
+
+    @property
+    def marks(self) -> str:
+        return self.marks_topic or f"{self.output_topic}.marks"
 
     @property
     def worker_name(self) -> str:
