@@ -65,7 +65,7 @@ SMALLEST_RANGE_IN_STEPS = 10
     type=click.IntRange(0, 65_535),
     metavar="N",
     default=0,
-    help="Serve the worker's status page and metrics on this port. [none]",
+    help="Serve the worker's metrics on this port. [none]",
 )
 @click.option("--serve", is_flag=True, help="Then keep the console up, until Ctrl-C.")
 @click.option(

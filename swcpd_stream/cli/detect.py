@@ -21,7 +21,7 @@ from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.settings.model import Settings
 
 if TYPE_CHECKING:
-    from swcpd_stream.observe.report import Report
+    from swcpd_stream.web.report import Report
 
 Found = Incident | Event | Notice
 
@@ -85,7 +85,7 @@ def _may_hold_data(path: Path) -> bool:
 def _open_report(path: Path | None, settings: Settings) -> "AbstractContextManager[Report | None]":
     if path is None:
         return nullcontext()
-    from swcpd_stream.observe.report import Report  # Jinja is slow to import.
+    from swcpd_stream.web.report import Report  # Jinja is slow to import.
 
     return Report(path, settings)
 

@@ -100,14 +100,6 @@ class Changes(FeatureStage[Pool]):
             warm[members] = pool.is_warm(self.rows(slots[members]))
         return warm
 
-    def recent(self, slot: int) -> tuple[Ints, NDArray[np.float64]]:
-        """A copy of the times and values in a device's current window."""
-        slots = np.array([slot])
-        for pool, _ in self.by_pool(slots):
-            times, values = pool.recent(int(self.rows(slots)[0]))
-            return times.copy(), values.copy()
-        return np.zeros(0, np.int64), np.zeros((0, 0))
-
     def _warn_of_one_feature(self, pool: Pool) -> None:
         blind = pool.width < traits(pool.settings.method).min_width
         if blind and not self._warned_of_one_feature:

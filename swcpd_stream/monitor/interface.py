@@ -190,16 +190,3 @@ class Census:
     pending_readings: int = 0  # Held back until their time is confirmed, and not yet counted.
     state_bytes: int = 0
     state_budget: int | None = None  # What `max_memory` leaves for that.
-
-
-@dataclass(frozen=True)
-class DeviceView:
-    """A copy of one device's current window."""
-
-    device: str
-    partition: Partition
-    state: str
-    readings: int
-    names: tuple[str, ...]
-    times: NDArray[np.int64]  # (n,), oldest first.
-    values: NDArray[np.float64]  # (n, names)

@@ -23,7 +23,6 @@ from swcpd_stream.monitor.interface import (
     DEVICE_STATES,
     Batch,
     Census,
-    DeviceView,
     Entry,
     Output,
     Partition,
@@ -217,10 +216,6 @@ class Monitor:
             state_budget=self._memory.budget,
         )
 
-    def view(self, device: str) -> list[DeviceView]:
-        """One view for each partition that has a device of this name."""
-        return self._census.view(device)
-
 
 @dataclass(frozen=True)
 class CensusTaker:
@@ -246,16 +241,6 @@ class CensusTaker:
             open_incidents=open_incidents,
             worst=worst,
         )
-
-    def view(self, name: str) -> list[DeviceView]:
-        views = []
-        for partition in self.fleet.partitions.values():
-            if (slot := partition.slots.get(name)) is not None:
-                state = DEVICE_STATES[self._states(np.array([slot])).item()]
-                readings = self.changes.readings(np.array([slot])).item()
-                names, window = self.fleet.features(slot).names, self.changes.recent(slot)
-                views.append(DeviceView(name, partition.partition, state, readings, names, *window))
-        return views
 
     def _states(self, slots: Index) -> Index:
         states = np.where(self.changes.is_warm(slots), WATCHING, WARMING_UP)

@@ -1,1 +1,1 @@
-"""Metrics, logs, health routes, the status page and the report."""
+"""Metrics, logs and health routes."""

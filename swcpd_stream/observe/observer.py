@@ -1,4 +1,4 @@
-"""All that the worker calls for its metrics, health routes and status page."""
+"""All that the worker calls for its metrics and health routes."""
 
 import contextlib
 import time
@@ -12,12 +12,12 @@ import structlog
 
 from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.events import DeadLetter, Event, Incident, Notice
-from swcpd_stream.monitor.interface import Census, DeviceView, Output, Partition
+from swcpd_stream.monitor.interface import Census, Output, Partition
 from swcpd_stream.observe.logs import BudgetLog
 from swcpd_stream.observe.metrics import Metrics
-from swcpd_stream.observe.routes import DEFAULT_PORTS, THREADS, Routes
+from swcpd_stream.observe.routes import DEFAULT_PORTS, THREADS, make_routes
 from swcpd_stream.observe.server import listen, serving
-from swcpd_stream.observe.status import Lookups, PartitionStatus, Status
+from swcpd_stream.observe.status import PartitionStatus, Status
 from swcpd_stream.settings.model import Settings
 
 CENSUS_EVERY_SECONDS = 2.0
@@ -29,8 +29,6 @@ class Fleet(Protocol):
     """What the observer asks of the monitor."""
 
     def census(self) -> Census: ...
-
-    def view(self, device: str) -> list[DeviceView]: ...
 
 
 class Observer:
@@ -46,7 +44,6 @@ class Observer:
         self._clock = clock
         self._metrics = Metrics(settings.observe.console_url)
         self._status = Status(clock)
-        self._lookups = Lookups()
         self._budget = BudgetLog()
         self._serving = contextlib.ExitStack()
         self._census_due = clock()
@@ -55,7 +52,7 @@ class Observer:
     def __enter__(self) -> Self:
         http = self._settings.observe
         if http.http_port != 0:
-            routes = Routes(self._settings, self._status, self._metrics, self._lookups)
+            routes = make_routes(self._status, self._metrics, http.console_url)
             listener = listen(http.http_host, http.http_port, DEFAULT_PORTS)
             self.url = self._serving.enter_context(serving(routes, listener, THREADS))
             log.info("serving_http", url=self.url)
@@ -68,10 +65,9 @@ class Observer:
     def turn(self, monitor: Fleet) -> None:
         """Call each time round the loop, also while idle, restoring or waiting for a broker.
 
-        It is the heartbeat of /healthz, answers waiting device pages, and takes a census when due.
+        It is the heartbeat of /healthz, and takes a census when due.
         """
         self._status.beat()
-        self._lookups.answer(monitor.view)
         if self._fleet_changed and self._clock() >= self._census_due:
             self._status.census = monitor.census()
             self._budget.update(self._status.census)
@@ -153,7 +149,7 @@ class Observer:
             metrics.dead_letters.labels(reason).inc(count)
         if latency is not None:
             metrics.latency_seconds.observe(latency)
-        self._status.remember(events, incidents, notices, dead_letters)
+        self._status.remember(events)
 
     def commit_failed(self) -> None:
         self._metrics.commits.labels("failed").inc()

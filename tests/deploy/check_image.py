@@ -109,8 +109,7 @@ def test_the_worker_finds_a_fault_passes_its_check_and_stops_cleanly(container, 
     run(*container.swcpd("send", "--rate=500", "--seconds=0.5", **variables))
 
     with running(tmp_path / "log", *container.swcpd("run", **variables)) as worker:
-        wait_for(lambda: "vibration_mm_s" in get(f"http://127.0.0.1:{port}/")[1], "the fault")
-        assert get(f"http://127.0.0.1:{port}/devices/pump-1")[0] == 200
+        wait_for(lambda: "vibration_mm_s" in get(f"http://127.0.0.1:{port}/metrics")[1], "a fault")
         run(*check)
         os.kill(descendant_named("dumb-init", worker.pid), signal.SIGTERM)
         assert worker.wait(60) == 0

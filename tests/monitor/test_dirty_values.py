@@ -106,7 +106,7 @@ def test_angle_that_goes_full_circle_never_jumps():
     course = noise(0, 3, count=4000) + np.arange(4000) / 5
     feed = Feed(angle="dir", incidents=False).send(records(dir=course % 360))
     assert feed.events == []
-    assert feed.monitor.view("p7")[0].values[-1] == pytest.approx(course[-1])
+    assert feed.judged("p7").values[-1] == pytest.approx(course[-1])
 
 
 def test_batches_and_restarts_change_neither_codes_nor_angles():
@@ -121,12 +121,12 @@ def test_batches_and_restarts_change_neither_codes_nor_angles():
     for start, stop in pairwise(sorted({0, len(sent), *rng.integers(len(sent), size=60).tolist()})):
         codes += split.send(sent[start:stop]).error_codes
         topic.update(split.save())
-        split = Feed(angle="dir").restore(topic.items())
-        split.offset = stop
+        traces, split = split.traces, Feed(angle="dir").restore(topic.items())
+        split.offset, split.traces = stop, traces
 
     assert 0 < codes == whole.error_codes
     for device in ("d0", "d1", "d2"):
-        np.testing.assert_array_equal(*(f.monitor.view(device)[0].values for f in (split, whole)))
+        np.testing.assert_array_equal(*(f.judged(device).values for f in (split, whole)))
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ STEP = [("p7", "temp", 500)]
 
 
 def window(feed, device="p7"):
-    view = feed.monitor.view(device)[0]
-    return dict(zip(view.names, view.values.T, strict=True))
+    judged = feed.judged(device)
+    return dict(zip(judged.names, judged.values[-64:].T, strict=True))
 
 
 def test_new_feature_keeps_the_history_of_the_others():
@@ -35,7 +35,8 @@ def test_first_matching_profile_gives_the_features_and_the_window():
     profiles = [{"match": "fan-*", "features": "rpm", "window": 32}, {"match": "fan-1", "top": 1}]
     feed = Feed(profile=profiles).send(by_time(pump("fan-1"), pump("p7")))
     assert feed.changes() == STEP
-    assert {name: len(values) for name, values in window(feed, "fan-1").items()} == {"rpm": 32}
+    assert list(window(feed, "fan-1")) == ["rpm"]
+    assert feed.judged("fan-1").score_indices[0] < feed.judged("p7").score_indices[0]
 
 
 def test_tags_give_the_same_event_as_whole_readings():
@@ -48,7 +49,7 @@ def test_tag_that_stops_does_not_hold_up_the_others():
     records = pump()
     feed = Feed().send(as_tags(records[:300]) + as_tags(records[300:], ["temp"]))
     assert feed.changes() == STEP
-    assert feed.monitor.view("p7")[0].readings == 699
+    assert feed.readings("p7") == 699
     assert [(n.kind, n.feature) for n in feed.notices] == [("missing", "rpm")]
 
 
@@ -62,7 +63,7 @@ def test_tag_that_travels_slower_is_waited_for():
 def test_only_tag_waits_for_nothing_until_another_comes():
     records = pump()
     feed = Feed().send(as_tags(records[:100], ["temp"]))
-    assert feed.monitor.view("p7")[0].readings == 100
+    assert feed.readings("p7") == 100
     feed.send(as_tags(records[100:]))
     assert feed.changes() == [("p7", "temp", 500)]
     assert not np.isnan(list(window(feed).values())).any()
@@ -83,7 +84,7 @@ def test_interval_averages_each_feature_over_the_readings_that_have_it():
         "a": [1.5, 5.5, 9.5],
         "b": [5, 5, 5],
     }
-    assert list(feed.monitor.view("p7")[0].times // 1000 - START) == [0, 1000, 2000]
+    assert list(feed.judged("p7").times // 1000 - START) == [0, 1000, 2000]
 
 
 def test_stopped_motor_is_not_watched():

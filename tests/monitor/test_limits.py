@@ -27,8 +27,12 @@ def churn(seed, count=1500):
 
 
 def fleet_of(feed):
-    views = (view for n in range(12) for view in feed.monitor.view(f"d{n}"))
-    return {v.device: (v.readings, v.names) for v in views if v.state != "silent"}
+    monitor, slots = feed.monitor, feed.monitor._partitions[PARTITION].slots
+    return {
+        name: (monitor._changes.readings(at).item(), monitor._fleet.features(slot).names)
+        for name, slot in slots.items()
+        if not monitor._presence.is_silent(at := np.array([slot])).item()
+    }
 
 
 def with_budget(feed, budget):
@@ -126,7 +130,7 @@ def test_array_that_is_too_long_for_its_devices_width_is_refused_and_the_device_
 def test_keys_that_hold_ever_new_ids_are_refused_and_the_real_features_go_on():
     records = [r | {f"job-{i}": {"load": 1}} for i, r in enumerate(pump())]
     whole, split = Feed().send(records), Feed().send(records[:100]).send(records[100:200])
-    assert len(whole.monitor.view("p7")[0].names) < 200
+    assert len(whole.judged("p7").names) < 200
     assert STEP in whole.changes()
     assert len(whole.refusals) > 500
     assert split.send(records[200:]).refusals == whole.refusals
@@ -135,7 +139,7 @@ def test_keys_that_hold_ever_new_ids_are_refused_and_the_real_features_go_on():
 def test_device_that_sends_many_features_one_at_a_time_gets_them_all_in_the_end(monkeypatch):
     monkeypatch.setattr("swcpd_stream.monitor.placement.MOST_WIDENINGS", 10)
     records = [{"device": "plc", "ts": START + i * 1000, f"f{i % 20}": i} for i in range(300)]
-    assert len(Feed().send(records).monitor.view("plc")[0].names) == 20
+    assert len(Feed().send(records).judged("plc").names) == 20
 
 
 def test_closed_partition_frees_its_pools_without_the_garbage_collector():

@@ -129,10 +129,10 @@ def test_expired_device_gets_one_notice_is_cleaned_away_and_starts_afresh():
     feed.send(steady("other", 70, period=60_000))
     assert feed.episodes("restarted") == [("old", False)]
     assert dict(feed.save())[b"old"] is None
-    assert feed.monitor.view("old") == []
+    assert feed.monitor.snapshots(PARTITION, ["old"]) == []
 
     feed.send(steady("old", 10, start=START + 70 * 60_000))
-    assert feed.monitor.view("old")[0].readings == 10
+    assert feed.readings("old") == 10
     assert len(feed.episodes("restarted")) == 1
 
 
@@ -173,7 +173,7 @@ def test_device_past_the_limit_is_refused_and_the_others_go_on():
 def test_expired_device_makes_room_before_it_is_cleaned_away():
     feed = Feed(max_devices=1, expire_after="1h").send(steady("old", 10))
     feed.send(steady("new", 70, period=60_000))
-    assert (len(feed.refusals), feed.monitor.view("new")[0].readings) == (61, 9)
+    assert (len(feed.refusals), feed.readings("new")) == (61, 9)
 
 
 def test_reading_past_the_feature_limit_is_refused_and_its_device_goes_on():

@@ -1,6 +1,7 @@
 """The port, the health routes, and the promise that no request holds up the worker."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -10,12 +11,13 @@ from contextlib import ExitStack
 
 import pytest
 
-from swcpd_stream.errors import RetryLaterError, StopError
+from swcpd_stream.errors import StopError
 from swcpd_stream.observe import observer, routes, server
+from swcpd_stream.observe.metrics import Metrics
 from swcpd_stream.observe.observer import Observer
-from swcpd_stream.observe.status import MAX_WAITING, STALLED_AFTER_SECONDS, Lookups
+from swcpd_stream.observe.status import STALLED_AFTER_SECONDS
 from swcpd_stream.settings.load import settings_from
-from tests.support.kafka import PATIENCE, free_port, wait_for
+from tests.support.kafka import PATIENCE, free_port
 from tests.support.observing import Watched
 from tests.support.web import get, samples
 
@@ -69,7 +71,7 @@ def test_the_health_check_of_the_image_follows_the_worker(worker):
 
 @pytest.mark.parametrize("method", ["POST", "PUT", "DELETE"])
 def test_nothing_can_be_written(worker, method):
-    assert get(f"{worker.url}/", method)[0] == 501
+    assert get(f"{worker.url}/", method)[0] == 405
 
 
 def test_head_and_unknown_paths_get_an_answer(worker):
@@ -121,32 +123,31 @@ def test_idle_connections_are_pushed_out_and_the_probes_answer(monkeypatch):
         assert {client.recv(1) for client in idle[: 2 * server.MOST_IDLE]} == {b""}
 
 
-def test_pages_that_pile_up_are_turned_away_and_the_probes_answer(worker, monkeypatch):
-    drawn = threading.Event()
-    monkeypatch.setattr(routes, "status_page", lambda *_: str(drawn.wait(PATIENCE)))
-    with ThreadPoolExecutor(routes.MOST_AT_ONCE + 1) as threads:
-        asked = [threads.submit(get, f"{worker.url}/") for _ in range(routes.MOST_AT_ONCE + 1)]
+def test_scrapes_that_pile_up_are_turned_away_and_the_probes_answer(worker, monkeypatch):
+    exposed = threading.Event()
+    monkeypatch.setattr(Metrics, "expose", lambda *_: str(exposed.wait(PATIENCE)))
+    with ThreadPoolExecutor(routes.MOST_SCRAPES + 1) as threads:
+        url = f"{worker.url}/metrics"
+        asked = [threads.submit(get, url) for _ in range(routes.MOST_SCRAPES + 1)]
         first = next(as_completed(asked)).result()
-        others = [get(f"{worker.url}{path}")[0] for path in ("/healthz", "/metrics")]
-        drawn.set()
-    assert (first[0], others) == (503, [200, 200])
+        health = get(f"{worker.url}/healthz")
+        exposed.set()
+    assert (first[0], health[0]) == (503, 200)
 
 
-def test_a_busy_loop_later_does_no_work_for_those_who_gave_up():
-    lookups, viewed = Lookups(timeout=0.001), []
-    for _ in range(MAX_WAITING + 2):
-        with pytest.raises(RetryLaterError):
-            lookups.ask("pump")
+def test_the_first_page_says_why_it_is_not_ready_and_links_to_the_console():
+    with Watched(console_url="https://example.com/plant") as worker:
+        worker.observer.not_ready("topic <sensors> does not exist")
+        page = get(worker.url)[1]
 
-    lookups.answer(viewed.append)
+    links = re.findall(r'href="(.*?)"', page)
+    assert links == ["metrics", "healthz", "readyz", "https://example.com/plant/"]
+    assert "topic &lt;sensors&gt; does not exist" in page
 
-    assert viewed == []
 
+def test_no_route_shows_a_secret():
+    secrets = {"kafka": {"sasl.password": "hunter2"}, "schema_registry_auth": "me:hunter2"}
+    with Watched(**secrets) as worker:
+        answers = [get(worker.url + path) for path in ("/", "/metrics")]
 
-def test_a_failing_view_fails_the_page_and_not_the_loop():
-    lookups = Lookups()
-    with ThreadPoolExecutor() as threads:
-        asked = threads.submit(lookups.ask, "pump")
-        wait_for(lambda: lookups.answer({}.__getitem__) or asked.done(), "the answer")
-
-    assert isinstance(asked.exception(), KeyError)
+    assert [(status, "hunter2" in body) for status, body in answers] == [(200, False)] * 2

@@ -11,11 +11,11 @@ from selenium.webdriver.support.select import Select
 from swcpd_stream.backtest import Backtest
 from swcpd_stream.events import Sample
 from swcpd_stream.observe import report as reports
-from swcpd_stream.observe.report import MOST_DEVICES, Report
 from swcpd_stream.readings.files import source
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.sentences import describe_sample
 from swcpd_stream.settings.load import settings_from
+from swcpd_stream.web.report import MOST_DEVICES, Report
 from tests.support.browser import console_errors, emulating, illegible, open_browser
 from tests.support.commands import detect
 from tests.support.files import START, pump_rows, table, write

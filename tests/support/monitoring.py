@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,11 +50,11 @@ class Feed:
 
     def __init__(self, clock=None, **settings):
         self.settings = settings_from(settings)
-        self.monitor = Monitor(self.settings)
+        self.monitor = Monitor(self.settings, trace=True)
         self.monitor.open(PARTITION, clock)
         self.decoder = Decoder(self.settings.payload)
         self.offset = self.error_codes = 0
-        self.incidents = []
+        self.incidents, self.traces = [], []
         self.events, self.notices, self.refusals, self.outcomes = [], [], [], Counter()
 
     def send(self, records, partition=PARTITION, stamps=None):
@@ -66,6 +67,7 @@ class Feed:
             Batch(readings, spans, offsets, lambda record: {"offset": first + record}, times)
         )
         self.events += output.events
+        self.traces += output.traces
         self.incidents += output.incidents
         self.error_codes += output.error_codes
         self.notices += output.notices
@@ -81,6 +83,23 @@ class Feed:
         self.notices += self.monitor.restored(PARTITION)
         self.incidents += self.monitor.lost_incidents(PARTITION)
         return self
+
+    def judged(self, device="p7"):
+        """What the detectors were given since the device last started or gained a feature."""
+        *earlier, last = (trace for trace in self.traces if trace.device == device)
+        for trace in reversed(earlier):
+            if (trace.names, trace.first_index + len(trace.times)) != (
+                last.names,
+                last.first_index,
+            ):
+                break
+            times, values = np.r_[trace.times, last.times], np.r_[trace.values, last.values]
+            last = replace(trace, times=times, values=values)
+        return last
+
+    def readings(self, device="p7"):
+        judged = self.judged(device)
+        return judged.first_index + len(judged.times)
 
     def changes(self):
         """(device, top feature, onset to the nearest 20 readings) of each event."""

@@ -1,9 +1,7 @@
 """An observer as the worker's loop would drive it, on a real monitor."""
 
-import contextlib
 import json
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -91,20 +89,3 @@ class Watched:
         nothing = {"events": [], "notices": [], "dead_letters": []}
         cost = {"snapshots": 0, "snapshot_bytes": 0, "seconds": 0.01, "latency": None}
         self.observer.commit_done(**nothing | cost | published)
-
-    @contextlib.contextmanager
-    def turning(self) -> Iterator[None]:
-        """Keep the loop turning, so that device pages get their answers."""
-        stop = threading.Event()
-
-        def turn() -> None:
-            while not stop.wait(0.01):
-                self.observer.turn(self.monitor)
-
-        loop = threading.Thread(target=turn)
-        loop.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            loop.join()

@@ -18,7 +18,6 @@ from werkzeug.utils import redirect
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import Message, encode
 from swcpd_stream.observe.metrics import ConsoleMetrics
-from swcpd_stream.observe.pages import content_security_policy
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.settings.model import ObserveSettings, Settings
 from swcpd_stream.web.console.alertmanager import Pager
@@ -29,6 +28,7 @@ from swcpd_stream.web.console.paging import Policy
 from swcpd_stream.web.console.site import Site
 from swcpd_stream.web.console.store import Store
 from swcpd_stream.web.console.views import PACKAGE, page_routes, show
+from swcpd_stream.web.pages import content_security_policy
 
 log = structlog.get_logger()
 

@@ -15,13 +15,13 @@ from werkzeug.exceptions import NotFound
 
 from swcpd_stream.detection.incidents.updates import Culprit, View
 from swcpd_stream.events import BlamedFeature, Event, Excerpt, Incident, Message, parse_time
-from swcpd_stream.observe.charts import Mark, Size, Tone, incident_chart, timeline
-from swcpd_stream.observe.pages import environment
 from swcpd_stream.sentences import describe_culprit
+from swcpd_stream.web.charts import Mark, Size, Tone, incident_chart, timeline
 from swcpd_stream.web.console.database import SECOND, SEVERITIES, wall_time
 from swcpd_stream.web.console.exports import as_csv
 from swcpd_stream.web.console.queries import Cluster, Entry, Filter, Group, Queries, Slice
 from swcpd_stream.web.console.site import Site, choice, chosen_filter, chosen_slice
+from swcpd_stream.web.pages import environment
 
 PACKAGE = "swcpd_stream.web.console"
 ROWS = 50

@@ -19,7 +19,7 @@ def render(template: str, /, **values: object) -> str:
 @functools.cache
 def environment(*packages: str) -> jinja2.Environment:
     """The shared templates and filters, with the `templates/` of these packages too."""
-    loaders = [jinja2.PackageLoader(package) for package in (*packages, "swcpd_stream.observe")]
+    loaders = [jinja2.PackageLoader(package) for package in (*packages, "swcpd_stream.web")]
     made = jinja2.Environment(
         loader=jinja2.ChoiceLoader(loaders),
         autoescape=True,

@@ -8,8 +8,8 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from swcpd_stream.events import parse_time
-from swcpd_stream.observe.charts import Line, Mark, chart, timeline
-from swcpd_stream.observe.pages import environment
+from swcpd_stream.web.charts import Line, Mark, chart, timeline
+from swcpd_stream.web.pages import environment
 from tests.support.browser import console_errors, emulating, illegible, open_browser
 
 HOUR = 3600 * 10**6

@@ -18,11 +18,11 @@ from swcpd_stream.errors import StopError
 from swcpd_stream.events import Event, Incident, Notice
 from swcpd_stream.monitor.interface import Output, Trace
 from swcpd_stream.monitor.positions import Positions
-from swcpd_stream.observe.drawings import ChangeCloseUp, Extent, IncidentCloseUp, Overview
-from swcpd_stream.observe.pages import content_security_policy, render
 from swcpd_stream.sentences import describe_band, describe_sample
 from swcpd_stream.settings.model import Settings
 from swcpd_stream.text import listed
+from swcpd_stream.web.drawings import ChangeCloseUp, Extent, IncidentCloseUp, Overview
+from swcpd_stream.web.pages import content_security_policy, render
 
 NAMED_FILES = 3
 MOST_DEVICES = 24

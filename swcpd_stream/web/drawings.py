@@ -15,7 +15,9 @@ from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.events import BlamedFeature, Event, Excerpt, Feature, Incident, format_time
 from swcpd_stream.monitor.interface import Trace
-from swcpd_stream.observe.charts import (
+from swcpd_stream.readings.batch import NO_TIME
+from swcpd_stream.sentences import notable
+from swcpd_stream.web.charts import (
     LARGEST,
     Line,
     Mark,
@@ -26,8 +28,6 @@ from swcpd_stream.observe.charts import (
     incident_chart,
     scatter,
 )
-from swcpd_stream.readings.batch import NO_TIME
-from swcpd_stream.sentences import notable
 
 FEWEST_SIGNALS, MOST_SIGNALS = 6, 16  # Of a device. Only blamed ones are drawn beyond the fewest.
 MOST_CLOSE_UPS = 3  # Features of a change.
