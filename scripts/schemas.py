@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from swcpd_stream.events import DeadLetter, Event, Heartbeat, Incident, Mark, Notice, Status
-from swcpd_stream.settings.catalogue import settings_schema
+from swcpd_stream.settings.catalogue import MATCH, OPTIONS, PROFILE_OPTIONS, SECRET_FILES, Option
 
 FOLDER = Path(__file__).parents[1] / "schemas"
 DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
@@ -43,11 +43,37 @@ def files() -> dict[str, str]:
         "status": _schema_of(Status),
         "heartbeat": _schema_of(Heartbeat),
         "mark": _schema_of(Mark),
-        "settings": settings_schema(),
+        "settings": _settings(),
     }
     return {
         f"{name}.schema.json": json.dumps(DIALECT | schema, indent=2) + "\n"
         for name, schema in schemas.items()
+    }
+
+
+def _settings() -> dict[str, object]:
+    def properties(options: dict[str, Option]) -> dict[str, object]:
+        return {key: {**o.parser.schema, "description": o.help} for key, o in options.items()}
+
+    profile = {
+        "type": "object",
+        "properties": properties(PROFILE_OPTIONS),
+        "required": [MATCH.key],
+        "additionalProperties": False,
+    }
+    return {
+        "title": "Settings",
+        "type": "object",
+        "properties": {
+            **properties(OPTIONS),
+            **{
+                file_key: {"type": "string", "description": f"A file that holds {key}."}
+                for file_key, key in SECRET_FILES.items()
+            },
+            "profile": {"type": "array", "items": profile},
+            "kafka": {"type": "object", "description": "Kafka client properties."},
+        },
+        "additionalProperties": False,
     }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 
 from swcpd_stream.advice.series import find_mixed_feature
 from swcpd_stream.errors import StopError
@@ -100,6 +101,6 @@ class Backtest:
 
 def _changes_only(settings: Settings) -> Settings:
     default, *profiles = (
-        replace(one, incidents=None) for one in (settings.default, *settings.profiles)
+        structs.replace(one, incidents=None) for one in (settings.default, *settings.profiles)
     )
     return replace(settings, default=default, profiles=tuple(profiles))

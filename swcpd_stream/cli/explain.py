@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import click
+from msgspec import structs
 
 from swcpd_stream.backtest import Backtest
 from swcpd_stream.cli.narrator import Narrator, say
@@ -62,7 +63,7 @@ def command(before: str, after: str, axes: bool, settings: Settings) -> None:
 def _read(path: str, settings: Settings) -> Sample:
     """What a detector would be given: tags joined, features chosen, duplicates left out."""
     # Its changes are of no use here, so the monitor runs the quickest detector.
-    profile = replace(settings.default, detector=DetectorSettings())
+    profile = structs.replace(settings.default, detector=DetectorSettings())
     backtest = Backtest(
         replace(settings, default=profile, profiles=()), trace=True, incidents=False
     )

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from swcpd_stream.errors import FixSettingsError
-from swcpd_stream.settings.catalogue import GROUPS, OPTIONS, Option, default_text
+from swcpd_stream.settings.catalogue import GROUPS, OPTIONS, Option
 from swcpd_stream.settings.load import load_settings
 from swcpd_stream.settings.parsers import SWITCH
 
@@ -63,7 +63,7 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
 
 def _flag(option: Option) -> Callable[[Command], Command]:
     names = (option.flag, f"set_{option.key}")
-    default = default_text(option)
+    default = option.default_text
     if option.parser is SWITCH:
         flag = f"{option.flag}/--no-{option.flag[2:]}" if default else option.flag
         return click.option(flag, names[1], is_flag=True, default=None, help=option.help)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import timedelta
 from numbers import Real
-from typing import Literal
+from typing import Annotated, Literal
 
 from swcpd_stream.errors import FixSettingsError
 
@@ -18,18 +18,33 @@ MAX_PROJECTIONS = 100_000
 class DetectorSettings:
     """Settings of a detector. The keys of the mappings are feature names or wildcards."""
 
-    method: Method = "calibrated"
-    window: int = 64
-    false_alarm_every: int | timedelta = 1_000_000
-    min_effect: float = 0.0
+    method: Annotated[Method, "The detection method."] = "calibrated"
+    window: Annotated[int, "Readings compared at once, both halves together."] = 64
+    false_alarm_every: Annotated[
+        int | timedelta,
+        "One false event a device in this many readings, or in this time, as in 30d.",
+        "BUDGET",
+    ] = 1_000_000
+    min_effect: Annotated[
+        float,
+        "Drop smaller changes. A number is an effect, without unit; "
+        "temp=0.5 is in that feature's own units.",
+        "SIZES",
+    ] = 0.0
     feature_min_effect: Mapping[str, float] = field(default_factory=dict)
-    max_drift: Mapping[str, float] = field(default_factory=dict)
-    projections: int | None = None  # None: the method's own default
-    order: float = 2.0
-    seed: int = 0
-    top: int = 5
-    tail: float = 0.05
-    lookback: int | None = None  # None: the window
+    max_drift: Annotated[
+        Mapping[str, float],
+        "Report a feature that has crept this far, in its own units, as in temp=5.",
+        "FEATURE_SIZES",
+    ] = field(default_factory=dict)
+    top: Annotated[int, "The most features that an explanation lists."] = 5
+    projections: Annotated[int | None, "Random directions. Unset: the method's own number."] = None
+    order: Annotated[float, "The order of the Wasserstein distance."] = 2.0
+    seed: Annotated[int, "The seed of the directions."] = 0
+    tail: Annotated[float, "The paper's rule: the Gamma tail that raises an alarm."] = 0.05
+    lookback: Annotated[
+        int | None, "The paper's rule: fits that are averaged. Unset: the window."
+    ] = None
 
     def __post_init__(self) -> None:
         budget = self.false_alarm_every

@@ -8,7 +8,7 @@ from swcpd_stream.detection.table import Column
 from swcpd_stream.monitor.fleet import Fleet, Stage
 from swcpd_stream.monitor.stream import Index, Mask, Stream, groups
 from swcpd_stream.readings.batch import is_text, text_code, text_hash
-from swcpd_stream.settings.model import Condition
+from swcpd_stream.settings.parsers import Condition
 
 COMPARE = {
     "<": operator.lt,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Literal
+from typing import Annotated, Literal
 
 FormatName = Literal[
     "auto",
@@ -30,27 +30,57 @@ DateOrder = Literal["auto", "dmy", "mdy", "ymd"]
 class PayloadSettings:
     """None means: work it out from the usual spellings."""
 
-    format: FormatName = "auto"
-    device: str | None = None  # A dotted path, "@key", "@header:NAME" or "@file".
-    time: str | None = None  # A dotted path, "@kafka" or "@none".
-    time_unit: TimeUnit = "auto"
-    timezone: str = "UTC"
-    date_order: DateOrder = "auto"
-    time_format: str | None = None  # In the codes of strptime.
-    tag_name: str | None = None
-    tag_value: str | None = None
-    quality: str | None = None  # A dotted path or "@none".
-    good_quality: tuple[str, ...] = ()
-    ignore_tags: tuple[str, ...] = ()  # Telegraf and Influx tags kept out of features' names.
-    join_tolerance: timedelta = timedelta(milliseconds=500)
-    descriptor_set: str | None = None  # A file's path.
-    message: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    max_record_bytes: int = 4 * 2**20
-    max_depth: int = 32
-    max_name_length: int = 512
+    format: Annotated[FormatName, "The format of the records."] = "auto"
+    device: Annotated[
+        str | None, "Where the device is named: a path, @key, @header:NAME or @file."
+    ] = None
+    time: Annotated[str | None, "Where the time is: a path, date+hour, @kafka or @none."] = None
+    time_unit: Annotated[TimeUnit, "The unit of times that are numbers."] = "auto"
+    timezone: Annotated[
+        str,
+        "The zone of schedules, and of times without an offset: Europe/Berlin, UTC+1. "
+        "A profile's own is that of its schedules.",
+        "ZONE",
+    ] = "UTC"
+    date_order: Annotated[DateOrder, "How to read a date such as 01/02/2026."] = "auto"
+    time_format: Annotated[
+        str | None,
+        "The spelling of times, in the codes of strptime, as in '%d/%m/%y %H'.",
+        "TIME_FORMAT",
+    ] = None
+    tag_name: Annotated[str | None, "One tag a record: the path of the tag's name, or @none."] = (
+        None
+    )
+    tag_value: Annotated[str | None, "One tag a record: the path of the tag's value."] = None
+    quality: Annotated[str | None, "The path of the field that flags bad values, or @none."] = None
+    good_quality: Annotated[
+        tuple[str, ...],
+        "The qualities that are good; all others are bad. Unset: as OPC has them.",
+        "FLAGS",
+    ] = ()
+    ignore_tags: Annotated[
+        tuple[str, ...],
+        "Telegraf or Influx tags, or OTLP attributes, to keep out of feature names.",
+    ] = ()
+    join_tolerance: Annotated[
+        timedelta, "Tags this close in time form one reading.", "DURATION_OR_ZERO"
+    ] = timedelta(milliseconds=500)
+    descriptor_set: Annotated[
+        str | None, "Protobuf without a registry: the file that protoc --include_imports -o writes."
+    ] = None
+    message: Annotated[str | None, "The message in descriptor_set that the records hold."] = None
+    separator: Annotated[
+        str | None, "A table's separator. Unset: worked out from the file.", "SEPARATOR"
+    ] = None
+    decimal: Annotated[
+        str | None, "A table's decimal mark. Unset: worked out from the file.", Literal[".", ","]
+    ] = None
+    encoding: Annotated[
+        str | None, "A file's encoding. Unset: worked out from the file.", "ENCODING"
+    ] = None
+    max_record_bytes: Annotated[int, "The largest record.", range(1, 2**30 + 1)] = 4 * 2**20
+    max_depth: Annotated[int, "The deepest nesting in a record.", range(1, 201)] = 32
+    max_name_length: Annotated[int, "The longest name, in characters.", range(1, 10_001)] = 512
     # Paths that `when` compares with text: see `text_code`.
     text_fields: frozenset[str] = frozenset()
     # Paths that `when` or `features` name, which stay values even if they flag another's quality.

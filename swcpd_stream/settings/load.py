@@ -18,7 +18,7 @@ from swcpd_stream.settings.catalogue import (
     GROUPS,
     MATCH,
     OPTIONS,
-    PROFILE_GROUPS,
+    PROFILE_OPTIONS,
     SECRET_FILES,
     Option,
     options_in,
@@ -104,15 +104,15 @@ def _build(given: Mapping[str, Any]) -> Settings:
 
 def _section(number: int, section: Mapping[str, object], given: Mapping[str, object]) -> Profile:
     try:
-        own = _check_keys(section, {MATCH.key, *options_in(*PROFILE_GROUPS)}, "key")
+        own = _check_keys(section, PROFILE_OPTIONS, "key")
         if MATCH.key not in own:
             raise FixSettingsError('match is missing; name its devices, as in match = "pump-*"')
-        return replace(_profile({**given, **own}), match=parse_option(MATCH, own[MATCH.key]))
+        return _profile({**given, **own}, match=parse_option(MATCH, own[MATCH.key]))
     except FixSettingsError as error:
         raise FixSettingsError(f"profile {number}: {error}") from None
 
 
-def _profile(given: Mapping[str, object]) -> Profile:
+def _profile(given: Mapping[str, object], **matching: Any) -> Profile:
     detector = _fields("detector", given)
     sizes = detector.pop("min_effect", {})
     overall = sizes.pop("", 0.0)
@@ -120,6 +120,7 @@ def _profile(given: Mapping[str, object]) -> Profile:
     wanted = own.pop("incidents", True)
     incidents = IncidentSettings(**own, timezone=_fields("payload", given).get("timezone", "UTC"))
     return Profile(
+        **matching,
         **_fields("watch", given),
         detector=DetectorSettings(**detector, min_effect=overall, feature_min_effect=sizes),
         incidents=incidents if wanted else None,

@@ -8,16 +8,20 @@ from datetime import timedelta
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
 from pathlib import Path, PurePosixPath
-from typing import Literal
+from typing import Annotated, Literal, get_type_hints
+
+from msgspec import Struct
 
 from swcpd_stream.detection.incidents import IncidentSettings
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.readings.payload_settings import PayloadSettings
+from swcpd_stream.settings import parsers as p
 
 Delivery = Literal["exactly-once", "at-least-once"]
 Start = Literal["earliest", "latest"]
 LogLevel = Literal["debug", "info", "warning", "error"]
 
+SECRET = object()
 NO_CGROUP_LIMIT = 2**60  # Version 1 of cgroups gives a number above this for none.
 
 
@@ -26,31 +30,59 @@ def fits(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
-@dataclass(frozen=True)
-class Condition:
-    """One comparison of a `when` setting, such as `rpm > 100`."""
+class Group(Struct, frozen=True):
+    """Some settings. A field that is `Annotated` with its help is one: see `catalogue`."""
 
-    path: str
-    operator: str
-    value: float | str
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={getattr(self, name)!r}"
+            for name, hint in get_type_hints(type(self), include_extras=True).items()
+            if name in self.__struct_fields__
+            and name != "client"
+            and SECRET not in getattr(hint, "__metadata__", ())
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Profile:
+class Profile(Group, frozen=True, kw_only=True, dict=True):
     """How the devices that match are watched."""
 
     match: tuple[str, ...] = ("*",)
-    features: tuple[str, ...] = ()  # Empty: every number that looks like a sensor's.
-    exclude: tuple[str, ...] = ()
-    angle: tuple[str, ...] = ()
-    error_codes: tuple[tuple[str, float], ...] = ()  # Each a pattern of features, and a code.
-    guess_error_codes: bool = True
-    mute: tuple[tuple[str, str], ...] = ()  # Each a kind of notice, and a pattern of features.
-    interval: timedelta | None = None
-    when: tuple[Condition, ...] = ()
-    silent_after: timedelta | None = None
-    detector: DetectorSettings = field(default_factory=DetectorSettings)
-    incidents: IncidentSettings | None = field(default_factory=IncidentSettings)  # None: off.
+    features: Annotated[
+        tuple[str, ...],
+        "Paths or wildcards to watch. Unset: every number that looks like a sensor's.",
+    ] = ()
+    exclude: Annotated[tuple[str, ...], "Paths or wildcards to leave out."] = ()
+    angle: Annotated[tuple[str, ...], "Features in degrees, which wrap at 360."] = ()
+    error_codes: Annotated[
+        tuple[tuple[str, float], ...],
+        "Numbers that stand for a missing value: -888 in any feature, temp=0 in that one.",
+        p.CODES,
+    ] = ()
+    guess_error_codes: Annotated[
+        bool, "Take well-known codes, such as -9999, for missing where they are out of place."
+    ] = True
+    mute: Annotated[
+        tuple[tuple[str, str], ...],
+        "Notices to leave out: missing, stuck, silent or clock. "
+        "stuck=valve* mutes those features only.",
+        p.NOTICES,
+    ] = ()
+    interval: Annotated[
+        timedelta | None, "Average readings into steps of this much event time."
+    ] = None
+    when: Annotated[
+        tuple[p.Condition, ...],
+        "Watch a device only while this holds, as in 'rpm > 100'.",
+        p.CONDITIONS,
+    ] = ()
+    silent_after: Annotated[
+        timedelta | None,
+        "Silence that earns a notice. Unset: five of the device's usual gaps, "
+        "and at least five minutes.",
+    ] = None
+    detector: DetectorSettings = DetectorSettings()
+    incidents: IncidentSettings | None = IncidentSettings()  # None: off.
 
     def mutes(self, kind: str, feature: str | None) -> bool:
         return any(kind == own and fits(feature or "", pattern) for own, pattern in self.mute)
@@ -61,43 +93,66 @@ class Profile:
         return frozenset(one.path for one in self.when if isinstance(one.value, str))
 
 
-@dataclass(frozen=True, kw_only=True)
-class FleetSettings:
+class FleetSettings(Group, frozen=True, kw_only=True):
     """What bounds the fleet."""
 
-    expire_after: timedelta = timedelta(days=30)
-    max_devices: int = 250_000
-    max_features: int = 2_000
+    expire_after: Annotated[timedelta, "Forget a device that has been silent this long."] = (
+        timedelta(days=30)
+    )
+    max_devices: Annotated[int, "The most devices in one partition.", range(1, 10**9 + 1)] = 250_000
+    max_features: Annotated[int, "The most features of one device.", range(1, 100_001)] = 2_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class KafkaSettings:
+class KafkaSettings(Group, frozen=True, kw_only=True):
     """The cluster, the topics and the delivery guarantee."""
 
-    bootstrap_servers: str = "localhost:9092"
-    input_topic: tuple[str, ...] = ("sensors",)
-    output_topic: str = "changes"
-    incidents_topic: str | None = None
-    notices_topic: str | None = None
-    dead_letters_topic: str | None = None
-    status_topic: str | None = None
-    marks_topic: str | None = None
-    state_topic: str = "{group}.{input}.state"
-    group: str = "swcpd"
-    start: Start = "earliest"
-    until_end: bool = False
-    worker_id: str | None = None
-    delivery: Delivery = "exactly-once"
-    commit_every: timedelta = timedelta(milliseconds=100)
-    snapshot_every: timedelta = timedelta(seconds=60)
-    max_memory: int | None = None  # Bytes.
-    schema_registry: str | None = field(default=None, repr=False)  # May hold a password.
-    schema_registry_auth: str | None = field(default=None, repr=False)
-    schema_registry_token: str | None = field(default=None, repr=False)
-    schema_registry_ca: str | None = None
-    schema_registry_cert: str | None = None
-    schema_registry_key: str | None = None
-    client: Mapping[str, str] = field(default_factory=dict, repr=False)
+    bootstrap_servers: Annotated[str, "Brokers, as host:port, separated by commas."] = (
+        "localhost:9092"
+    )
+    input_topic: Annotated[tuple[str, ...], "A topic of readings.", p.TOPICS] = ("sensors",)
+    output_topic: Annotated[str, "The topic for events.", p.TOPIC] = "changes"
+    incidents_topic: Annotated[str | None, "Unset: OUTPUT.incidents.", p.TOPIC] = None
+    notices_topic: Annotated[str | None, "Unset: OUTPUT.notices.", p.TOPIC] = None
+    dead_letters_topic: Annotated[str | None, "Unset: OUTPUT.dead-letters.", p.TOPIC] = None
+    status_topic: Annotated[str | None, "Unset: OUTPUT.status.", p.TOPIC] = None
+    marks_topic: Annotated[str | None, "Unset: OUTPUT.marks.", p.TOPIC] = None
+    state_topic: Annotated[
+        str, "The topic for snapshots, one for each input topic.", p.TOPIC_TEMPLATE
+    ] = "{group}.{input}.state"
+    group: Annotated[str, "The consumer group. Its workers share the partitions."] = "swcpd"
+    start: Annotated[Start, "Where a new group starts."] = "earliest"
+    until_end: Annotated[bool, "Stop at the end offsets seen at the start."] = False
+    worker_id: Annotated[str | None, "This worker's name in its group. Unset: the host name."] = (
+        None
+    )
+    delivery: Annotated[Delivery, "At-least-once needs no transactions."] = "exactly-once"
+    commit_every: Annotated[timedelta, "The longest that an event waits for its commit."] = (
+        timedelta(milliseconds=100)
+    )
+    snapshot_every: Annotated[
+        timedelta,
+        "How often each active device is saved, within twice the input's bytes. "
+        "Longer means less traffic and more replay.",
+    ] = timedelta(seconds=60)
+    max_memory: Annotated[
+        int | None,
+        "The memory that a worker may use, as in 600M or 4Gi. Devices and features that do "
+        "not fit are refused. Unset: the limit of its container, if it has one.",
+        p.MEMORY,
+    ] = None
+    schema_registry: Annotated[
+        str | None, "The URL of the schema registry, for Avro and Protobuf.", SECRET
+    ] = None
+    schema_registry_auth: Annotated[str | None, "The registry's user:password.", SECRET] = None
+    schema_registry_token: Annotated[str | None, "The registry's bearer token.", SECRET] = None
+    schema_registry_ca: Annotated[
+        str | None, "A PEM file of authorities to trust for the registry. Unset: the system's."
+    ] = None
+    schema_registry_cert: Annotated[str | None, "A PEM client certificate for the registry."] = None
+    schema_registry_key: Annotated[str | None, "That certificate's key, if it is a file apart."] = (
+        None
+    )
+    client: Mapping[str, str] = {}
 
     @property
     def incidents(self) -> str:
@@ -132,25 +187,45 @@ class KafkaSettings:
         return self.state_topic.replace("{group}", self.group).replace("{input}", input_topic)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ObserveSettings:
+class ObserveSettings(Group, frozen=True, kw_only=True):
     """The HTTP routes and the log."""
 
-    http_port: int | None = None
-    http_host: str = "127.0.0.1"
-    console_url: str | None = None
-    log_level: LogLevel = "info"
+    http_port: Annotated[
+        int | None,
+        "The port for pages, metrics and health. 0: none, or any for the console. "
+        "Unset: the first free one from 9464, or 8464 for the console.",
+        range(65_536),
+    ] = None
+    http_host: Annotated[str, "The address that the port listens on."] = "127.0.0.1"
+    console_url: Annotated[
+        str | None, "The console's address as its readers reach it, for links to it.", p.URL
+    ] = None
+    log_level: Annotated[LogLevel, "The least that is logged."] = "info"
 
 
-@dataclass(frozen=True, kw_only=True)
-class ConsoleSettings:
+class ConsoleSettings(Group, frozen=True, kw_only=True):
     """What the console keeps, and whom it pages."""
 
-    database: str = "swcpd-console.db"
-    keep: timedelta = timedelta(days=90)
-    alertmanager: tuple[str, ...] = field(default=(), repr=False)  # May hold a password.
-    alert_label: Mapping[str, str] = field(default_factory=dict)
-    page_after: timedelta = timedelta(seconds=15)
+    database: Annotated[str, "The SQLite file. A missing one is built from the topics."] = (
+        "swcpd-console.db"
+    )
+    keep: Annotated[
+        timedelta, "Forget a message this long after storing it, unless its incident is open."
+    ] = timedelta(days=90)
+    alertmanager: Annotated[
+        tuple[str, ...],
+        "An Alertmanager to page through. Name each one of a cluster.",
+        p.URLS,
+        SECRET,
+    ] = ()
+    alert_label: Annotated[
+        Mapping[str, str], "A label for every alert, as in site=berlin.", p.LABELS
+    ] = {}
+    page_after: Annotated[
+        timedelta,
+        "How long a new incident waits for others with the same cause before it pages.",
+        p.DURATION_OR_ZERO,
+    ] = timedelta(seconds=15)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,6 @@ from urllib.parse import urlsplit
 
 from swcpd_stream.readings.dates import fixed_zone
 from swcpd_stream.readings.times import read_formatted
-from swcpd_stream.settings.model import Condition
 from swcpd_stream.text import nearest
 
 SECONDS = {
@@ -43,6 +42,15 @@ TRUTH = {
 
 class BadValueError(Exception):
     """The message says what to use in its place."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One comparison, such as `rpm > 100`."""
+
+    path: str
+    operator: str
+    value: float | str
 
 
 @dataclass(frozen=True)

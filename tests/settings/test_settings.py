@@ -6,7 +6,8 @@ from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.kafka.state_log import StateLog, settings_entry
 from swcpd_stream.settings.load import load_settings, settings_from, with_deciding
 from swcpd_stream.settings.mismatches import check_topic_names
-from swcpd_stream.settings.model import Condition, cgroup_memory_limit
+from swcpd_stream.settings.model import cgroup_memory_limit
+from swcpd_stream.settings.parsers import Condition
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """What decides an incident."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from swcpd_stream.errors import FixSettingsError
 
@@ -11,8 +12,10 @@ MIN_SENSITIVITY, MAX_SENSITIVITY = 0.1, 4.0
 class IncidentSettings:
     """None of these changes the layout of a device's state."""
 
-    sensitivity: float = 1.0  # Higher finds more.
-    given: str | None = None  # The feature that the others are judged against.
+    sensitivity: Annotated[
+        float, "From 0.1 to 4. Higher finds more incidents, and raises more false ones."
+    ] = 1.0
+    given: Annotated[str | None, "The feature that drives the others, as wind does power."] = None
     timezone: str = "UTC"  # Of the schedule: a name such as Europe/Berlin, or UTC+01:00.
 
     def __post_init__(self) -> None:
