@@ -16,6 +16,7 @@ from swcpd_stream.events import (
     NoticeKind,
     Severity,
     Source,
+    Status,
     make_incident,
     make_notice,
 )
@@ -90,6 +91,7 @@ class Output:
     events: list[Event] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
+    statuses: list[Status] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)  # The decoder's too; one a record.
     outcomes: Counter[str] = field(default_factory=Counter)  # Readings, by OUTCOMES.
     error_codes: int = 0  # Values that were taken for missing.
