@@ -1,4 +1,4 @@
-"""`swcpd detect`: the events that the worker would publish for the records in some files."""
+"""`swcpd detect`: the messages that the worker would publish for the records in some files."""
 
 import heapq
 import sys
@@ -36,14 +36,12 @@ PAGE_SUFFIXES, PAGE_START = (".html", ".htm"), b"<!doctype html>"
 def command(
     files: tuple[str, ...], sort: bool | None, report: Path | None, settings: Settings
 ) -> None:
-    """Back-test on files: print their changes, notices and --incidents as JSON Lines.
+    """Back-test on files: print their incidents, changes and notices as JSON Lines.
 
     Reads Parquet, and tables, JSON and Influx lines, plain or gzipped. - is standard input.
     """
     _check_paths(files, report)
-    # The worker looks for incidents unless told not to. Here, they would add a kind of line.
-    incidents = "incidents" in settings.deciding and settings.default.incidents is not None
-    backtest = Backtest(settings, trace=report is not None, incidents=incidents)
+    backtest = Backtest(settings, trace=report is not None)
     with _open_report(report, backtest.settings) as page:
         with Narrator(files) as narrator:
             chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
@@ -51,11 +49,7 @@ def command(
                 narrator.tell(chunk, output.refusals)
                 if output.incidents or output.events or output.notices:
                     with narrator.aside():
-                        _print(
-                            _in_record_order(output, chunk)
-                            if incidents
-                            else [*output.events, *output.notices]
-                        )
+                        _print(_in_record_order(output, chunk))
                 if page:
                     page.add(output)
         census = backtest.census()

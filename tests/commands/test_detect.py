@@ -16,11 +16,12 @@ from tests.support.schemas import validate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ROWS = pump_rows()
+CHANGES = "--no-incidents"
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
 
 
 def test_the_examples_give_their_faults_and_nothing_else():
-    status, events, errors = detect(EXAMPLES / "pumps.csv", EXAMPLES / "valve.jsonl")
+    status, events, errors = detect(EXAMPLES / "pumps.csv", EXAMPLES / "valve.jsonl", CHANGES)
     assert (status, errors) == (0, "")
     found = [(e["device"], e["features"][0]["name"], e["change_index"]) for e in events]
     assert found == [("pump-1", "vibration_mm_s", 170), ("valve-1", "flow_m3_h", 260)]
@@ -30,13 +31,13 @@ def test_the_examples_give_their_faults_and_nothing_else():
 
 def test_an_event_names_the_line_that_decided_it_even_after_sorting(tmp_path):
     path = write(tmp_path, table(ROWS[::-1]))
-    status, (event,), errors = detect(path)
+    status, (event,), errors = detect(path, CHANGES)
     assert (status, event["change_index"]) == (0, 400)
     assert event["source"] == {"file": path, "line": len(ROWS) + 1 - event["detected_index"]}
     assert "newest first" in errors
 
 
-def test_incidents_come_only_when_asked_for_and_in_the_order_of_the_records(tmp_path):
+def test_incidents_come_unasked_and_in_the_order_of_the_records(tmp_path):
     values = np.random.default_rng(0).normal(70, 0.5, (1600, 2, 2)).round(2)
     values[1200:1300, 0, 0] += 30
     values[1000:1100, 1, 0] += 30
@@ -47,8 +48,8 @@ def test_incidents_come_only_when_asked_for_and_in_the_order_of_the_records(tmp_
         )
         for name, rows in (("a", enumerate(values[:, 0])), ("b", enumerate(values[:, 1])))
     ]
-    _, plain, _ = detect(*paths, "--sort")
-    status, lines, _ = detect(*paths, "--sort", "--incidents")
+    _, plain, _ = detect(*paths, "--sort", CHANGES)
+    status, lines, _ = detect(*paths, "--sort")
 
     incidents = [line for line in lines if line["type"] == "incident"]
     opened = [one for one in incidents if one["state"] == "open"]
@@ -69,7 +70,7 @@ def test_a_reading_that_is_held_back_at_the_end_is_counted(tmp_path):
 
 
 def test_it_says_when_devices_were_still_learning_their_normal(tmp_path):
-    _, _, errors = detect(write(tmp_path, table(ROWS[:150])), "--incidents")
+    _, _, errors = detect(write(tmp_path, table(ROWS[:150])))
     assert "every device was still learning what is normal" in errors
 
 
@@ -114,7 +115,8 @@ def test_a_report_overwrites_a_report_but_never_data(tmp_path):
 
 
 def test_a_live_pipe_gives_its_event_before_it_ends():
-    with subprocess.Popen(["timeout", "60", *SWCPD, "detect", "-"], text=True, **PIPES) as process:
+    command = ["timeout", "60", *SWCPD, "detect", "-", CHANGES]
+    with subprocess.Popen(command, text=True, **PIPES) as process:
         for part in ([PUMP_HEADER], ROWS[:500]):
             print(*part, sep="\n", file=process.stdin, flush=True)
         assert json.loads(process.stdout.readline())["change_index"] == 400
@@ -130,7 +132,7 @@ def test_a_closed_pipe_ends_it_quietly(tmp_path):
 def test_a_terminal_gets_a_progress_bar_and_the_pipe_only_events(tmp_path):
     ours, theirs = pty.openpty()
     command, environment = (
-        [*SWCPD, "detect", write(tmp_path, table(ROWS))],
+        [*SWCPD, "detect", write(tmp_path, table(ROWS)), CHANGES],
         {**os.environ, "TERM": "xterm"},
     )
     done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, env=environment)

@@ -62,7 +62,8 @@ def test_the_page_works_as_settings_and_detect_finds_what_it_promised(history, l
     assert figures == ["64", "1000000", "0.0043", "3", "1", "1.00", "1.00", "1.00"]
     config = tmp_path / "tuned.toml"
     config.write_text(page)
-    events = list(map(json.loads, swcpd("detect", history, "--config", config).stdout.splitlines()))
+    lines = swcpd("detect", history, "--config", config, "--no-incidents").stdout.splitlines()
+    events = list(map(json.loads, lines))
     late = [e["detected_index"] - at for e, at in zip(events, (700, 900, 1100), strict=True)]
     assert int(delay) == np.median(late)
 

@@ -134,7 +134,7 @@ def outline(message):
 
 
 def found(arguments):
-    command = [sys.executable, "-m", "swcpd_stream", "detect", *arguments]
+    command = [sys.executable, "-m", "swcpd_stream", "detect", "--no-incidents", *arguments]
     lines = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
     return sorted(outline(json.loads(line)) for line in lines)
 
