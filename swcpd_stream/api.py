@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.detection import methods
+from swcpd_stream.detection.counters import CounterPool
 from swcpd_stream.detection.incidents import IncidentPool, IncidentSettings, IncidentUpdate
 from swcpd_stream.detection.pool import FeatureTable, Names, Pool
 from swcpd_stream.detection.results import Change, FeatureChange
@@ -39,6 +40,7 @@ class _Stretch(NamedTuple, Generic[AnyPool]):
     first_index: int
     times: NDArray[np.int64]
     values: NDArray[np.float64]
+    counters: NDArray[np.int8]
 
 
 class _Device(Generic[AnyPool]):
@@ -48,6 +50,7 @@ class _Device(Generic[AnyPool]):
         self.pool: AnyPool | None = None
         self._columns = columns  # For readings without names. Unset: those of the first readings.
         self._make_pool = make_pool
+        self._counters = CounterPool(0)
         self._names: Names = ()
         self._count = 0
 
@@ -61,7 +64,8 @@ class _Device(Generic[AnyPool]):
             mentions = zip(sample.names, sample.since, strict=True)
             pool = self._pool_for({name for name, since in mentions if since <= start})
             values = sample.select(self._names, slice(start, stop))
-            yield _Stretch(pool, self._count, stamps[start:stop], values)
+            counters = self._counters.update(_ROW, np.array([len(values)]), values)
+            yield _Stretch(pool, self._count, stamps[start:stop], values, counters)
             self._count += stop - start
 
     def _pool_for(self, mentioned: set[str]) -> AnyPool:
@@ -69,12 +73,14 @@ class _Device(Generic[AnyPool]):
         if not names:
             raise ValueError("the first reading has no features")
         if self.pool is None or names != self._names:
-            pool = self._make_pool(len(names))
+            pool, counters = self._make_pool(len(names)), CounterPool(len(names))
             if self.pool is None:
                 pool.add(names)
+                counters.add(names)
             else:
                 pool.adopt(names, self.pool, 0)
-            self.pool, self._names = pool, names
+                counters.adopt(names, self._counters, 0)
+            self.pool, self._counters, self._names = pool, counters, names
         return self.pool
 
 
@@ -116,12 +122,12 @@ class Detector:
     def update_many(self, readings: Any, times: Iterable[Any] | None = None) -> list[Change]:
         """Take readings, oldest first. The changes are those that `update` would give."""
         changes = []
-        for pool, _, stamps, values in self._device.stretches(readings, times):
+        for pool, _, stamps, values, counters in self._device.stretches(readings, times):
             if times is None and isinstance(self._settings.false_alarm_every, timedelta):
                 raise ValueError(
                     "false_alarm_every is a duration, so the readings need their times"
                 )
-            findings = pool.update(_ROW, np.array([len(stamps)]), stamps, values)
+            findings = pool.update(_ROW, np.array([len(stamps)]), stamps, values, counters)
             changes += [change for _, change in findings.changes]
         return sorted(changes, key=lambda change: change.detected_index)
 
@@ -158,7 +164,7 @@ class IncidentDetector:
         """Take readings, oldest first. The updates are those that `update` would give."""
         return [
             update
-            for pool, first, stamps, values in self._device.stretches(readings, times)
+            for pool, first, stamps, values, _ in self._device.stretches(readings, times)
             for _, update in pool.update(
                 _ROW, np.array([len(stamps)]), stamps, values, np.array([first])
             )

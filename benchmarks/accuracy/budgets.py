@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.accuracy.steady import SIGNALS, Maker
 from swcpd_stream import DetectorSettings
 from swcpd_stream.detection.methods import make_pool, warm_up
+from tests.support.calibrated import counters_in
 
 BUDGETS = (10**4, 10**5, 10**6, 10**7)
 LENGTH = 10_000  # Readings of one device.
@@ -40,7 +41,8 @@ def _events(fleet: np.ndarray, budget: int) -> int:
     pool = make_pool(DetectorSettings(false_alarm_every=budget), width)
     rows = pool.add(tuple(f"f{column:03}" for column in range(width)), devices)
     times = np.tile(np.arange(length) * 1_000_000, devices)
-    return len(pool.update(rows, np.full(devices, length), times, fleet.reshape(-1, width)).changes)
+    values, counters = fleet.reshape(-1, width), counters_in(fleet)
+    return len(pool.update(rows, np.full(devices, length), times, values, counters).changes)
 
 
 def _cells(events: np.ndarray, watched: int) -> list[str]:

@@ -72,6 +72,7 @@ class Pool(FeatureTable, ABC):
         counts: NDArray[np.intp],
         times: NDArray[np.int64],
         values: NDArray[np.float64],
+        counters: NDArray[np.int8] | None = None,
         *,
         with_scores: bool = False,
     ) -> Findings:
@@ -80,6 +81,7 @@ class Pool(FeatureTable, ABC):
         rows, counts: (devices,), distinct rows and how many readings each brings, at least one.
         times: (readings,), microseconds or NO_TIME, device after device, oldest first.
         values: (readings, width), in that order. NaN is missing, all else finite. Left unchanged.
+        counters: what a `CounterPool` takes each value for. Without it, all are gauges.
         """
 
     @abstractmethod

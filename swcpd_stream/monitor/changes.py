@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.methods import make_pool, traits
 from swcpd_stream.detection.pool import Pool
 from swcpd_stream.detection.results import Change, Episode, Findings
@@ -54,13 +55,20 @@ class Changes(FeatureStage[Pool]):
         """For devices whose detectors are empty: the index of each one's next reading."""
         self.state["first_index"][slots] = self.state["readings"][slots] = indices
 
-    def watch(self, placed: Placed, incidents: IncidentHistory | None, out: Results) -> None:
+    def watch(
+        self, placed: Placed, counters: Array, incidents: IncidentHistory | None, out: Results
+    ) -> None:
         group, stream, values = placed
         pool, runs, names = self.pools[group], stream.runs, self.fleet.names
         profile = self.fleet.profiles[group.profile]
         self._warn_of_one_feature(pool)
         findings = pool.update(
-            self.rows(runs.slots), runs.counts, stream.times, values, with_scores=self._trace
+            self.rows(runs.slots),
+            runs.counts,
+            stream.times,
+            values,
+            counters,
+            with_scores=self._trace,
         )
         for position, change in findings.changes:
             device = names[stream.slots[position]]

@@ -10,7 +10,9 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 
+from swcpd_stream.detection.counters import PERIOD, RISES
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.monitor import snapshot
 from swcpd_stream.monitor.snapshot import Arrays, Header, Section, StoredColumn, hash_settings
@@ -63,6 +65,40 @@ def _from_1_to_2(sections: dict[str, Arrays]) -> None:
                 columns[new] = columns.pop(old)
 
 
+def _from_2_to_3(sections: dict[str, Arrays]) -> None:
+    _gather_counters(sections)
+
+
+def _gather_counters(sections: dict[str, Arrays]) -> None:
+    """Each detector had its own evidence. What either took for a counter stays one."""
+    changes, incidents = sections.get("changes", {}), sections.get("incidents", {})
+    rates: Arrays = {}
+    if "rises" in changes:
+        evidence = changes.pop("rises")
+        changes["counter"] = evidence >= RISES[1]
+        rates = {
+            "seen": changes["seen"],
+            "last_value": changes["last_value"],
+            "level": changes["last_value"],
+            "first_rise": np.zeros(evidence.shape, "<i4"),
+            "last_rise": (changes["last_move"] // PERIOD + 1).astype("<i4"),
+            **({"highest": changes.pop("highest")} if "highest" in changes else {}),
+        }
+    elif "rises" in incidents:
+        evidence = incidents["rises"].astype("<i8")
+    else:
+        return
+    if "kind" in incidents:
+        evidence = np.where(
+            incidents["kind"] == 1, np.maximum(evidence, incidents["rises"]), evidence
+        )
+    sections["rates"] = rates | {
+        "evidence": evidence,
+        "setbacks": (2 * (evidence < 0)).astype("u1"),
+        "belief": np.digitize(evidence, RISES).astype("i1"),
+    }
+
+
 # By section: the name in format 1, and the name since.
 RENAMED_IN_2: dict[str, dict[str, str]] = {
     "device": {
@@ -89,7 +125,7 @@ RENAMED_IN_2: dict[str, dict[str, str]] = {
         "anchor_is_rate": "reference_is_rate",
     },
 }
-MIGRATIONS: dict[int, Callable[[dict[str, Arrays]], None]] = {1: _from_1_to_2}
+MIGRATIONS: dict[int, Callable[[dict[str, Arrays]], None]] = {1: _from_1_to_2, 2: _from_2_to_3}
 
 
 # Format 1

@@ -36,6 +36,7 @@ from swcpd_stream.monitor.partitions import PartitionState, RefusalLog, Timeline
 from swcpd_stream.monitor.persistence import Restoring, Saving
 from swcpd_stream.monitor.placement import Placed, Placement
 from swcpd_stream.monitor.presence import Presence, Restarts
+from swcpd_stream.monitor.rates import Rates
 from swcpd_stream.monitor.stream import Index, Stream, groups, stable_order
 from swcpd_stream.settings.model import Settings
 
@@ -66,6 +67,7 @@ class Monitor:
         self._error_codes = ErrorCodes(fleet)
         self._angles = Angles(fleet)
         self._averaging = Averaging(fleet)
+        self._rates = Rates(fleet)
         self._incidents = Incidents(fleet)
         self._changes = Changes(fleet, trace=trace)
 
@@ -139,8 +141,9 @@ class Monitor:
         placed = self._averaging.average(placed)
         if len(placed.stream):
             first_index = self._changes.readings(placed.stream.runs.slots)
+            counters = self._rates.find_counters(placed)
             history = self._incidents.watch(self._angles.without_turns(placed), first_index, out)
-            self._changes.watch(placed, history, out)
+            self._changes.watch(placed, counters, history, out)
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""

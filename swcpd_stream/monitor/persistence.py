@@ -221,7 +221,7 @@ class Restoring:
         hashes = {section.name: section.settings_hash for section in first.sections}
         for stage in (stage for stage in fleet.feature_stages if stage.section in sections):
             stored, pool = sections[stage.section], stage.pools.get(group)
-            holds = hashes[stage.section] in (None, _stage_hash(stage, fleet.profiles[number]))
+            holds = hashes.get(stage.section) in (None, _stage_hash(stage, fleet.profiles[number]))
             if pool and holds and not pool.table.misfit(stored):
                 pool.table.load(stage.rows(slots), stored)
                 continue

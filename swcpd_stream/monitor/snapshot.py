@@ -28,7 +28,7 @@ from numpy.typing import NDArray
 from swcpd_stream.detection.table import Column
 from swcpd_stream.errors import StopError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKSUM = struct.Struct("<I")
 PREFIX = struct.Struct("<HI")
 

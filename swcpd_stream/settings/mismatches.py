@@ -72,6 +72,8 @@ def _patterns(profile: Profile) -> Iterator[tuple[str, str]]:
         "features": profile.features,
         "exclude": profile.exclude,
         "angle": profile.angle,
+        "counters": profile.counters,
+        "gauges": profile.gauges,
         "error_codes": [pattern for pattern, _ in profile.error_codes],
         "mute": [pattern for _, pattern in profile.mute],
         "given": [profile.incidents.given] if profile.incidents and profile.incidents.given else [],

@@ -54,6 +54,8 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
     ] = ()
     exclude: Annotated[tuple[str, ...], "Paths or wildcards to leave out."] = ()
     angle: Annotated[tuple[str, ...], "Features in degrees, which wrap at 360."] = ()
+    counters: Annotated[tuple[str, ...], "Features that are always watched by their rate."] = ()
+    gauges: Annotated[tuple[str, ...], "Features that are never taken for counters."] = ()
     error_codes: Annotated[
         tuple[tuple[str, float], ...],
         "Numbers that stand for a missing value: -888 in any feature, temp=0 in that one.",

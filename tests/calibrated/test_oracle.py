@@ -9,7 +9,7 @@ from benchmarks.accuracy.steady import SIGNALS
 from swcpd_stream.detection.methods import make_pool
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.settings import DetectorSettings
-from tests.support.calibrated import SECOND, names_for
+from tests.support.calibrated import SECOND, counters_in, names_for
 from tests.support.calibrated_oracle.device import run_oracle
 
 MAKERS = [make for width, make in SIGNALS.values() if width < 100]
@@ -77,8 +77,9 @@ def both(seed):
         make_pool(settings, len(names)),
         np.nan_to_num(times, nan=NO_TIME).astype(np.int64),
     )
-    found = pool.update(pool.add(names), np.array([len(values)]), stamps, values, with_scores=True)
-    return found, run_oracle(values, times, names, settings)
+    counters, counts = counters_in(values[None]), np.array([len(values)])
+    found = pool.update(pool.add(names), counts, stamps, values, counters, with_scores=True)
+    return found, run_oracle(values, times, counters, names, settings)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -10,7 +10,7 @@ from swcpd_stream import detect
 from swcpd_stream.detection.methods import make_pool
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.settings import DetectorSettings
-from tests.support.calibrated import SECOND
+from tests.support.calibrated import SECOND, counters_in
 
 NAMES = ("count", "creep", "digit", "flag", "flow", "slow", "twin", "weekly")
 OTHER_NAMES = tuple(f"other {name}" for name in NAMES)
@@ -69,6 +69,7 @@ def messy_device(case, device):
 def replay(case, devices, sizes, restart=False):
     """Each device's findings, with the readings that decided them. `sizes` cuts the batches."""
     streams = {device: messy_device(case, device) for device in devices}
+    counters = {device: counters_in(values[None]) for device, (_, values) in streams.items()}
     pool = make_pool(settings_for(case), len(NAMES))
     rows = {device: pool.add(names_of(device))[0] for device in devices}
     done = dict.fromkeys(devices, 0)
@@ -83,6 +84,7 @@ def replay(case, devices, sizes, restart=False):
             np.array([len(part) for part in batch.values()]),
             np.concatenate([streams[device][0][part] for device, part in batch.items()]),
             np.concatenate([streams[device][1][part] for device, part in batch.items()]),
+            np.concatenate([counters[device][part] for device, part in batch.items()]),
         )
         owners = [(device, index) for device, part in batch.items() for index in part]
         for place, some in enumerate([findings.changes, findings.episodes]):

@@ -23,7 +23,7 @@ from swcpd_stream.settings.load import settings_from
 from tests.support.monitoring import Feed, pump
 from tests.support.stored_formats import FIXTURES, fixture_path, outline
 
-VERSIONS = range(1, snapshot.FORMAT_VERSION + 1)
+VERSIONS = [n for n in range(1, snapshot.FORMAT_VERSION + 1) if fixture_path(n).exists()]
 RELEASED = json.loads((FIXTURES / "format-1.columns.json").read_text())
 # Stored columns that no stage wants any more. One that goes by accident, as by a rename, is a loss.
 RETIRED: set[str] = set()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from swcpd_stream.detection.counters import CounterPool
 from swcpd_stream.detection.methods import make_pool
 from swcpd_stream.detection.settings import DetectorSettings
 
@@ -17,14 +18,23 @@ def noise(width=3, devices=20, readings=1100, seed=0):
     return np.random.default_rng(seed).standard_normal((devices, readings, width))
 
 
+def counters_in(fleet):
+    """What the detectors are told of (devices, readings, features), as (readings, features)."""
+    devices, readings, width = fleet.shape
+    pool = CounterPool(width)
+    rows = pool.add(names_for(width), devices)
+    return pool.update(rows, np.full(devices, readings), 1.0 * fleet.reshape(-1, width))
+
+
 def findings_of(fleet, times=None, **options):
     """The changes and the episodes of each device of (devices, readings, features)."""
     devices, readings, width = fleet.shape
     times = np.arange(readings) * SECOND if times is None else times
     pool = make_pool(DetectorSettings(**options), width)
     rows = pool.add(names_for(width), devices)
+    values = fleet.reshape(-1, width)
     found = pool.update(
-        rows, np.full(devices, readings), np.tile(times, devices), fleet.reshape(-1, width)
+        rows, np.full(devices, readings), np.tile(times, devices), values, counters_in(fleet)
     )
     changes, episodes = [[] for _ in rows], [[] for _ in rows]
     for lists, findings in (changes, found.changes), (episodes, found.episodes):

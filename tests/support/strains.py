@@ -11,6 +11,7 @@ from numpy.random import Generator
 from benchmarks.accuracy.steady import SIGNALS, Maker, slow, white
 from swcpd_stream.detection.methods import make_pool
 from swcpd_stream.detection.settings import DetectorSettings
+from tests.support.calibrated import counters_in
 
 LENGTH, ONSET = 1100, 803  # The onset is long after warm-up, and off the grid of hops.
 LOOSE = {"false_alarm_every": 10_000}  # False events are then common enough to be counted.
@@ -51,7 +52,8 @@ def run(fleet: Fleet) -> Outcome:
     rows = pool.add(tuple(f"f{place:03}" for place in range(width)), devices)
     seconds = np.ones(length) if fleet.seconds is None else fleet.seconds
     times = np.tile((seconds.cumsum() * SECOND).astype(np.int64), devices)
-    findings = pool.update(rows, np.full(devices, length), times, fleet.values.reshape(-1, width))
+    values, counters = fleet.values.reshape(-1, width), counters_in(fleet.values)
+    findings = pool.update(rows, np.full(devices, length), times, values, counters)
     found, false = set(), 0
     for position, change in findings.changes:
         device, first = position // length, change.features[0]

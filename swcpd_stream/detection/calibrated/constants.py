@@ -30,12 +30,7 @@ HELD_MARGIN = 2.5, 12.0  # Times the largest refresh: a change. Add the second o
 
 # Counters
 
-COUNTER_RISES = 12  # Noise rises so often in a row once in billions.
-LIKELY_COUNTER_RISES = 2  # Of single digits. From here on, a few more are no change of level.
 LEAST_TICKS = 4.0  # A change of level in what may be a slow counter, in resolutions.
-GLITCH_COST = 8  # In rises: a reset or a step back. Rare counts fall to 0 as often as they rise.
-FALL_COST = 200  # In rises: any other fall. A slow cycle falls half of the time.
-MOST_DOUBT = 100, 4000  # In rises: at a new high, and elsewhere. A counter may start late.
 RATE_RESOLUTION = 0.02  # Of a rate. Finer moves come from rounding of the count or the clock.
 
 # Missing and stuck features

@@ -119,11 +119,13 @@ class CalibratedPool(Pool):
         counts: NDArray[np.intp],
         times: NDArray[np.int64],
         values: NDArray[np.float64],
+        counters: Array | None = None,
         *,
         with_scores: bool = False,
     ) -> Findings:
         findings = Findings()
-        history = HistoryBuffer(self.sizes, self.table, rows, counts, times, values)
+        counters = np.zeros(values.shape, np.int8) if counters is None else counters
+        history = HistoryBuffer(self.sizes, self.table, rows, counts, times, values, counters)
         # A huge value over a tiny size overflows, and the score is then cut back to a bound.
         with np.errstate(over="ignore", under="ignore"):
             for batch in history.batches():

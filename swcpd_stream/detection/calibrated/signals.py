@@ -1,7 +1,4 @@
-"""What first differences tell of a feature: its resolution, and whether it is a counter.
-
-A counter is watched by how fast it rises.
-"""
+"""What first differences tell of a feature: its resolution, and how fast a counter rises."""
 
 from dataclasses import dataclass
 
@@ -20,6 +17,7 @@ from swcpd_stream.detection.batched import (
 )
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.windows import Sizes, WindowBatch
+from swcpd_stream.detection.counters import COUNTER, MAYBE
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Column, Table
 
@@ -33,8 +31,7 @@ def signal_columns(sizes: Sizes) -> dict[str, Column]:
         "resolution": sizes.each_feature("<i4", UNKNOWN_RESOLUTION),  # Its logarithm, in grades.
         "moving_hops": sizes.each_feature("u1"),  # Hops in which it moved.
         "lone_moves": sizes.each_feature("u1"),
-        "rises": sizes.each_feature("<i8"),  # The evidence that it is a counter.
-        "highest": sizes.each_feature("<f8", -np.inf),  # Of its values at the end of a hop.
+        "counter": sizes.each_feature("?"),
     }
 
 
@@ -73,9 +70,7 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
     before, after = series[:-1].reshape(shape), series[1:].reshape(shape)
     value = after[:, -1]
     differences = after - before
-    rose, fell = differences > 0, differences < 0
-    moved = rose | fell
-    np.abs(differences, out=differences)
+    moved = np.abs(differences, out=differences) > 0
     differences.reshape(-1)[np.flatnonzero(~moved)] = np.inf
 
     place = last_true(moved)
@@ -86,14 +81,12 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
     grades = _follow_resolution(table["resolution"][rows], differences.min(axis=1), moving)
     moving_hops = running(np.add, table["moving_hops"][rows].astype(np.int32), moving)
 
-    ups, downs = count_true(rose), count_true(fell)
-    lone_moves = _count_lone_moves(table, batch, ups + downs, earlier_move)
-    old_rises = table["rises"][rows]
-    rises = _weigh_rises(table, rows, before, after, ups, downs)
-    counter = rises >= c.COUNTER_RISES
+    lone_moves = _count_lone_moves(table, batch, count_true(moved), earlier_move)
+    counter = batch.counters >= COUNTER
+    counter_changed = counter != previous(table["counter"][rows], counter)
 
     table["last_value"][rows], table["last_move"][rows] = value[-1], last_move[-1]
-    table["resolution"][rows], table["rises"][rows] = grades[-1], rises[-1]
+    table["resolution"][rows], table["counter"][rows] = grades[-1], counter[-1]
     table["moving_hops"][rows] = np.minimum(moving_hops[-1], c.KNOWN_REST_HOPS)
     resolution = np.exp2(grades * (grades < UNKNOWN_RESOLUTION) / c.RESOLUTION_GRADES) * (
         moving_hops > 0
@@ -101,9 +94,8 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
     quiet_shift = np.where(
         _is_digit(resolution, value, moving_hops), c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT
     )
-    quiet_shift[(rises >= c.LIKELY_COUNTER_RISES) & (resolution <= 1)] = c.LEAST_TICKS
+    quiet_shift[(batch.counters >= MAYBE) & (resolution <= 1)] = c.LEAST_TICKS
     quiet_shift[counter] = c.LEAST_SHIFT
-    counter_changed = counter != previous(old_rises >= c.COUNTER_RISES, counter)
     return SignalState(
         value,
         last_move,
@@ -115,39 +107,6 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
         counter,
         counter_changed,
     )
-
-
-def _weigh_rises(
-    table: Table, rows: Array, before: Array, after: Array, ups: Array, downs: Array
-) -> Array:
-    """The evidence that each feature is a counter, from the moves (hops, hop, ...) of each hop."""
-    glitches = np.zeros_like(downs)
-    few = (downs > 0) & (downs <= 1 + ups // 3)
-    if few.any():
-        earlier, later = (np.moveaxis(side, 1, -1)[few] for side in (before, after))
-        glitches[few] = count_glitches(earlier, later)
-    gains = ups - c.GLITCH_COST * glitches - c.FALL_COST * (downs - glitches)
-    # A cycle comes back to where it has been, and must not pass for a counter on each way up.
-    value, start = after[:, -1], table["highest"][rows]
-    highest = running(np.fmax, start, value)
-    table["highest"][rows] = highest[-1]
-    most_doubt = np.where(value > previous(start, highest), *c.MOST_DOUBT)
-    return -capped_total(-table["rises"][rows], -gains, most_doubt)
-
-
-def count_glitches(before: Array, after: Array) -> Array:
-    """How many falls of each stretch of moves (n, length) a counter may well make.
-
-    They are its resets, and all its falls if it has made up for them by the stretch's end.
-    """
-    fell = after < before
-    made_up = total(np.nan_to_num(after - before)) >= 0
-    return np.asarray((fell & (made_up[:, None] | _is_reset(before, after))).sum(axis=1))
-
-
-def _is_reset(before: Array, after: Array) -> Array:
-    """Whether a fall is deep enough for a counter that was reset, or wrapped around."""
-    return np.asarray((after + after < before) & (before > 0))
 
 
 def _count_lone_moves(

@@ -20,8 +20,9 @@ from swcpd_stream.detection.calibrated.effects import (
     per_feature,
 )
 from swcpd_stream.detection.calibrated.robust import correlation, fisher, moments, ranks, summarise
-from swcpd_stream.detection.calibrated.signals import count_glitches, drop_falls
+from swcpd_stream.detection.calibrated.signals import drop_falls
 from swcpd_stream.detection.calibrated.thresholds import f_quantile
+from swcpd_stream.detection.counters import COUNTER, RISES, is_reset, weigh
 from swcpd_stream.detection.results import FeatureChange
 from swcpd_stream.detection.settings import DetectorSettings
 
@@ -51,12 +52,12 @@ def _signals(before: Array, after: Array) -> tuple[list[Array], Array]:
         source = last_valid(side.T).T[:, :-1]
         earlier = np.take_along_axis(side, source, axis=1)
         differences = (side[:, 1:] - earlier) / (np.arange(1, side.shape[1]) - source)
-        glitches = count_glitches(earlier, side[:, 1:])
-        falls = total(differences < 0) - glitches
-        balance += total(differences > 0) - c.GLITCH_COST * glitches - c.FALL_COST * falls
+        moves = differences > 0, differences < 0, is_reset(earlier, side[:, 1:])
+        ups, downs, resets = map(total, moves)
+        balance += weigh(ups, downs, resets, total(np.nan_to_num(side[:, 1:] - earlier)) >= 0)
         drop_falls(differences)
         rises.append(np.pad(differences, [(0, 0), (1, 0)], constant_values=np.nan))
-    counter = balance >= c.COUNTER_RISES
+    counter = np.digitize(balance, RISES) >= COUNTER
     return [np.where(counter[:, None], *pair) for pair in zip(rises, sides, strict=True)], counter
 
 

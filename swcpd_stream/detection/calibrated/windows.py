@@ -73,6 +73,7 @@ class WindowBatch:
     times: Array  # (readings, devices)
     ends: Array  # (hops, devices): how many readings the device has had at the end of a hop.
     origins: Array  # (devices,): a reading's position in the update, less its index.
+    counters: Array  # (hops, devices, features): what each is taken for at the end of a hop.
     complete: bool  # Whether no value of the hops is missing.
 
     @property
@@ -105,11 +106,19 @@ class HistoryBuffer:
     """The readings of one update."""
 
     def __init__(
-        self, sizes: Sizes, table: Table, rows: Rows, counts: Array, times: Array, values: Array
+        self,
+        sizes: Sizes,
+        table: Table,
+        rows: Rows,
+        counts: Array,
+        times: Array,
+        values: Array,
+        counters: Array,
     ) -> None:
         self.sizes, self.table = sizes, table
         self.rows, self.counts, self.times = rows, counts, times
         self.values = np.clip(values, -c.LARGEST_VALUE, c.LARGEST_VALUE)
+        self.counters = counters
         self.seen = table["seen"][rows]
         self.origins = np.cumsum(counts) - counts - self.seen
 
@@ -168,7 +177,8 @@ class HistoryBuffer:
         items = gather(_as_items(self.table["values"]), _as_items(self.values))
         values = items.view(np.float64).reshape(length, len(rows), -1)
         complete = not np.isnan(values[-len(ends) * self.sizes.hop :].min())
-        return WindowBatch(self.sizes, rows, values, times, ends, origins, complete)
+        counters = self.counters[origins + ends - 1]
+        return WindowBatch(self.sizes, rows, values, times, ends, origins, counters, complete)
 
 
 def _as_items(values: Array) -> Array:

@@ -87,6 +87,7 @@ class PaperPool(Pool):
         counts: NDArray[np.intp],
         times: NDArray[np.int64],
         values: Floats,
+        counters: NDArray[np.int8] | None = None,
         *,
         with_scores: bool = False,
     ) -> Findings:

@@ -50,11 +50,11 @@ class DeviceScores:
         self.sliced = max(self.sliced, other.sliced)
 
 
-def run_oracle(values, times, names, settings):
-    """values: (readings, features). times: (readings,), in microseconds or NaN."""
+def run_oracle(values, times, counters, names, settings):
+    """values, counters: (readings, features). times: (readings,), in microseconds or NaN."""
     device = Device(names, settings)
     for end in range(device.hop, len(values) + 1, device.hop):
-        device.follow(values[:end], times[:end])
+        device.follow(values[:end], times[:end], counters[end - 1])
     return device.found
 
 
@@ -75,10 +75,10 @@ class Device:
         self.near_miss, self.holdoff_until, self.unsettled_until = False, 0, 0
         self.last_direction, self.last_shift, self.references = {}, {}, {}
 
-    def follow(self, values, times):
+    def follow(self, values, times, counters):
         self.values, self.times, self.end = values, times, len(values)
-        for feature, own in zip(self.features, values.T, strict=True):
-            feature.signal.follow(own[-self.hop :], self.end)
+        for feature, own, belief in zip(self.features, values.T, counters, strict=True):
+            feature.signal.follow(own[-self.hop :], self.end, belief)
             episodes = feature.faults.follow(own, feature.signal)
             self.found.episodes += [(feature.name, *episode) for episode in episodes]
         windows = self._windows(back=0)

@@ -1,10 +1,11 @@
-"""What a feature's readings tell of its sensor: its resolution, if it counts, if it has failed."""
+"""What a feature's readings tell of its sensor: its resolution, its rate, if it has failed."""
 
 from math import inf, isnan, log2, nan
 
 import numpy as np
 
 from swcpd_stream.detection.calibrated import constants as c
+from swcpd_stream.detection.counters import COUNTER, MAYBE
 from tests.support.calibrated_oracle.samples import differences, present, upper_median
 
 
@@ -12,11 +13,11 @@ class Signal:
     """Follows the moves from reading to reading, a hop at a time."""
 
     def __init__(self, window):
-        self.window, self.value, self.highest = window, nan, -inf
-        self.last_move = self.moving_hops = self.lone_moves = self.rises = 0
+        self.window, self.value = window, nan
+        self.last_move = self.moving_hops = self.lone_moves = 0
         self.grade, self.resolution, self.is_counter = inf, 0, False
 
-    def follow(self, fresh, end):
+    def follow(self, fresh, end, belief):
         moves = []  # Index, from, to.
         for index, value in enumerate(fresh, end - len(fresh)):
             if abs(value - self.value) > 0:
@@ -34,26 +35,15 @@ class Signal:
             smallest = round(c.RESOLUTION_GRADES * log2(min(abs(b - a) for _, a, b in moves)))
             self.grade = min(self.grade + c.RESOLUTION_GRADES // c.RESOLUTION_MEMORY, smallest)
             self.resolution = 2 ** (self.grade / c.RESOLUTION_GRADES)
-        self._weigh_rises(moves)
-
-    def _weigh_rises(self, moves):
-        falls = [(before, after) for _, before, after in moves if after < before]
-        ups, made_up = len(moves) - len(falls), bool(moves) and moves[-1][2] >= moves[0][1]
-        self.rises += ups
-        for before, after in falls:
-            glitch = len(falls) <= 1 + ups // 3 and (made_up or (before > 0 and after < before / 2))
-            self.rises -= c.GLITCH_COST if glitch else c.FALL_COST
-        self.rises = max(self.rises, -c.MOST_DOUBT[0 if self.value > self.highest else 1])
-        self.highest = np.fmax(self.highest, self.value)
-        self.counter_changed = self.is_counter != (self.rises >= c.COUNTER_RISES)
-        self.is_counter = self.rises >= c.COUNTER_RISES
+        self.counter_changed = self.is_counter != (belief >= COUNTER)
+        self.is_counter, self.may_count = belief >= COUNTER, belief >= MAYBE
 
     @property
     def quiet_shift(self):
         """The least change of level where the feature stands still, in resolutions."""
         if self.is_counter:
             return c.LEAST_SHIFT
-        if self.rises >= c.LIKELY_COUNTER_RISES and self.resolution <= 1:
+        if self.may_count and self.resolution <= 1:
             return c.LEAST_TICKS
         slight = self.resolution < c.DIGIT_SHARE * abs(self.value)
         if self.moving_hops >= c.HABITUAL_HOPS:
