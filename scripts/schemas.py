@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from swcpd_stream.events import DeadLetter, Event, Heartbeat, Incident, Mark, Notice, Status
+from swcpd_stream.events import Cohort, DeadLetter, Event, Heartbeat, Incident, Mark, Notice, Status
 from swcpd_stream.settings.catalogue import MATCH, OPTIONS, PROFILE_OPTIONS, SECRET_FILES, Option
 
 FOLDER = Path(__file__).parents[1] / "schemas"
@@ -42,6 +42,7 @@ def files() -> dict[str, str]:
         "dead-letter": _schema_of(DeadLetter),
         "status": _schema_of(Status),
         "heartbeat": _schema_of(Heartbeat),
+        "cohort": _schema_of(Cohort),
         "mark": _schema_of(Mark),
         "settings": _settings(),
     }

@@ -108,6 +108,7 @@ class BlamedFeature(Struct, frozen=True, kw_only=True, omit_defaults=True):
     expected: Band
     against: Annotated[tuple[str, ...], Meta(description="The features that set the band.")] = ()
     rate_per: Literal["second", "reading"] | None = None
+    lost: Annotated[float | None, Meta(description="The share of what its peers gave.")] = None
     excerpt: Excerpt | None = None
 
 
@@ -132,6 +133,7 @@ class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     end_time: Time | None
     end_index: int | None
     features: Annotated[list[BlamedFeature], Meta(min_length=1)]
+    cohort: Annotated[str | None, Meta(description="Set if it was found by its peers.")] = None
     source: Source | None
 
 
@@ -192,6 +194,7 @@ class Status(Struct, frozen=True, kw_only=True):
     learnt: Annotated[float, Meta(ge=0, le=1, description="How far its learning has got.")] = 1.0
     usually_silent: Annotated[bool, Meta(description="It is silent, as it often is then.")] = False
     expired: Annotated[bool, Meta(description="It is forgotten, and this is its last.")] = False
+    cohort: Annotated[str | None, Meta(description="Where its peers' incidents are listed.")] = None
     marks: Annotated[list[str], Meta(description="The ids of those lately applied to it.")] = []
     source: Source | None
 
@@ -221,6 +224,46 @@ class Heartbeat(Struct, frozen=True, kw_only=True):
     worker: str
     time: Annotated[Time, Meta(description="By the worker's clock.")]
     inputs: list[InputTopic]
+
+
+class CohortFeature(Struct, frozen=True):
+    """What a cohort gave at each of its `times`: the median, and the band of its sound devices."""
+
+    name: str
+    state: Annotated[
+        Literal["compared", "learning", "too_few", "unrelated"],
+        Meta(description="Unrelated: the devices do not move together in it."),
+    ]
+    median: list[float | None]
+    low: list[float | None]
+    high: list[float | None]
+
+
+class Member(Struct, frozen=True, omit_defaults=True):
+    """A device of a cohort."""
+
+    device: str
+    distance: Annotated[float | None, Meta(description="From the rest. Null: nothing to compare.")]
+    blame: Annotated[dict[str, float], Meta(description="Features' shares, largest first.")] = {}
+    incidents: list[str] = []
+    values: Annotated[dict[str, list[float | None]], Meta(description="If it is drawn.")] = {}
+
+
+class Cohort(Struct, frozen=True, kw_only=True):
+    """How the devices of a cohort compare. Like a status, it is a view."""
+
+    type: Literal["cohort"] = "cohort"
+    schema_version: Literal[1] = 1
+    cohort: Annotated[str, Meta(description="Such as site=lyon, or @all.")]
+    topic: Annotated[str | None, Meta(description="The input topic of its devices.")]
+    time: Annotated[Time, Meta(description="The end of the last step that was compared.")]
+    devices: Annotated[int, Meta(description="How many it has. 0: it is forgotten.")]
+    incidents: Annotated[
+        list[str] | None, Meta(description="All that are open at `time`. Null: too many to list.")
+    ]
+    times: Annotated[list[Time], Meta(description="Where each step of the last day begins.")]
+    features: list[CohortFeature]
+    members: Annotated[list[Member], Meta(description="The farthest first; at most 200.")]
 
 
 class Mark(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -267,12 +310,14 @@ def decode(value: bytes | None) -> Message | None:
     return message
 
 
-def decode_status(value: bytes | None) -> Status | Heartbeat | None:
+def decode_status(value: bytes | None) -> Status | Heartbeat | Cohort | None:
     """Likewise, for a message of the status topic."""
     try:
         kind = msgspec.json.decode(value or b"", type=_Typed).type
         if kind == "heartbeat":
             return msgspec.json.decode(value or b"", type=Heartbeat)
+        if kind == "cohort":
+            return msgspec.json.decode(value or b"", type=Cohort)
         return msgspec.json.decode(value or b"", type=Status)
     except _NOT_OURS:
         return None

@@ -83,6 +83,9 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
         "Silence that earns a notice. Unset: five of the device's usual gaps, "
         "and at least five minutes.",
     ] = None
+    peers: Annotated[
+        tuple[str, ...], "Compare the devices that share this label's value, or @all of them."
+    ] = ()
     detector: DetectorSettings = DetectorSettings()
     incidents: IncidentSettings | None = IncidentSettings()  # None: off.
 
@@ -103,6 +106,9 @@ class FleetSettings(Group, frozen=True, kw_only=True):
     )
     max_devices: Annotated[int, "The most devices in one partition.", range(1, 10**9 + 1)] = 250_000
     max_features: Annotated[int, "The most features of one device.", range(1, 100_001)] = 2_000
+    peer_step: Annotated[timedelta, "Peers are compared by their means over this much time."] = (
+        timedelta(minutes=15)
+    )
 
 
 class KafkaSettings(Group, frozen=True, kw_only=True):
