@@ -2,9 +2,11 @@
 
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +103,62 @@ class Readings:
 
     def __len__(self) -> int:
         return len(self.devices)
+
+    @cached_property
+    def places(self) -> tuple[Rows, Rows]:
+        """Each reading's block, and its row in that."""
+        block, row = np.full((2, len(self)), -1, np.intp)
+        for number, one in enumerate(self.blocks):
+            block[one.rows], row[one.rows] = number, np.arange(len(one.rows))
+        return block, row
+
+    def take(self, rows: Rows) -> "Readings":
+        """These readings in this order, each as a record of its own."""
+        numbers, within = (place[rows] for place in self.places)
+        blocks = []
+        for number in np.unique(numbers[numbers >= 0]).tolist():
+            block, these = self.blocks[number], np.flatnonzero(numbers == number)
+            block = (
+                replace(block, updates=block.updates[within[these]])
+                if block.updates is not None
+                else block
+            )
+            blocks.append(replace(block, rows=these, values=block.values[within[these]]))
+        devices = [self.devices[row] for row in rows.tolist()]
+        return Readings(
+            devices, self.times[rows], self.own_time[rows], np.arange(len(rows)), blocks
+        )
+
+
+def concatenated(parts: Sequence[tuple[Readings, int]]) -> Readings:
+    """Readings of batches that follow each other, each with its number of records, as one."""
+    alike: dict[tuple[tuple[str, ...], bool], list[Block]] = defaultdict(list)
+    records, refusals, skipped, rows, first = [], [], [], 0, 0
+    for part, count in parts:
+        records.append(part.records + first)
+        for block in part.blocks:
+            alike[block.names, block.partial].append(replace(block, rows=block.rows + rows))
+        refusals += [replace(one, record=one.record + first) for one in part.refusals]
+        skipped += [record + first for record in part.skipped]
+        rows, first = rows + len(part), first + count
+    blocks = [
+        replace(
+            these[0],
+            rows=np.concatenate([block.rows for block in these]),
+            values=np.concatenate([block.values for block in these]),
+            updates=None if these[0].names else np.concatenate([block.updates for block in these]),
+        )
+        for these in alike.values()
+    ]
+    return Readings(
+        [device for part, _ in parts for device in part.devices],
+        np.concatenate([part.times for part, _ in parts]),
+        np.concatenate([part.own_time for part, _ in parts]),
+        np.concatenate(records),
+        blocks,
+        refusals,
+        skipped,
+    )
 
 
 def text_code(text: str) -> float:
