@@ -6,7 +6,14 @@ from pathlib import Path
 import msgspec
 
 from swcpd_stream.events import Cohort, DeadLetter, Event, Heartbeat, Incident, Mark, Notice, Status
-from swcpd_stream.settings.catalogue import MATCH, OPTIONS, PROFILE_OPTIONS, SECRET_FILES, Option
+from swcpd_stream.settings.catalogue import (
+    MATCH,
+    MATCH_LABELS,
+    OPTIONS,
+    PROFILE_OPTIONS,
+    SECRET_FILES,
+    Option,
+)
 
 FOLDER = Path(__file__).parents[1] / "schemas"
 DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
@@ -59,7 +66,7 @@ def _settings() -> dict[str, object]:
     profile = {
         "type": "object",
         "properties": properties(PROFILE_OPTIONS),
-        "required": [MATCH.key],
+        "anyOf": [{"required": [option.key]} for option in (MATCH, MATCH_LABELS)],
         "additionalProperties": False,
     }
     return {

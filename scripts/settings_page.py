@@ -31,6 +31,7 @@ flags, or text with commas. Durations take `ms`, `s`, `m`, `h`, `d`, `w` and `y`
 
 ```toml
 input_topic = ["sensors"]
+label = ["site"]
 false_alarm_every = "10y"
 min_effect = [1.0, { temp = 0.5 }]   # overall, and for temp in its own units
 max_drift = { "bearing.*" = 5.0 }
@@ -42,11 +43,17 @@ window = 128
 interval = "10s"
 when = "rpm > 100"
 
+[[profile]]
+match_labels = { site = "chicago" }
+timezone = "America/Chicago"
+labels = { team = "us-east" }
+
 [kafka]
 "security.protocol" = "SASL_SSL"
 ```
 
-**Profiles.** The first `[[profile]]` whose `match` fits a device's name applies. It may set
+**Profiles.** The first `[[profile]]` whose `match` fits a device's name, and whose `match_labels`
+fit the [labels](events.md#labels) in its records, applies. It may set
 `timezone` and anything under *Detector*, *Incidents* and *What is watched*, and inherits the rest.
 
 **Kafka client properties** go in `[kafka]`, in variables (`SWCPD_KAFKA_SASL_USERNAME` is

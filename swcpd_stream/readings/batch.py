@@ -100,6 +100,8 @@ class Readings:
     blocks: list[Block]
     refusals: list[Refusal] = field(default_factory=list)
     skipped: list[int] = field(default_factory=list)  # Records such as keep-alives: NO_READING.
+    # By each of `label_fields` that some reading has: (readings,) of its text, or of "".
+    labels: dict[str, NDArray[np.object_]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.devices)

@@ -85,6 +85,7 @@ class PayloadSettings:
     text_fields: frozenset[str] = frozenset()
     # Paths that `when` or `features` name, which stay values even if they flag another's quality.
     named_fields: frozenset[str] = frozenset()
+    label_fields: tuple[str, ...] = ()  # Paths whose text goes into `Readings.labels`.
 
     def allows(self, name: str) -> bool:
         """Whether records may be of this format."""

@@ -93,11 +93,12 @@ def _parser(kind: object) -> parsers.Parser:
     return BY_TYPE[kind]
 
 
-# These two are no fields of their groups.
+# These are no fields of their groups.
 INCIDENTS = Option(
     "incidents", parsers.SWITCH, "Learn each device's normal, and report incidents.", True
 )
 MATCH = Option("match", parsers.PATTERNS, "The devices of this profile: names or wildcards.")
+MATCH_LABELS = Option("match_labels", parsers.LABELS, "Their labels: values or wildcards.")
 
 GROUPS = {name: _declared(group) for name, group in CLASSES.items()}
 GROUPS["incidents"] = (INCIDENTS, *GROUPS["incidents"])
@@ -109,4 +110,6 @@ def options_in(*groups: str) -> dict[str, Option]:
     return {option.key: option for group in groups for option in GROUPS[group]}
 
 
-PROFILE_OPTIONS = {MATCH.key: MATCH, **options_in(*PROFILE_GROUPS), "timezone": OPTIONS["timezone"]}
+PROFILE_OPTIONS = options_in(*PROFILE_GROUPS) | {
+    option.key: option for option in (MATCH, MATCH_LABELS, OPTIONS["timezone"])
+}

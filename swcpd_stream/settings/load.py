@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from msgspec import structs
+
 from swcpd_stream.detection.incidents import IncidentSettings
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import FixSettingsError
@@ -17,6 +19,7 @@ from swcpd_stream.settings.catalogue import (
     DECIDING_GROUPS,
     GROUPS,
     MATCH,
+    MATCH_LABELS,
     OPTIONS,
     PROFILE_OPTIONS,
     SECRET_FILES,
@@ -31,7 +34,7 @@ from swcpd_stream.settings.model import (
     Profile,
     Settings,
 )
-from swcpd_stream.settings.parsers import BadValueError, flatten
+from swcpd_stream.settings.parsers import MOST_LABELS, BadValueError, flatten, label_name
 from swcpd_stream.text import nearest
 
 PREFIX = "SWCPD_"
@@ -90,7 +93,10 @@ def _build(given: Mapping[str, Any]) -> Settings:
     deciding = {*options_in(*DECIDING_GROUPS), "profile"}
     return Settings(
         payload=PayloadSettings(
-            **_fields("payload", given), text_fields=text_fields, named_fields=named_fields
+            **_fields("payload", given),
+            text_fields=text_fields,
+            named_fields=named_fields,
+            label_fields=_label_fields((default, *profiles)),
         ),
         default=default,
         profiles=profiles,
@@ -102,12 +108,29 @@ def _build(given: Mapping[str, Any]) -> Settings:
     )
 
 
+def _label_fields(profiles: Collection[Profile]) -> tuple[str, ...]:
+    """All that any profile copies or matches on, for they must be read to choose the profile."""
+    fields: dict[str, str] = {}
+    for field in (field for profile in profiles for field in profile.label):
+        if (other := fields.setdefault(label_name(field), field)) != field:
+            raise FixSettingsError(f"label names {other} and {field}, which would be one label")
+    for name in (name for profile in profiles for name in profile.match_labels):
+        fields.setdefault(name, name)
+    if max(len({*fields, *profile.labels}) for profile in profiles) > MOST_LABELS:
+        raise FixSettingsError(f"there are too many labels; use at most {MOST_LABELS}")
+    return tuple(fields.values())
+
+
 def _section(number: int, section: Mapping[str, object], given: Mapping[str, object]) -> Profile:
     try:
         own = _check_keys(section, PROFILE_OPTIONS, "key")
-        if MATCH.key not in own:
+        matching = {
+            o.key: parse_option(o, own[o.key]) for o in (MATCH, MATCH_LABELS) if o.key in own
+        }
+        if not matching:
             raise FixSettingsError('match is missing; name its devices, as in match = "pump-*"')
-        return _profile({**given, **own}, match=parse_option(MATCH, own[MATCH.key]))
+        profile = _profile({**given, **own}, **matching)
+        return structs.replace(profile, labels={**_profile(given).labels, **profile.labels})
     except FixSettingsError as error:
         raise FixSettingsError(f"profile {number}: {error}") from None
 

@@ -52,7 +52,7 @@ def unmatched(
         return
     used = {len(settings.profiles), *map(settings.profile_number, devices)}
     for number, profile in enumerate(settings.all_profiles):
-        if number not in used:
+        if number not in used and not profile.match_labels:
             yield f"profile {number + 1} ({', '.join(profile.match)}) applies to no device"
             continue
         for key, pattern in _patterns(profile):

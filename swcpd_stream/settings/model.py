@@ -48,6 +48,7 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
     """How the devices that match are watched."""
 
     match: tuple[str, ...] = ("*",)
+    match_labels: Mapping[str, str] = {}
     features: Annotated[
         tuple[str, ...],
         "Paths or wildcards to watch. Unset: every number that looks like a sensor's.",
@@ -86,6 +87,16 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
     peers: Annotated[
         tuple[str, ...], "Compare the devices that share this label's value, or @all of them."
     ] = ()
+    label: Annotated[
+        tuple[str, ...],
+        "A field to copy into the labels of every message about a device.",
+        p.LABEL_FIELDS,
+    ] = ()
+    labels: Annotated[
+        Mapping[str, str],
+        "A fixed label, as in team=north. A field's value wins over it.",
+        p.FIXED_LABELS,
+    ] = {}
     detector: DetectorSettings = DetectorSettings()
     incidents: IncidentSettings | None = IncidentSettings()  # None: off.
 
@@ -96,6 +107,12 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
     def text_fields(self) -> frozenset[str]:
         """The paths that `when` compares with text."""
         return frozenset(one.path for one in self.when if isinstance(one.value, str))
+
+    def applies_to(self, device: str, labels: Mapping[str, str]) -> bool:
+        return any(fits(device, pattern) for pattern in self.match) and all(
+            name in labels and fits(labels[name], pattern)
+            for name, pattern in self.match_labels.items()
+        )
 
 
 class FleetSettings(Group, frozen=True, kw_only=True):
@@ -254,10 +271,10 @@ class Settings:
     def all_profiles(self) -> tuple[Profile, ...]:
         return (*self.profiles, self.default)
 
-    def profile_number(self, device: str) -> int:
-        """The place of a device's profile in `all_profiles`."""
+    def profile_number(self, device: str, labels: Mapping[str, str] | None = None) -> int:
+        """The place of a device's profile in `all_profiles`. `labels` are its records' own."""
         for number, profile in enumerate(self.profiles):
-            if any(fits(device, pattern) for pattern in profile.match):
+            if profile.applies_to(device, labels or {}):
                 return number
         return len(self.profiles)
 

@@ -4,7 +4,7 @@ import codecs
 import math
 import re
 import zoneinfo
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, get_args
@@ -26,6 +26,8 @@ SECONDS = {
 LONGEST = timedelta(days=365 * 100_000)  # Sums of it and any time still fit 64 bits.
 LEAST_MEMORY = 256 * 10**6
 MOST_CONDITIONS = 32  # A device keeps one bit for each.
+MOST_LABELS = 16
+LABEL_LENGTH = 128  # Characters, of a name and of a value.
 ALERT_LABELS = ("alertname", "device", "feature", "group", "severity")
 DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*")
 COMPARISON = re.compile(
@@ -183,17 +185,51 @@ def _urls(raw: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(_url, _words(raw))))
 
 
-def _labels(raw: object) -> dict[str, str]:
-    if isinstance(raw, Mapping):
-        pairs = [(name, str(value)) for name, value in raw.items()]
-    else:
-        pairs = [word.partition("=")[::2] for word in _words(raw)]
-    for name, value in pairs:
-        if not value or not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
-            raise BadValueError("use NAME=VALUE, with letters, digits and underscores in the name")
+def label_name(field: str) -> str:
+    """As Prometheus and Alertmanager can spell it.
+
+    >>> label_name("tags.site"), label_name("Asset Type")
+    ('site', 'Asset_Type')
+    """
+    return re.sub(r"\W", "_", field.rpartition(".")[2], flags=re.ASCII)
+
+
+def _check_label_names(names: Collection[str]) -> None:
+    for name in names:
+        if not re.fullmatch(r"(?!__)[A-Za-z_]\w*", name, re.ASCII) or len(name) > LABEL_LENGTH:
+            raise BadValueError("use a short name of letters, digits and underscores")
         if name in ALERT_LABELS:
             raise BadValueError(f"use another name, for the console sets {name} itself")
-    return dict(pairs)
+
+
+def _labels(raw: object) -> dict[str, str]:
+    if isinstance(raw, Mapping):
+        pairs = {name: _label_text(value) for name, value in raw.items()}
+    else:
+        pairs = dict(word.partition("=")[::2] for word in _words(raw))
+    if not all(pairs.values()):
+        raise BadValueError("use NAME=VALUE")
+    _check_label_names(pairs)
+    return pairs
+
+
+def _label_text(value: object) -> str:
+    if isinstance(value, list | Mapping):
+        raise BadValueError("give each name one value")
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _fixed_labels(raw: object) -> dict[str, str]:
+    if any(len(value) > LABEL_LENGTH for value in _labels(raw).values()):
+        raise BadValueError(f"use at most {LABEL_LENGTH} characters in a value")
+    return _labels(raw)
+
+
+def _label_fields(raw: object) -> tuple[str, ...]:
+    if any("=" in field for field in _words(raw)):
+        raise BadValueError("name a field of the records; a fixed value goes in labels")
+    _check_label_names([*map(label_name, _words(raw))])
+    return _words(raw)
 
 
 def flatten(table: Mapping[str, object], prefix: str = "") -> dict[str, object]:
@@ -363,6 +399,8 @@ CONDITIONS = Parser(_conditions, "CONDITION", _STRING)
 URL = Parser(_url, "URL", _STRING)
 URLS = Parser(_urls, "URL", _STRINGS, repeatable=True)
 LABELS = Parser(_labels, "NAME=VALUE", {"type": ["string", "object", "array"]}, True)
+FIXED_LABELS = Parser(_fixed_labels, "NAME=VALUE", LABELS.schema, repeatable=True)
+LABEL_FIELDS = Parser(_label_fields, "FIELD", _STRINGS, repeatable=True)
 ZONE = Parser(_zone, "ZONE", _STRING)
 TIME_FORMAT = Parser(_time_format, "FORMAT", _STRING)
 FLAGS = Parser(_flags, "VALUE", {"type": ["string", "integer", "boolean", "array"]}, True)
