@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate
-from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Kind, Moments
+from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Kind, Moments, Series
 from swcpd_stream.detection.settings import Method
 from swcpd_stream.sentences import summarise, summarise_incident
 
@@ -58,6 +58,14 @@ class Feature(Struct, frozen=True, omit_defaults=True):
     rate_per: Literal["second", "reading"] | None = None
 
 
+class Window(Struct, frozen=True):
+    """Enough to draw a change of a feature. The lists are equally long, oldest first."""
+
+    index: list[int]
+    time: list[Time | None]
+    value: list[float]
+
+
 class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One change of one device."""
 
@@ -76,6 +84,7 @@ class Event(Struct, frozen=True, kw_only=True, omit_defaults=True):
     threshold: float
     features: Annotated[list[Feature], Meta(min_length=1)]
     unlisted_features: Annotated[int, Meta(description="How many more changed than `top`.")] = 0
+    excerpt: Annotated[Window | None, Meta(description="Of the first feature.")] = None
     fit: GammaFit | None = None
     incident: Annotated[str | None, Meta(description="The incident that was open then.")] = None
     source: Source
@@ -369,6 +378,7 @@ def make_event(
         threshold=_rounded(change.threshold),
         features=[make_feature(feature) for feature in change.features],
         unlisted_features=change.unlisted,
+        excerpt=_window(change.excerpt) if change.excerpt else None,
         fit=change.fit,
         incident=incident,
         source=source,
@@ -501,6 +511,11 @@ def _blamed(culprit: Culprit) -> BlamedFeature:
             *map(series, (drawn.value, drawn.low, drawn.high)),
         ),
     )
+
+
+def _window(series: Series) -> Window:
+    values = [float(f"{value:.12g}") for value in series.value]
+    return Window(list(series.index), [format_time(time) for time in series.time], values)
 
 
 def _sample(moments: Moments, rate: bool) -> Sample:

@@ -87,7 +87,3 @@ class Pool(FeatureTable, ABC):
     @abstractmethod
     def is_warm(self, rows: Rows) -> NDArray[np.bool_]:
         """Whether each device has seen enough readings to raise a change."""
-
-    @abstractmethod
-    def recent(self, row: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """Times (n,) and values (n, width) of a device's current window, oldest first."""

@@ -42,6 +42,15 @@ class GammaFit:
 
 
 @dataclass(frozen=True)
+class Series:
+    """Readings of one feature, oldest first. All are equally long."""
+
+    index: tuple[int, ...]
+    time: tuple[int | None, ...]
+    value: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Change:
     """One change of one device. Indices count the device's readings from 0."""
 
@@ -54,6 +63,7 @@ class Change:
     features: tuple[FeatureChange, ...]  # Most to blame first, never empty.
     fit: GammaFit | None = None
     unlisted: int = 0  # Further features that changed, which `top` cut off.
+    excerpt: Series | None = field(default=None, repr=False)  # The first feature's window.
 
 
 @dataclass(frozen=True)

@@ -148,7 +148,10 @@ class Changes(FeatureStage[Pool]):
 
 def _later(change: Change, readings: int) -> Change:
     onset, detected = change.change_index + readings, change.detected_index + readings
-    return replace(change, change_index=onset, detected_index=detected)
+    drawn = change.excerpt
+    if drawn and readings:
+        drawn = replace(drawn, index=tuple(index + readings for index in drawn.index))
+    return replace(change, change_index=onset, detected_index=detected, excerpt=drawn)
 
 
 def _describe(episode: Episode) -> str:

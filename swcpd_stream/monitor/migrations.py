@@ -67,6 +67,8 @@ def _from_1_to_2(sections: dict[str, Arrays]) -> None:
 
 def _from_2_to_3(sections: dict[str, Arrays]) -> None:
     _gather_counters(sections)
+    if "latched" in sections.get("changes", {}):  # The paper's method no longer keeps its gaps.
+        del sections["changes"]["missing"]
 
 
 def _gather_counters(sections: dict[str, Arrays]) -> None:

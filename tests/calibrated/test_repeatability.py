@@ -175,6 +175,7 @@ def test_a_new_device_inherits_nothing_from_the_row_of_a_forgotten_one():
     pool = make_pool(settings_for("window 64"), len(NAMES))
     for device in 2, 0:
         rows, (times, values) = pool.add(NAMES), messy_device("window 64", device)
-        findings = pool.update(rows, np.array([len(times)]), times, values)
+        counters = counters_in(values[None])
+        findings = pool.update(rows, np.array([len(times)]), times, values, counters)
         pool.table.release(rows)
     assert (findings.changes, findings.episodes) == alone("window 64")[0]

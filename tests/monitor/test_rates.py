@@ -74,3 +74,8 @@ def test_a_setting_says_what_is_a_counter():
     jittery = np.where(T < 700, 10, 100)[:900].cumsum() - 15 * (T[:900] % 4 == 0)
     (event,) = Feed(counters=["x"]).send(readings(jittery)).events
     assert event.features[0].rate_per == "second"
+
+
+def test_the_excerpt_of_a_counter_shows_its_rate():
+    (event,) = Feed().send(readings(np.where(T < 700, 30, 90)[:900].cumsum())).events
+    assert event.excerpt.value == [0.1 if i < 700 else 0.3 for i in event.excerpt.index]

@@ -121,17 +121,6 @@ def test_the_first_threshold_comes_at_the_end_of_warm_up():
     assert pool.is_warm(rows)[0]
 
 
-def test_the_recent_window_shows_gaps_as_gaps():
-    pool, values = PaperPool(SMALL, 2), noise(20, 2)
-    values[[2, 18], 1] = np.nan
-    row = pool.add(names_of(2))[0]
-    feed(pool, row, values[:5])
-    np.testing.assert_array_equal(pool.recent(row)[1], values[:5])
-    feed(pool, row, values[5:], first=5)
-    np.testing.assert_array_equal(pool.recent(row)[0], np.arange(4, 20))
-    np.testing.assert_array_equal(pool.recent(row)[1], values[4:])
-
-
 def test_a_flat_start_does_not_silence_the_detector():
     values = noise(900, 20)
     values[:300], values[600:, 3] = 0, values[600:, 3] + 8

@@ -50,11 +50,14 @@ from swcpd_stream.detection.calibrated.windows import (
     WindowBatch,
     history_columns,
 )
+from swcpd_stream.detection.excerpts import excerpt
 from swcpd_stream.detection.pool import Names, Pool
 from swcpd_stream.detection.results import Findings
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.sliced import directions
 from swcpd_stream.detection.table import Column, Rows, Table
+
+Found = list[tuple[int, results.Change]]
 
 
 def warm_up(settings: DetectorSettings) -> int:
@@ -129,7 +132,9 @@ class CalibratedPool(Pool):
         # A huge value over a tiny size overflows, and the score is then cut back to a bound.
         with np.errstate(over="ignore", under="ignore"):
             for batch in history.batches():
+                earlier = len(findings.changes)
                 self._watch(batch, findings, with_scores)
+                findings.changes[earlier:] = self._with_excerpts(batch, findings.changes[earlier:])
         history.keep()
         findings.changes = one_for_each_reading(findings.changes, self.settings.top)
         findings.episodes.sort(key=lambda found: (found[0], found[1].kind, found[1].feature))
@@ -137,11 +142,6 @@ class CalibratedPool(Pool):
 
     def is_warm(self, rows: Rows) -> NDArray[np.bool_]:
         return np.asarray(self.table["seen"][rows] >= self.sizes.warm_up)
-
-    def recent(self, row: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        seen = int(self.table["seen"][row])
-        cells = np.arange(max(seen - self.sizes.window, 0), seen) % self.sizes.history
-        return self.table["times"][row, cells], self.table["values"][row, cells]
 
     def _watch(self, batch: WindowBatch, findings: Findings, with_scores: bool) -> None:
         sizes, table = self.sizes, self.table
@@ -175,6 +175,18 @@ class CalibratedPool(Pool):
             DriftWatch(self, batch, statistics.marginals, traits, limits).follow(shifts, findings)
         if with_scores:
             findings.scores.append(self._for_drawing(batch, scores))
+
+    def _with_excerpts(self, batch: WindowBatch, changes: Found) -> Found:
+        drawn, last = [], batch.origins + batch.ends[-1]
+        for position, change in changes:
+            device = int(np.searchsorted(last, position, "right"))
+            stop = len(batch.times) + position + 1 - last[device]
+            window, first = slice(stop - self.sizes.window, stop), change.features[0]
+            place = self.names(batch.rows[device]).index(first.name)
+            times, values = batch.times[window, device], batch.values[window, device, place]
+            series = excerpt(first, change.detected_index, times, values)
+            drawn.append((position, replace(change, excerpt=series)))
+        return drawn
 
     def _look_midway(
         self, batch: WindowBatch, context: Context, thresholds: Thresholds, scores: Scores

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.special import gammainccinv
 
+from swcpd_stream.detection.excerpts import excerpt
 from swcpd_stream.detection.paper.hierarchy import describe, hierarchy
 from swcpd_stream.detection.paper.sliding import (
     DEFAULT_PROJECTIONS,
@@ -49,17 +50,17 @@ class _Stretch:
     rows: Rows  # (devices,)
     positions: NDArray[np.intp]  # (devices, steps), in the update.
     indices: NDArray[np.int64]  # (devices, steps), among each device's readings.
-    times: NDArray[np.int64]  # (devices, steps)
+    times: NDArray[np.int64]  # (devices, window + steps)
     values: Floats  # (devices, window + steps, features): the last window first, gaps filled.
 
     def part(self, devices: Rows, start: int, stop: int, live: Mask) -> "_Stretch":
-        window = self.values.shape[1] - self.times.shape[1]
+        window = self.values.shape[1] - self.indices.shape[1]
         return _Stretch(
             tuple(compress(self.names, live)),
             self.rows[devices],
             self.positions[devices, start:stop],
             self.indices[devices, start:stop],
-            self.times[devices, start:stop],
+            self.times[devices, start : window + stop],
             self.values[devices, start : window + stop].compress(live, axis=2),
         )
 
@@ -73,7 +74,6 @@ class PaperPool(Pool):
             "count": Column("<i8"),
             "times": Column("<i8", (window,), NO_TIME),
             "values": Column("<f8", (window, width), np.nan, feature_axes=(1,)),
-            "missing": Column("|b1", (window, width), True, feature_axes=(1,)),
             "fits": Column("<f8", (2, lookback)),
             "latched": Column("|b1"),
         }
@@ -102,11 +102,6 @@ class PaperPool(Pool):
     def is_warm(self, rows: Rows) -> Mask:
         return np.asarray(self.table["count"][rows] >= warm_up(self.settings))
 
-    def recent(self, row: int) -> tuple[NDArray[np.int64], Floats]:
-        start = max(self.settings.window - int(self.table["count"][row]), 0)
-        values = np.where(self.table["missing"][row], np.nan, self.table["values"][row])
-        return self.table["times"][row, start:].copy(), values[start:]
-
     def _blocks(self, rows: Rows, counts: Rows) -> Iterator[tuple[Rows, NDArray[np.intp]]]:
         """Rows and positions (devices, steps) of alike devices, a bounded block at a time."""
         firsts = np.cumsum(counts) - counts
@@ -132,13 +127,13 @@ class PaperPool(Pool):
         indices = table["count"][rows, None] + np.arange(steps)
         table["count"][rows] += steps
         table["values"][rows] = line[:, steps:]
-        table["times"][rows] = np.hstack([table["times"][rows], times])[:, steps:]
-        table["missing"][rows] = np.hstack([table["missing"][rows], np.isnan(values)])[:, steps:]
+        times = np.hstack([table["times"][rows], times])
+        table["times"][rows] = times[:, steps:]
         return _Stretch(self.names(rows[0]), rows, positions, indices, times, line)
 
     def _parts(self, stretch: _Stretch) -> Iterator[_Stretch]:
         """Parts in which the same features are scored. A feature joins once it fills a window."""
-        steps = stretch.times.shape[1]
+        steps = stretch.indices.shape[1]
         live = ~np.isnan(stretch.values[:, : steps + 1])
         joins = np.asarray((live[:, 1:] & ~live[:, :-1]).any(axis=2))
         cuts = sorted({0, steps, *np.flatnonzero(joins.any(axis=0)).tolist()})
@@ -162,7 +157,10 @@ class PaperPool(Pool):
         latched = np.hstack([table["latched"][part.rows, None], above[:, :-1]])
         table["latched"][part.rows] = above[:, -1]
         for device, step in np.argwhere(above & ~latched):
-            index, time = int(part.indices[device, step]), int(part.times[device, step])
+            window = slice(step, step + settings.window)
+            times, own = part.times[device, 1:][window], values[device, window]
+            index, time = int(part.indices[device, step]), int(times[-1])
+            features = self._explain(part.names, own)
             shape, rate = laws[device, :, step].tolist()
             change = Change(
                 change_index=index,
@@ -171,8 +169,11 @@ class PaperPool(Pool):
                 detected_time=None if time == NO_TIME else time,
                 score=float(scores[device, step]),
                 threshold=float(thresholds[device, step]),
-                features=self._explain(part.names, values[device, step : step + settings.window]),
+                features=features,
                 fit=with_intervals(shape, rate, along.shape[1]),
+                excerpt=excerpt(
+                    features[0], index, times, own[:, part.names.index(features[0].name)]
+                ),
             )
             findings.changes.append((int(part.positions[device, step]), change))
         if with_scores:
