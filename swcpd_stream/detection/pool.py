@@ -42,14 +42,14 @@ class FeatureTable:
     def names(self, row: int) -> Names:
         return self.name_sets[int(self.name_set_of[row])]
 
-    def adopt(self, names: Names, narrow: Self, narrow_row: int) -> int:
-        """Take over a device that gained features, with its history. Returns its row here."""
+    def adopt(self, names: Names, old: Self, old_row: int) -> int:
+        """Take over a device that gained or lost features, with its history. Returns its row."""
         row = int(self.add(names)[0])
-        places = np.searchsorted(
-            np.array(names, object), np.array(narrow.names(narrow_row), object)
+        _, kept, places = np.intersect1d(
+            np.array(old.names(old_row), object), np.array(names, object), True, True
         )
-        self.table.copy_row(row, narrow.table, narrow_row, places)
-        narrow.table.release(np.array([narrow_row]))
+        self.table.copy_row(row, old.table, old_row, kept, places)
+        old.table.release(np.array([old_row]))
         return row
 
 

@@ -93,19 +93,20 @@ class Table:
             if name in self.columns and self._fits(name, array):
                 self._arrays[name][rows] = array
 
-    def copy_row(self, row: int, narrow: "Table", narrow_row: int, places: Rows) -> None:
-        """Copy a device from a narrower table, whose feature `i` is feature `places[i]` here.
+    def copy_row(self, row: int, old: "Table", old_row: int, kept: Rows, places: Rows) -> None:
+        """Copy a device from a table of another width, whose features `kept` are `places` here.
 
         A column that only one table has, or whose other axes differ, keeps its fill value.
         """
         for name, column in self.columns.items():
-            if name not in narrow.columns:
+            if name not in old.columns or old.columns[name].feature_axes != column.feature_axes:
                 continue
-            source, target = narrow[name][narrow_row], self._arrays[name]
+            source, target = old[name][old_row], self._arrays[name]
             axes, lengths = column.feature_axes, list(column.shape)
             index: list[Rows | slice] = [slice(None)] * len(lengths)
             for later, axis in enumerate(reversed(axes)):
                 index[axis], lengths[axis] = places.reshape(-1, *[1] * later), len(places)
+                source = source.take(kept, axis)
             if tuple(lengths) != source.shape:
                 continue
             if axes:

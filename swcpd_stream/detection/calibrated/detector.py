@@ -101,15 +101,16 @@ class CalibratedPool(Pool):
             self._named["max_drift"][new] = per_feature(settings.max_drift, names)
         return rows
 
-    def adopt(self, names: Names, narrow: Pool, narrow_row: int) -> int:
-        assert isinstance(narrow, CalibratedPool)
+    def adopt(self, names: Names, old: Pool, old_row: int) -> int:
+        assert isinstance(old, CalibratedPool)
         place_of = {name: place for place, name in enumerate(names)}
-        places = np.array([place_of[name] for name in narrow.names(narrow_row)])
-        old = places[narrow.sizes.first] * self.width + places[narrow.sizes.second]
-        new = self.sizes.first * self.width + self.sizes.second
-        _, kept, source = np.intersect1d(new, old, return_indices=True)
-        relations = narrow.table["relation_baselines"][narrow_row][:, source]
-        row = super().adopt(names, narrow, narrow_row)
+        # The pairs of a feature that is gone get numbers below zero.
+        places = np.array([place_of.get(name, -(self.width**2)) for name in old.names(old_row)])
+        before = places[old.sizes.first] * self.width + places[old.sizes.second]
+        now = self.sizes.first * self.width + self.sizes.second
+        _, kept, source = np.intersect1d(now, before, return_indices=True)
+        relations = old.table["relation_baselines"][old_row][:, source]
+        row = super().adopt(names, old, old_row)
         self.table["relation_baselines"][row][:, kept] = relations
         # The directions have turned, so what was learnt along them starts again.
         self.table["device_updates"][row] = 0
