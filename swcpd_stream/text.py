@@ -1,17 +1,28 @@
 """Text for people: safe in a terminal, matched to the word that they meant, and counted."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Sequence
+
+# Joiners, marks of direction and the soft hyphen: parts of words, which reverse nothing.
+SPELLING = "\u200c\u200d\u200e\u200f\u061c\u00ad"
 
 
 def printable(text: str) -> str:
-    r"""
-    >>> print(printable("pump\x1b[2J-7\n"))
-    pump\x1b[2J-7\n
+    r"""Controls are escaped. Spaces of any width are not.
+
+    >>> print(printable("pump\x1b[2J-7\u202e\n"))
+    pump\x1b[2J-7\u202e\n
+    >>> printable("a\u3000b\u00a0c\u200cd") == "a\u3000b\u00a0c\u200cd"
+    True
     """
     if text.isprintable():
         return text
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    return "".join(letter if _is_harmless(letter) else repr(letter)[1:-1] for letter in text)
+
+
+def _is_harmless(letter: str) -> bool:
+    return letter.isprintable() or letter in SPELLING or unicodedata.category(letter) == "Zs"
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

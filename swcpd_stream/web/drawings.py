@@ -4,7 +4,7 @@ Each drawing is given its device's traces, and then asked for its charts.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,25 +13,17 @@ from markupsafe import Markup
 
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import DetectorSettings
-from swcpd_stream.events import BlamedFeature, Event, Excerpt, Feature, Incident, format_time
+from swcpd_stream.events import BlamedFeature, Event, Feature, Incident
+from swcpd_stream.monitor.angles import TURN
 from swcpd_stream.monitor.interface import Trace
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.sentences import notable
-from swcpd_stream.web.charts import (
-    LARGEST,
-    Line,
-    Mark,
-    Style,
-    Values,
-    chart,
-    histograms,
-    incident_chart,
-    scatter,
-)
+from swcpd_stream.web.charts import LARGEST, Line, Span, Values, chart, histograms, scatter
+from swcpd_stream.web.courses import Course, change_chart, incident_chart
 
 FEWEST_SIGNALS, MOST_SIGNALS = 6, 16  # Of a device. Only blamed ones are drawn beyond the fewest.
 MOST_CLOSE_UPS = 3  # Features of a change.
-OVERVIEW_POINTS, CLOSE_UP_POINTS = 500, 130
+FEWEST_POINTS = 200  # Of a chart, however full the page is.
 MOST_SAMPLED = 1000  # Readings on each side of a change.
 SCORE_HEADROOM = 3  # In thresholds. A large change scores hundreds, which would flatten the rest.
 
@@ -51,26 +43,27 @@ class Sketch:
     A counter in `rates` is given by its rise in a "second" or a "reading".
     """
 
-    def __init__(
-        self, names: Sequence[str], span: range, points: int, rates: Mapping[str, str]
-    ) -> None:
-        self.names, self._span, self._rates = names, span, rates
-        self.bin_size = max(-(-len(span) // points), 1)
-        self.indices = np.arange(span.start, span.stop, self.bin_size, dtype=np.float64)
-        self.low, self.high = np.full((2, len(self.indices), len(names)), np.nan)
-        self._sums, self._counts = np.zeros((2, len(self.indices), len(names)))
-        self.score, self.threshold = np.full((2, len(self.indices)), np.nan)
-        self.times = np.full(len(self.indices), NO_TIME)
+    def __init__(self, names: Sequence[str], span: range, rates: Mapping[str, str]) -> None:
+        self.names, self.span, self._rates = names, span, rates
         self._previous = np.full(len(names) + 1, np.nan)  # The last reading, and its time.
 
+    def divide(self, points: int) -> None:
+        """Call this before `add`. With enough points, each bin is one reading."""
+        self.bin_size = max(-(-len(self.span) // points), 1)
+        self.indices = np.arange(self.span.start, self.span.stop, self.bin_size, dtype=np.float64)
+        self.low, self.high = np.full((2, len(self.indices), len(self.names)), np.nan)
+        self._sums, self._counts = np.zeros((2, len(self.indices), len(self.names)))
+        self.score, self.threshold = np.full((2, len(self.indices)), np.nan)
+        self.times = np.full(len(self.indices), NO_TIME)
+
     def add(self, trace: Trace) -> None:
-        start = max(self._span.start, trace.first_index)
-        stop = min(self._span.stop, trace.first_index + len(trace.times))
+        start = max(self.span.start, trace.first_index)
+        stop = min(self.span.stop, trace.first_index + len(trace.times))
         if start >= stop:
             return
         rows = slice(start - trace.first_index, stop - trace.first_index)
         times, values = trace.times[rows], self._columns(trace, rows)
-        bins = (np.arange(start, stop) - self._span.start) // self.bin_size
+        bins = (np.arange(start, stop) - self.span.start) // self.bin_size
         at, starts = np.unique(bins, return_index=True)
         self.low[at] = np.fmin(self.low[at], np.fmin.reduceat(values, starts))
         self.high[at] = np.fmax(self.high[at], np.fmax.reduceat(values, starts))
@@ -80,7 +73,7 @@ class Sketch:
 
     def add_scores(self, trace: Trace) -> None:
         """Each bin keeps the step that came nearest to an alarm. The span must hold them all."""
-        bins = (trace.score_indices - self._span.start) // self.bin_size
+        bins = (trace.score_indices - self.span.start) // self.bin_size
         excess = _excess(trace.score, trace.threshold)
         ranked = np.argsort(-excess, kind="stable")
         best = ranked[np.unique(bins[ranked], return_index=True)[1]]
@@ -92,10 +85,10 @@ class Sketch:
         at = self.names.index(name)
         return self._sums[:, at] / np.where(self._counts[:, at] > 0, self._counts[:, at], np.nan)
 
-    def line(self, name: str, style: Style) -> Line:
-        at = self.names.index(name)
-        spread = (self.low[:, at], self.high[:, at]) if self.bin_size > 1 else None
-        return Line(self.means(name), style, spread)
+    def course(self, name: str) -> Course:
+        at, unknown = self.names.index(name), np.full(len(self.indices), np.nan)
+        times, spread = self.x if self.timed else unknown, (self.low[:, at], self.high[:, at])
+        return Course(self.indices, times, self.means(name), *spread, unknown, unknown)
 
     @property
     def timed(self) -> bool:
@@ -132,6 +125,16 @@ class Sketch:
         return table[:, :-1].clip(-LARGEST, LARGEST)
 
 
+def share_out(points: int, sketches: Sequence[Sketch]) -> None:
+    """Each gets every reading if there is room. Else the longest give ranges of readings."""
+    sizes = np.array([(len(one.span), len(one.names)) for one in sketches]).reshape(-1, 2).T
+    most = points
+    while most > 4 * FEWEST_POINTS and sizes[0].clip(max=most) @ sizes[1] > points:
+        most = most * 3 // 4
+    for sketch in sketches:
+        sketch.divide(most if len(sketch.span) <= most else most // 4)  # A range takes more room.
+
+
 class Picture(NamedTuple):
     """One feature of a change."""
 
@@ -165,7 +168,7 @@ class Overview:
         names = names[: min(max(len(self.blamed), FEWEST_SIGNALS), MOST_SIGNALS)]
         self.rates = _rates(one for event in events for one in event.features)
         self.rates |= _rates(one for incident in incidents for one in incident.features)
-        self.sketch = Sketch(names, range(extent.readings), OVERVIEW_POINTS, self.rates)
+        self.sketch = Sketch(names, range(extent.readings), self.rates)
 
     def add(self, trace: Trace) -> None:
         self.sketch.add(trace)
@@ -174,7 +177,7 @@ class Overview:
     def signal(self, name: str) -> Markup:
         """A feature, with the findings that blame it."""
         sketch = self.sketch
-        marks = [
+        spans = [
             self._span(incident)
             for incident in self._incidents
             if any(one.name == name for one in incident.features)
@@ -183,8 +186,9 @@ class Overview:
             for event in self._events
             if name in notable(event.features, event.method)
         ]
-        line = sketch.line(name, "blamed" if name in self.blamed else "signal")
-        return chart(name, sketch.x, [line], marks=marks, size="row", timed=sketch.timed)
+        return sketch.course(name).chart(
+            name, spans, "row", "blamed" if name in self.blamed else "accent"
+        )
 
     def score(self) -> Markup:
         score, threshold = self.sketch.score, self.sketch.threshold
@@ -195,20 +199,23 @@ class Overview:
         return chart(
             "cumulative sum and bound" if self.cumulative else "score and threshold",
             self.sketch.x[scored],
-            [Line(threshold[scored], "threshold"), Line(score[scored], "score")],
+            [
+                Line("threshold", threshold[scored], "bad", shape="dashed"),
+                Line("score", score[scored], "ink"),
+            ],
             timed=self.sketch.timed,
-            marks=[self._moment(event, event.detected_index) for event in self._events],
+            spans=[self._moment(event, event.detected_index) for event in self._events],
             size="row",
             limits=None if self.cumulative else limits,
         )
 
-    def _moment(self, event: Event, index: int) -> Mark:
-        return Mark(self.sketch.place(index), None, event.summary, href=f"#{event.id}")
+    def _moment(self, event: Event, index: int) -> Span:
+        return Span(self.sketch.place(index), None, event.summary, href=f"#{event.id}")
 
-    def _span(self, incident: Incident) -> Mark:
+    def _span(self, incident: Incident) -> Span:
         start = self.sketch.place(incident.start_index)
         end = math.inf if incident.end_index is None else self.sketch.place(incident.end_index)
-        return Mark(start, end, incident.summary, incident.severity, f"#{incident.incident}")
+        return Span(start, end, incident.summary, incident.severity, f"#{incident.incident}")
 
 
 class ChangeCloseUp:
@@ -226,31 +233,23 @@ class ChangeCloseUp:
         before, after = _sides(event, changes, window)
         start = max(min(before.start, event.change_index - window), 0)
         stop = min(max(event.change_index + window, event.detected_index + 1), readings)
-        self._around = Sketch(names, range(start, stop), CLOSE_UP_POINTS, rates)
-        self._before = Sketch(names, before, MOST_SAMPLED, rates)
-        self._after = Sketch(names, after, MOST_SAMPLED, rates)
+        self.sketch = Sketch(names, range(start, stop), rates)
+        self._before, self._after = Sketch(names, before, rates), Sketch(names, after, rates)
+        self._before.divide(MOST_SAMPLED)
+        self._after.divide(MOST_SAMPLED)
 
     def add(self, trace: Trace) -> None:
-        for sketch in (self._around, self._before, self._after):
+        for sketch in (self.sketch, self._before, self._after):
             sketch.add(trace)
 
     def pictures(self) -> list[Picture]:
-        around, event = self._around, self._event
-        start, found = around.place(event.change_index), around.place(event.detected_index)
-        marks = [Mark(start, found, "From the change to its detection")]
         return [
             Picture(
-                feature,
-                chart(
-                    f"{feature.name} around the change",
-                    around.x,
-                    [around.line(feature.name, "signal")],
-                    timed=around.timed,
-                    marks=marks,
-                ),
-                self._compare(feature),
+                one,
+                change_chart(self._event, one, self.sketch.course(one.name)),
+                self._compare(one),
             )
-            for feature in self._features
+            for one in self._features
         ]
 
     def _compare(self, feature: Feature) -> Markup:
@@ -261,36 +260,36 @@ class ChangeCloseUp:
 
 
 class IncidentCloseUp:
-    """The excerpts of an incident's last message. If it is still open, the readings since too."""
+    """An incident's readings, against the bands in the excerpts of its last message."""
 
-    def __init__(self, incident: Incident, readings: int) -> None:
-        self.device, self._incident = incident.device, incident
-        self._excerpts = [(one, one.excerpt) for one in incident.features if one.excerpt]
-        told = max((at for _, excerpt in self._excerpts for at in excerpt.index), default=readings)
-        since = range(0) if incident.outcome else range(told + 1, readings)
-        names = [feature.name for feature, _ in self._excerpts]
-        self._since = Sketch(names, since, CLOSE_UP_POINTS // 2, _rates(incident.features))
+    def __init__(self, incident: Incident, readings: int, angles: Collection[str]) -> None:
+        self.device, self._incident, self._angles = incident.device, incident, angles
+        self._told = [(one, told) for one in incident.features if (told := Course.of(one.excerpt))]
+        ends = [int(end) for _, told in self._told for end in told.position[[0, -1]]] or [0]
+        stop = min(max(*ends, incident.end_index or 0) + 1, readings)
+        span = range(max(min(ends), 0), stop if incident.outcome else readings)
+        self.sketch = Sketch([one.name for one, _ in self._told], span, _rates(incident.features))
 
     def add(self, trace: Trace) -> None:
-        self._since.add(trace)
+        self.sketch.add(trace)
 
     def pictures(self) -> list[tuple[BlamedFeature, Markup]]:
         return [
-            (one, incident_chart(self._incident, one.name, self._continued(one.name, excerpt)))
-            for one, excerpt in self._excerpts
+            (one, incident_chart(self._incident, one, self._against(one.name, told)))
+            for one, told in self._told
         ]
 
-    def _continued(self, name: str, excerpt: Excerpt) -> Excerpt:
-        since = self._since
-        times = [None if time == NO_TIME else format_time(time) for time in since.times.tolist()]
-        unknown = [None] * len(times)
-        return Excerpt(
-            [*excerpt.index, *map(int, since.indices)],
-            [*excerpt.time, *times],
-            [*excerpt.value, *since.means(name).tolist()],
-            [*excerpt.low, *unknown],
-            [*excerpt.high, *unknown],
-        )
+    def _against(self, name: str, told: Course) -> Course:
+        read = self.sketch.course(name)
+        if self.sketch.bin_size > 1:  # A bin would mix the bands, which the excerpt does not.
+            return told.then(read)
+        at = (told.position.searchsorted(read.position, "right") - 1).clip(0)
+        last = told.position[-1] + np.diff(told.position[-2:]).sum()
+        low, high = np.where(read.position <= last, [told.low[at], told.high[at]], np.nan)
+        value = read.value
+        if name in self._angles:
+            value = value - TURN * np.nan_to_num(np.round((value - told.value[at]) / TURN))
+        return Course(read.position, read.time, value, value, value, low, high)
 
 
 def _rates(features: Iterable[Feature | BlamedFeature]) -> dict[str, str]:

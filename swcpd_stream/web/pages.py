@@ -1,18 +1,20 @@
 """Render HTML pages from `templates/`. Every value is escaped, so users' text stays text."""
 
-import base64
 import functools
-import hashlib
+from pathlib import Path
 
 import jinja2
 from markupsafe import Markup
 
 from swcpd_stream.events import format_time
+from swcpd_stream.sentences import describe_sample
 from swcpd_stream.text import counted, printable
+
+STATIC = Path(__file__).parent / "static"
 
 
 def render(template: str, /, **values: object) -> str:
-    """Fill in a template. Those that extend `base.html` need no other file to be shown."""
+    """Fill in a template."""
     return environment().get_template(template).render(values)
 
 
@@ -29,17 +31,14 @@ def environment(*packages: str) -> jinja2.Environment:
         lstrip_blocks=True,
     )
     made.filters |= {"number": number, "when": when, "duration": duration, "counted": counted}
+    made.filters |= {"iso": format_time, "moments": describe_sample}
     return made
 
 
 @functools.cache
-def content_security_policy(*scripts: str, packages: tuple[str, ...] = ()) -> str:
-    """Lets a page load nothing but itself, and run only `page.js` and these others, inline."""
-    texts = (environment(*packages).get_template(name).render() for name in ("page.js", *scripts))
-    digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in texts)
-    allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
-    policy = f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src {allowed}"
-    return policy + ("; connect-src 'self'" if "refresh.js" in scripts else "")
+def static(*names: str) -> Markup:
+    """Files of `static/`, for a page that must hold them itself."""
+    return Markup("\n".join((STATIC / name).read_text(encoding="utf-8") for name in names))
 
 
 def _visible(value: object) -> object:

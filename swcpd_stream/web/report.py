@@ -1,5 +1,7 @@
 """The page that `swcpd detect --report` writes: gather the results, and choose what fits on it."""
 
+import base64
+import hashlib
 import os
 import struct
 import tempfile
@@ -9,25 +11,27 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 import numpy as np
+from markupsafe import Markup
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from swcpd_stream.detection.methods import traits, warm_up
-from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import Event, Incident, Notice
+from swcpd_stream.monitor.angles import angles_among
 from swcpd_stream.monitor.interface import Output, Trace
 from swcpd_stream.monitor.positions import Positions
-from swcpd_stream.sentences import describe_band, describe_sample
-from swcpd_stream.settings.model import Settings
+from swcpd_stream.sentences import describe_band
+from swcpd_stream.settings.model import Profile, Settings
 from swcpd_stream.text import listed
-from swcpd_stream.web.drawings import ChangeCloseUp, Extent, IncidentCloseUp, Overview
-from swcpd_stream.web.pages import content_security_policy, render
+from swcpd_stream.web.drawings import ChangeCloseUp, Extent, IncidentCloseUp, Overview, share_out
+from swcpd_stream.web.pages import render, static
 
 NAMED_FILES = 3
 MOST_DEVICES = 24
 FEWEST_DEVICES = 8  # Devices without a finding are drawn up to this many in all.
 MOST_LISTED = 500  # Of each kind. Every incident and change that is listed has its close-up.
+OVERVIEW_POINTS, CLOSE_UP_POINTS = 400_000, 600_000  # On the page. Each takes about ten bytes.
 
 # The device's number, its names' number, the first index, the readings and the scored steps.
 HEADING = struct.Struct("5q")
@@ -82,13 +86,18 @@ class Report:
         incidents = sorted([*self._ended, *self._open.values()], key=_worst_first)[:MOST_LISTED]
         overviews, close_ups = self._overviews(incidents), self._close_ups()
         extents, detector = self._spool.extents, self._settings.default.detector
-        incident_close_ups = [
-            IncidentCloseUp(one, extents[one.device].readings) for one in incidents
-        ]
+        incident_close_ups = list(map(self._incident_close_up, incidents))
+        share_out(OVERVIEW_POINTS, [one.sketch for one in overviews])
+        sketches = [one.sketch for one in close_ups] + [one.sketch for one in incident_close_ups]
+        share_out(CLOSE_UP_POINTS, sketches)
         self._draw([*overviews, *close_ups, *incident_close_ups])
+        licence = static("vendor/uplot.LICENSE")
+        script = Markup(f"/* {licence} */{static('vendor/uplot.js', 'page.js', 'report.js')}")
         page = render(
             "report.html",
-            policy=content_security_policy("report.js"),
+            style=static("vendor/uplot.css", "style.css", "report.css"),
+            script=script,
+            digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             name=listed([Path(file).name for file in files], NAMED_FILES),
             detector=detector,
             traits=traits(detector.method),
@@ -108,7 +117,6 @@ class Report:
             warnings=warnings,
             overviews=overviews,
             incident_close_ups=incident_close_ups,
-            moments=describe_sample,
             band=describe_band,
         )
         self._path.write_text(page, encoding="utf-8", errors="replace")
@@ -162,7 +170,7 @@ class Report:
                 self._spool.features(device),
                 [incident for incident in incidents if incident.device == device],
                 [event for event in self._events if event.device == device],
-                self._detector(device),
+                self._profile(device).detector,
             )
             for device in found[:MOST_DEVICES] + quiet[: max(0, FEWEST_DEVICES - len(found))]
         ]
@@ -172,11 +180,16 @@ class Report:
             ChangeCloseUp(
                 event,
                 self._changes[event.device],
-                self._detector(event.device).window,
+                self._profile(event.device).detector.window,
                 self._spool.extents[event.device].readings,
             )
             for event in self._events
         ]
+
+    def _incident_close_up(self, incident: Incident) -> IncidentCloseUp:
+        names = tuple(one.name for one in incident.features)
+        angles = angles_among(names, self._profile(incident.device))
+        return IncidentCloseUp(incident, self._spool.extents[incident.device].readings, angles)
 
     def _draw(self, drawings: list[Overview | ChangeCloseUp | IncidentCloseUp]) -> None:
         by_device = defaultdict(list)
@@ -186,8 +199,8 @@ class Report:
             for drawing in by_device[trace.device]:
                 drawing.add(trace)
 
-    def _detector(self, device: str) -> DetectorSettings:
-        return self._settings.all_profiles[self._settings.profile_number(device)].detector
+    def _profile(self, device: str) -> Profile:
+        return self._settings.all_profiles[self._settings.profile_number(device)]
 
 
 class Spool:

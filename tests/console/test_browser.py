@@ -8,7 +8,7 @@ from selenium.webdriver import ActionChains, Keys
 
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.web.console.service import under_prefix
-from tests.support.browser import console_errors, open_browser
+from tests.support.browser import console_errors, drawn, emulating, open_browser
 from tests.support.console import Console
 from tests.support.findings import DAY, HOUR, START, change, crowd, dead_letter, incident, notice
 from tests.support.kafka import wait_for
@@ -17,7 +17,12 @@ ODD = "<script>document.title='run'</script>" + "W" * 60
 OPEN = incident(ODD, severity="critical", features=(ODD, "temp"))
 PAGES = [
     *("", "history", "history?kind=change", "groups", "devices", "refused"),
-    *(f"incidents/{OPEN.incident}", f"groups/{crowd()[0].incident}", f"device?name={quote(ODD)}"),
+    *(
+        f"incidents/{OPEN.incident}",
+        f"groups/{crowd()[0].incident}",
+        f"changes/{change(ODD, feature=ODD).id}",
+        f"device?name={quote(ODD)}",
+    ),
 ]
 # What the reader would see wrong: anything that scrolls sideways, and text that is hard to read.
 FLAWS = """
@@ -30,7 +35,7 @@ const ground = one => {
   const colour = getComputedStyle(one).backgroundColor;
   return colour.startsWith("rgb(") ? colour : ground(one.parentElement);
 };
-const faint = [...document.querySelectorAll("body *:not(svg *, script, i)")].filter(one => {
+const faint = [...document.querySelectorAll("body *:not(.uplot *, script, i)")].filter(one => {
   const style = getComputedStyle(one), ratio = light(style.color) / light(ground(one));
   return Math.max(ratio, 1 / ratio) < 4.5 || parseFloat(style.fontSize) < 12;
 });
@@ -106,7 +111,8 @@ def test_the_keyboard_leads_from_the_worst_incident_to_its_device(browser, url):
     press(browser, Keys.ENTER)
 
     wait_for(lambda: "4 findings" in text(browser), "the device's page")
-    assert len(browser.find_elements("css selector", "#timeline a")) == 2
+    area = drawn(browser, browser.find_element("css selector", "#timeline line-chart"))
+    assert len(area.find_elements("css selector", "a")) == 3
 
 
 @pytest.mark.parametrize(("typed", "name"), [("NORTH", "Chiller-North"), ("..", "..")])
@@ -131,6 +137,33 @@ def test_history_is_filtered_by_times_in_the_readers_zone(browser, url):
     assert "2026-01-27 10:40:00" in text(browser, "#entries")
 
 
+def test_the_filters_agree_with_the_list_after_a_link_and_after_back(browser, url):
+    def value(name):
+        return browser.find_element("name", name).get_attribute("value")
+
+    browser.get(f"{url}history?since=2026-01-27T05:00:00Z")
+    assert value("since") == "2026-01-27T10:30"
+    assert browser.find_element("name", "severity").is_displayed()
+    browser.find_element("name", "kind").send_keys("Changes")
+    assert not browser.find_element("name", "severity").is_displayed()
+    browser.find_element("name", "device").send_keys("hall\u3000A\u200cB", Keys.ENTER)
+    wait_for(lambda: text(browser, "#found").startswith("0 changes."), "the filtered list")
+    assert (value("since"), value("device")) == ("2026-01-27T10:30", "hall\u3000A\u200cB")
+
+    browser.back()
+
+    wait_for(lambda: (value("kind"), value("device")) == ("incident", ""), "the earlier filters")
+    assert text(browser, "#found").startswith("1 incident.")
+
+
+def test_the_menu_fits_a_phone_with_large_text(browser, url):
+    with emulating(browser, 320, zone="Asia/Kolkata"):
+        browser.get(url)
+        browser.execute_script("document.body.style.fontSize = '28px'")
+        links = browser.find_elements("css selector", "header nav a")
+        assert max(link.rect["x"] + link.rect["width"] for link in links) <= 320
+
+
 def test_now_refreshes_itself_and_says_when_its_server_is_gone(browser, console):
     hurry = {"source": "{ const wait = setTimeout; setTimeout = task => wait(task, 50) }"}
     script = browser.execute_cdp_cmd("Page.addScriptToEvaluateOnNewDocument", hurry)
@@ -141,8 +174,10 @@ def test_now_refreshes_itself_and_says_when_its_server_is_gone(browser, console)
         assert "No open incidents" in text(browser)
         console.add(incident("press"))
         wait_for(lambda: "press" in text(browser), "the new incident")
+        browser.execute_script("getSelection().selectAllChildren(document.querySelector('h3 a'))")
         console.site.progress.trouble = "cannot reach Kafka"
         wait_for(lambda: "has lost Kafka" in text(browser), "the warning")
+        assert browser.execute_script("return String(getSelection())") == "press"
         assert not browser.find_element("id", "unanswered").is_displayed()
 
     wait_for(browser.find_element("id", "unanswered").is_displayed, "the banner")

@@ -4,15 +4,18 @@ import csv
 import io
 import json
 import re
+from datetime import datetime
 from html import unescape
 from urllib.parse import quote, urljoin
 
+import openpyxl
 import pytest
 from msgspec.structs import replace
 from werkzeug.test import Client
 
 from swcpd_stream.events import encode
 from swcpd_stream.web.console.service import under_prefix
+from tests.support.charts import charts
 from tests.support.findings import (
     DAY,
     HOUR,
@@ -112,6 +115,43 @@ def test_the_csv_has_every_match_and_no_formula(console):
     assert not [cell for row in odd for cell in row.values() if cell.startswith("=")]
     assert odd[0]["start_time"] == "2026-01-27T02:10:00.000Z"
     assert len(rows("device=pump")) == 120
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_the_csv_has_no_formula_whatever_separator_reads_it(console, separator):
+    names = ["hall;=2+2", "a\t@SUM(1)", "b\n-1+1", 'c;"+1', " =1", "d,=1"]
+    console.add(*(incident(name, START + n * DAY) for n, name in enumerate(names)))
+
+    text = io.StringIO(console.get("/history.csv").text, newline="")
+
+    cells = [cell.lstrip() for row in csv.reader(text, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
+
+
+def test_a_workbook_keeps_names_as_text_and_holds_just_what_was_listed(console):
+    names = ["007", "123456789012345678", "=2+2", "{=2+2}", "https://example.com", "hall;=2+2"]
+    console.add(*(incident(name, START + n * DAY) for n, name in enumerate(names)))
+    console.add(incident("filtered", severity="critical"))
+    page = console.get("/history?severity=warning&sort=oldest").text
+    console.add(incident("later"))
+
+    link = unescape(re.search(r'href="\.(/history.xlsx[^"]*)', page)[1])
+    heading, *rows = openpyxl.load_workbook(io.BytesIO(console.get(link).data)).active.rows
+
+    assert [(row[2].value, row[2].data_type) for row in rows] == [(name, "s") for name in names]
+    first = {name.value: cell.value for name, cell in zip(heading, rows[0], strict=True)}
+    assert (first["score"], first["start_time"]) == (3, datetime(2026, 1, 27, 2, 10))
+
+
+def test_a_group_is_drawn_and_described_by_its_own_feature(console):
+    members = crowd()
+    worst = incident("pump-0", features=("voltage", "temp"), score=9)
+    console.add(replace(worst, features=worst.features[::-1], summary="temp is 68.2"), *members[1:])
+
+    page = console.get(f"/groups/{members[1].incident}").text
+
+    assert [one.title for one in charts(page)] == ["voltage against what was expected"]
+    assert '<p class="muted">voltage is 68.2' in page
 
 
 def test_a_list_that_is_cut_off_says_so(console):

@@ -5,18 +5,20 @@ import re
 
 import numpy as np
 import pytest
+from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
 from swcpd_stream.backtest import Backtest
 from swcpd_stream.events import Sample
-from swcpd_stream.observe import report as reports
 from swcpd_stream.readings.files import source
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.sentences import describe_sample
 from swcpd_stream.settings.load import settings_from
+from swcpd_stream.web import report as reports
 from swcpd_stream.web.report import MOST_DEVICES, Report
-from tests.support.browser import console_errors, emulating, illegible, open_browser
+from tests.support.browser import console_errors, drawn, emulating, illegible, open_browser
+from tests.support.charts import charts
 from tests.support.commands import detect
 from tests.support.files import START, pump_rows, table, write
 from tests.support.kafka import wait_for
@@ -69,11 +71,12 @@ def test_a_change_is_marked_where_it_began_and_explained(tmp_path, browser):
     assert event["summary"] in text_of(browser)
     assert describe_sample(Sample(**event["features"][0]["after"])) in text_of(browser)
     assert "line 602 was skipped" in text_of(browser)
-    mark, line = all_of(browser, "[aria-label=temp] :is(.line, .mark)")
-    assert (middle(mark) - line.rect["x"]) / line.rect["width"] == pytest.approx(0.75, abs=0.01)
-    (score,), (threshold,) = all_of(browser, ".line.score"), all_of(browser, ".line.threshold")
-    assert score.rect["y"] < threshold.rect["y"] < score.rect["y"] + score.rect["height"]
-    assert len(all_of(browser, ".finding[open] .bars")) == 2
+    area = drawn(browser, *all_of(browser, "[aria-label=temp]"))
+    (mark,) = all_of(area, ".mark.change")
+    assert (middle(mark) - area.rect["x"]) / area.rect["width"] == pytest.approx(0.75, abs=0.01)
+    (scores,) = charts(browser.page_source, "score and threshold")
+    threshold, score = (np.array(line["values"], float) for line in scores.lines)
+    assert (score > threshold).any() and (score < threshold).any()
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
 
 
@@ -106,8 +109,8 @@ def test_every_finding_has_a_close_up_that_can_be_read(browser, fleet, width, sc
 
         findings = all_of(browser, ".finding[open]")
         assert len(findings) == len(all_of(browser, ".finding")) >= 6
-        assert all(all_of(one, ".chart .line.signal") and all_of(one, ".span") for one in findings)
         assert (illegible(browser, width), console_errors(browser)) == ([], [])
+        assert all(all_of(one, "canvas") and all_of(one, ".mark") for one in findings)
         assert all_of(browser, "main :is(script, img)") == []
 
 
@@ -116,8 +119,9 @@ def test_an_incident_is_listed_once_and_drawn_against_its_band(browser, fleet):
 
     assert sorted(shown(browser, "incidents", "b")) == [SCRIPT, "pump-10", "pump-9"]
     (worst,) = all_of(browser, ".finding[open]")
-    (band, *_), (outside, *_) = all_of(worst, ".expected"), all_of(worst, ".outside")
-    assert outside.rect["y"] + 100 < band.rect["y"]
+    close_up, *_ = charts(worst.get_attribute("innerHTML"))
+    assert set(np.diff(close_up.x)) == {60_000}  # Every reading.
+    assert (close_up.values > close_up.high + 15).sum() == 100
     assert "Recovered at" in worst.text
 
 
@@ -128,7 +132,7 @@ def test_an_incident_that_is_still_open_is_drawn_to_the_end_of_the_recording(tmp
 
     (incident,) = all_of(browser, ".finding[open]")
     assert "Still open" in incident.text
-    assert [label.text for label in all_of(incident, ".x text")][-1] in ("1,100", "1,200")
+    assert charts(browser.page_source, "x against what was expected")[0].x[-1] == 1199
 
 
 def test_findings_are_ranked_by_score_and_can_be_sorted_and_filtered(browser, fleet):
@@ -147,12 +151,18 @@ def test_findings_are_ranked_by_score_and_can_be_sorted_and_filtered(browser, fl
     assert {*shown(browser, "incidents", "b"), *shown(browser, "changes", "b")} == {"pump-9"}
     assert all_of(browser, "[role=status]")[0].text == "1 of 3 match."
 
+    browser.get("about:blank")
+    browser.back()
+    wait_for(lambda: len(shown(browser, "incidents", "b")) == 3, "the whole list")
+    assert browser.find_element(By.NAME, "words").get_attribute("value") == ""
+
 
 def test_a_mark_on_the_whole_recording_leads_to_its_close_up(browser, fleet):
     browser.get(fleet)
-    link = all_of(browser, ".device a:has(.span)")[-1]
+    (link,) = all_of(drawn(browser, all_of(browser, ".device line-chart")[0]), "a.critical")
+    tab = -int(link.rect["height"]) // 2 - 3
 
-    all_of(link, ".span")[0].click()
+    ActionChains(browser).move_to_element_with_offset(link, 0, tab).click().perform()
 
     (opened,) = wait_for(lambda: all_of(browser, ".finding:target[open] .what"), "the close-up")
     assert opened.text == link.accessible_name
@@ -201,8 +211,7 @@ def test_a_device_that_restarted_is_drawn_with_each_stretch_in_its_place(tmp_pat
     rows = [[START + at + 10**7 * (at >= 600), *row] for at, row in enumerate(values)]
     html = report(tmp_path, ["ts", "x"], rows).read_text()
 
-    close_up = html[html.index('aria-label="x around the change"') :].partition("</figure>")[0]
-    assert min(map(float, re.findall(r'class="y"[^>]*>([^<]*)', close_up))) > 65
+    assert charts(html, "x around the change")[0].values.min() > 65
     assert "1,200 readings, drawn by their number" in html
     assert re.findall(r'data-index="(\d+)"', html) == ["1000"]
 
@@ -211,9 +220,8 @@ def test_a_counter_is_drawn_by_its_rate(tmp_path):
     pulses = np.random.default_rng(0).poisson(np.where(np.arange(900) < 600, 100, 300)).cumsum()
     html = report(tmp_path, ["pulses"], pulses[:, None]).read_text()
 
-    close_up = html[html.index('aria-label="pulses around the change"') :].partition("</figure>")[0]
-    labels = list(map(float, re.findall(r'class="y"[^>]*>([^<]*)', close_up)))
-    assert 50 <= min(labels) <= 100 and 300 <= max(labels) <= 400
+    rates = charts(html, "pulses around the change")[0].values[1:]
+    assert 50 <= rates.min() <= 100 and 300 <= rates.max() <= 400
 
 
 def test_a_list_that_is_cut_off_keeps_the_highest_scores_and_says_so(tmp_path, monkeypatch):
@@ -228,11 +236,8 @@ def test_a_list_that_is_cut_off_keeps_the_highest_scores_and_says_so(tmp_path, m
 def test_the_histograms_hold_the_readings_before_and_after(tmp_path):
     html = report(tmp_path, ["x"], stepping(600, 1)).read_text()
 
-    def filled(side):
-        path = re.search(rf'class="bars {side}" d="M\d+ (\d+)([^"]*)', html)
-        return [int(x) for top, x in re.findall(r"V(\d+)H(\d+)", path[2]) if top != path[1]]
-
-    assert max(filled("before")) < min(filled("after"))
+    before, after = (line["values"] for line in charts(html, "x before and after")[0].lines)
+    assert np.flatnonzero(before).max() < np.flatnonzero(after).min()
 
 
 def test_names_stay_text(tmp_path, browser):
@@ -248,22 +253,23 @@ def test_names_stay_text(tmp_path, browser):
 
 def test_the_papers_rule_shows_its_cumulative_sum_and_bound(tmp_path, browser):
     browser.get(report(tmp_path, ["a", "b"], stepping(600, 2), method="paper").as_uri())
-    assert len(all_of(browser, "[aria-label='cumulative sum and bound'] .line")) == 2
-    assert all_of(browser, ".finding .bars")
+    assert len(charts(browser.page_source, "cumulative sum and bound")[0].lines) == 2
 
 
 def test_a_feature_with_a_trifling_share_is_not_drawn_as_blamed(tmp_path):
     rows = [[0, 0]] * 400 + [[1, 10]] * 200
     html = report(tmp_path, ["a", "b"], rows, method="paper").read_text()
     assert "<td>a</td>" in html
-    assert html.count('class="line blamed"') == 1
+    assert [one.title for one in charts(html) if one.lines[0]["style"] == "blamed"] == ["b"]
 
 
 def test_a_relation_is_drawn_as_one_feature_against_the_other(tmp_path):
     a, noise = np.random.default_rng(0).normal(size=(2, 1200))
     b = np.where(np.arange(1200) < 800, a, -a) + 0.2 * noise
     html = report(tmp_path, ["a", "b"], np.c_[a, b].round(3), window=128).read_text()
-    assert re.search(r'class="dots before" d="M.*class="dots after" d="M', html)
+    cloud = next(one for one in charts(html) if one.lines[0]["shape"] == "dots")
+    before, after = (np.nanmean(cloud.x * np.array(one["values"], float)) for one in cloud.lines)
+    assert before > 0.5 and after < -0.5
 
 
 def test_the_page_does_not_depend_on_how_the_file_was_cut(tmp_path, monkeypatch):
@@ -285,6 +291,18 @@ def test_a_large_fleet_says_what_was_left_undrawn(tmp_path):
 @pytest.mark.parametrize("values", [[5], [5] * 300, [1e308, -1e308] * 150, [1e-320, 0] * 150])
 def test_extreme_signals_are_drawn_with_real_coordinates(tmp_path, values):
     html = report(tmp_path, ["x"], [[value] for value in values]).read_text()
-    paths = re.findall(r' d="([^"]*)"', html)
-    assert paths
-    assert not re.search("nan|inf", "".join(paths))
+    (one,) = charts(html, "x")
+    assert np.isfinite([*one.values, *one.extent]).all()
+    assert one.limits[0] < one.values.min() <= one.values.max() < one.limits[1]
+
+
+def test_a_recording_too_long_for_the_page_keeps_its_peaks(tmp_path, monkeypatch):
+    values = stepping(3000, 1)
+    values[777], values[778] = 73.21, 66.79
+    (whole,) = charts(report(tmp_path, ["x"], values).read_text(), "x")
+    monkeypatch.setattr(reports, "OVERVIEW_POINTS", 1000)
+    (ranges,) = charts(report(tmp_path, ["x"], values).read_text(), "x")
+
+    assert whole.values.tolist() == values[:, 0].tolist()
+    at = ranges.x.searchsorted(778) - 1
+    assert (len(ranges.x), ranges.least[at], ranges.most[at]) == (250, 66.79, 73.21)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from selenium import webdriver
 
+from tests.support.kafka import wait_for
 from tests.support.tools import missing
 
 QUIET = (
@@ -26,19 +27,22 @@ if (document.documentElement.scrollWidth > width) found.push("the page is too wi
 for (const box of document.querySelectorAll(".scrolls, .tiles dd")) {
   if (box.scrollWidth > box.clientWidth + 1) found.push(`${box.innerText} is cut off`);
 }
-for (const chart of document.querySelectorAll(".chart")) {
+for (const chart of document.querySelectorAll("line-chart")) {
   if (!chart.checkVisibility()) continue;
-  const texts = [...chart.querySelectorAll("text")];
-  const labels = texts.map(text => [text.textContent, text.getBoundingClientRect()]);
-  for (const [text, a] of labels) {
-    if (a.height < 11) found.push(`${text} is small`);
-    if (a.left < 0 || a.right > width) found.push(`${text} is off the screen`);
-    for (const [other, b] of labels) {
-      const across = Math.min(a.right, b.right) - Math.max(a.left, b.left);
-      const down = Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top);
-      if (a !== b && across > 0 && down > 3) found.push(`${text} overlaps ${other}`);
-    }
-  }
+  chart.draw();
+  await null;  // uPlot draws in a microtask.
+  const {axes: [x, y], ctx} = chart.plot, name = chart.ariaLabel;
+  if (!x.show) continue;
+  ctx.font = "12px system-ui, sans-serif";
+  let right = 0;
+  x._values.forEach((text, n) => {
+    const middle = chart.plot.valToPos(x._splits[n], "x", true);
+    const half = ctx.measureText(text).width / 2;
+    if (middle - half < right) found.push(`${name}: ${text} overlaps or is cut off`);
+    right = middle + half;
+  });
+  if (!right || right > chart.clientWidth) found.push(`${name}: ${x._values} do not fit`);
+  if (y.show && new Set(y._values).size < 2) found.push(`${name} has no scale`);
 }
 return found;
 """
@@ -88,3 +92,9 @@ def emulating(
 def illegible(browser: webdriver.Chrome, width: int) -> list[str]:
     """What a reader would have to scroll sideways for, and charts' labels that cannot be read."""
     return browser.execute_script(ILLEGIBLE, width)
+
+
+def drawn(browser: webdriver.Chrome, chart):
+    """A chart is drawn once it is in view. Gives the area within its axes."""
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", chart)
+    return wait_for(lambda: chart.find_elements("css selector", ".u-over"), "the chart")[0]

@@ -1,15 +1,18 @@
-"""The routes for programs: JSON, CSV, health and metrics."""
+"""The routes for programs: JSON, spreadsheets, health and metrics."""
 
 import csv
 import io
+import re
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from itertools import islice
 
 import msgspec
+import xlsxwriter
 from flask import Blueprint, Response, request
-from werkzeug.exceptions import NotFound
+from werkzeug.exceptions import BadRequest, NotFound
 
-from swcpd_stream.events import Event, Incident, encode, format_time
+from swcpd_stream.events import EPOCH, Event, Incident, encode, format_time
 from swcpd_stream.observe.metrics import CONTENT_TYPE
 from swcpd_stream.web.console.database import SECOND
 from swcpd_stream.web.console.queries import Entry, Filter, Group, Kind, Slice, Sort
@@ -26,7 +29,10 @@ COLUMNS = (
     *("type", "id", "device", "features", "state", "severity", "score"),
     *("start_time", "end_time", "start_index", "end_index", "group", "summary"),
 )
-FORMULA_STARTS = ("=", "+", "-", "@")
+MOST_ROWS = 100_000  # Of a workbook, which is made whole before it is sent.
+WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
+# Where a spreadsheet may see a cell begin, whatever its separator, and then a formula.
+FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "]*[-=+@])|^(?=\s+[-=+@])""")
 
 
 def export_routes(site: Site) -> Blueprint:
@@ -112,7 +118,7 @@ def as_csv(site: Site, chosen: Filter) -> Response:
     def chunks() -> Iterator[str]:
         yield "\ufeff" + ",".join(COLUMNS) + "\r\n"  # Without the mark, Excel garbles "Öfen".
         with site.queries() as ask:
-            rows = map(_row, ask.every(chosen))
+            rows = (map(_as_text, _row(entry)) for entry in ask.every(chosen))
             while some := list(islice(rows, 500)):
                 text = io.StringIO()
                 csv.writer(text).writerows(some)
@@ -122,6 +128,32 @@ def as_csv(site: Site, chosen: Filter) -> Response:
     return Response(chunks(), mimetype="text/csv", headers=headers)
 
 
+def as_workbook(site: Site, chosen: Filter) -> Response:
+    """Each cell has its type, so a name such as 007 stays as it is. Times are in UTC."""
+    file = io.BytesIO()
+    options = {
+        "constant_memory": True,
+        "tmpdir": site.database.parent,  # A container may have no other place to write.
+        "remove_timezone": True,
+        "default_date_format": 'yyyy-mm-dd hh:mm:ss "UTC"',
+    }
+    with site.queries() as ask:
+        if (count := ask.count(chosen)) > MOST_ROWS:
+            raise BadRequest(f"A workbook holds {MOST_ROWS:,} rows. Filter these, or export CSV.")
+        with xlsxwriter.Workbook(file, options) as book:
+            sheet = book.add_worksheet(f"{chosen.kind}s")
+            sheet.add_write_handler(str, type(sheet).write_string)  # Never a formula or a link.
+            sheet.set_column(0, len(COLUMNS), 23)
+            sheet.freeze_panes(1, 0)
+            sheet.autofilter(0, 0, count, len(COLUMNS) - 1)
+            sheet.write_row(0, 0, COLUMNS, book.add_format({"bold": True}))
+            for number, entry in enumerate(ask.every(chosen), 1):
+                for column, cell in enumerate(_row(entry)):
+                    sheet.write(number, column, cell)
+    headers = {"Content-Disposition": f"attachment; filename={chosen.kind}s.xlsx"}
+    return Response(file.getvalue(), mimetype=WORKBOOK, headers=headers)
+
+
 def _row(entry: Entry) -> list[object]:
     message, features = entry.message(), entry.feature
     if isinstance(message, Incident | Event):
@@ -129,24 +161,25 @@ def _row(entry: Entry) -> list[object]:
     state = "" if entry.kind == "change" else "open" if entry.open else "ended"
     if isinstance(message, Incident):
         state = message.outcome or state
-    cells = (
+    times = (entry.began, entry.ended) if entry.timed else (None, None)
+    return [
         *(entry.reason if entry.kind == "notice" else entry.kind,),
-        *(entry.incident or getattr(message, "id", ""), entry.device, features),
+        *(entry.incident or entry.id, entry.device, features),
         *(state, entry.severity, entry.score),
-        *(format_time(at if entry.timed else None) for at in (entry.began, entry.ended)),
+        *(None if at is None else EPOCH + timedelta(microseconds=at) for at in times),
         *(entry.start_index, entry.end_index, entry.cause, entry.summary),
-    )
-    return [_inert(cell) if isinstance(cell, str) else cell for cell in cells]
+    ]
 
 
-def _inert(text: str) -> str:
+def _as_text(cell: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, and shows it as text after a quote.
 
-    >>> _inert("=cmd()"), _inert("pump-7")
-    ("'=cmd()", 'pump-7')
+    >>> _as_text("=cmd()"), _as_text("hall;=2+2"), _as_text("pump-7")
+    ("'=cmd()", "hall;'=2+2", 'pump-7')
     """
-    is_risky = text.lstrip().startswith(FORMULA_STARTS) or text.startswith(("\t", "\r", "\n"))
-    return f"'{text}" if is_risky else text
+    if isinstance(cell, datetime):
+        return format_time((cell - EPOCH) // datetime.resolution)
+    return FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def _group(group: Group) -> dict[str, object]:

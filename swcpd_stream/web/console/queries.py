@@ -47,6 +47,7 @@ class Entry(NamedTuple):
     end_index: int | None
     pace: int | None
     cause: str | None
+    id: str  # That of its latest message.
     packed: bytes
 
     @property
@@ -102,8 +103,7 @@ class Cluster(NamedTuple):
     open: bool
     rank: int | None
     entries: int
-    incident: str | None
-    summary: str
+    number: int
 
 
 @dataclass(frozen=True)
@@ -135,6 +135,7 @@ class Filter:
     since: int | None = None
     until: int | None = None
     sort: Sort = "worst"
+    upto: int | None = None  # The last entry's number, so that an export holds what a page showed.
 
     def where(self) -> tuple[str, list[object]]:
         tests: dict[str, object] = {
@@ -143,6 +144,7 @@ class Filter:
             "severity = ?": self.severity and SEVERITIES.index(self.severity),
             "began >= ?": self.since,
             "began < ?": self.until,
+            "+number <= ?": self.upto,
             "instr(folded, ?)": fold(self.device) or None,
             "instr(features, ?)": fold(self.feature) or None,
         }
@@ -151,7 +153,7 @@ class Filter:
 
 
 ENTRY = """SELECT e.number, kind, incident, device, feature, reason, summary, severity, score, open,
-    timed, began, ended, start_index, end_index, pace, cause, body
+    timed, began, ended, start_index, end_index, pace, cause, m.id, body
     FROM entries e JOIN messages m ON m.number = latest"""
 GROUP = "SELECT id, feature, began, ended, severity, score, devices, open_devices FROM groups"
 
@@ -175,6 +177,18 @@ class Queries:
     def incident(self, identity: str) -> Entry | None:
         row = self._db.execute(f"{ENTRY} WHERE incident = ?", (identity,)).fetchone()
         return row and Entry(*row)
+
+    def entry(self, number: int) -> Entry:
+        return self._load([(number,)])[0]
+
+    def change(self, identity: str) -> Entry | None:
+        row = self._db.execute(
+            f"{ENTRY} WHERE m.id = ? AND kind = 'change'", (identity,)
+        ).fetchone()
+        return row and Entry(*row)
+
+    def last_number(self) -> int:
+        return int(self._db.execute("SELECT max(number) FROM entries").fetchone()[0] or 0)
 
     def messages(self, entry: Entry) -> list[Message]:
         """Oldest first."""
@@ -253,7 +267,7 @@ class Queries:
             if first is not None:
                 rows = self._db.execute(
                     f"""SELECT kind, min({start}), max({end}), max(open), max(severity), count(*),
-                        max(incident), max(summary) {placed} GROUP BY kind, ({start} - ?) / ?""",
+                        max(number) {placed} GROUP BY kind, ({start} - ?) / ?""",
                     (*values, first, (last - first) // TIMELINE_STEPS + 1),
                 )
                 return timed, [Cluster(*row) for row in rows]

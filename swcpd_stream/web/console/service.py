@@ -27,8 +27,8 @@ from swcpd_stream.web.console.ingest import Ingest
 from swcpd_stream.web.console.paging import Policy
 from swcpd_stream.web.console.site import Site
 from swcpd_stream.web.console.store import Store
-from swcpd_stream.web.console.views import PACKAGE, page_routes, show
-from swcpd_stream.web.pages import content_security_policy
+from swcpd_stream.web.console.views import CONTENT_SECURITY_POLICY, page_routes, show
+from swcpd_stream.web.pages import STATIC
 
 log = structlog.get_logger()
 
@@ -115,15 +115,14 @@ def _prefix(observe: ObserveSettings) -> str:
 
 
 def make_app(site: Site) -> Flask:
-    app = Flask(__name__, static_folder=None)
+    app = Flask(__name__, static_folder=STATIC, static_url_path="/static")
     app.url_map.merge_slashes = False  # It would redirect, to an address without a proxy's prefix.
     app.register_blueprint(page_routes(site))
     app.register_blueprint(export_routes(site))
-    policy = content_security_policy("refresh.js", "zone.js", packages=(PACKAGE,))
 
     @app.after_request
     def protect(response: Response) -> Response:
-        response.headers["Content-Security-Policy"] = policy
+        response.headers["Content-Security-Policy"] = CONTENT_SECURITY_POLICY
         return response
 
     @app.errorhandler(HTTPException)

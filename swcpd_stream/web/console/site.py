@@ -64,6 +64,7 @@ def chosen_filter(arguments: Arguments, kind: Kind, sort: Sort) -> Filter:
         since=_time(arguments, "since"),
         until=_time(arguments, "until"),
         sort=choice(arguments, "sort", Sort) or sort,
+        upto=min(_whole(arguments, "upto", 0), MOST_OFFSET) or None,
     )
 
 

@@ -10,20 +10,24 @@ from urllib.parse import quote, urlencode
 
 from flask import Blueprint, Response, request
 from markupsafe import Markup
-from msgspec.structs import astuple
 from werkzeug.exceptions import NotFound
 
 from swcpd_stream.detection.incidents.updates import Culprit, View
-from swcpd_stream.events import BlamedFeature, Event, Excerpt, Incident, Message, parse_time
+from swcpd_stream.events import BlamedFeature, Event, Incident, Message
 from swcpd_stream.sentences import describe_culprit
-from swcpd_stream.web.charts import Mark, Size, Tone, incident_chart, timeline
+from swcpd_stream.web.charts import Size, Span, Tone, timeline
 from swcpd_stream.web.console.database import SECOND, SEVERITIES, wall_time
-from swcpd_stream.web.console.exports import as_csv
+from swcpd_stream.web.console.exports import MOST_ROWS, as_csv, as_workbook
 from swcpd_stream.web.console.queries import Cluster, Entry, Filter, Group, Queries, Slice
 from swcpd_stream.web.console.site import Site, choice, chosen_filter, chosen_slice
+from swcpd_stream.web.courses import Course, change_chart, incident_chart
 from swcpd_stream.web.pages import environment
 
 PACKAGE = "swcpd_stream.web.console"
+CONTENT_SECURITY_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:;"
+    " connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
+)
 ROWS = 50
 CARDS = 25
 FEW = 8
@@ -67,20 +71,32 @@ def page_routes(site: Site) -> Blueprint:
                 raise NotFound(
                     "No such incident is stored. It may be older than the console keeps."
                 )
-            messages = ask.messages(entry)
+            message, messages = entry.message(), ask.messages(entry)
+            assert isinstance(message, Incident)
             changes = ask.changes_within(entry, Slice(ROWS))
             return show(
                 site,
                 "incident.html",
                 entry=entry,
-                incident=entry.message(),
-                messages=messages,
-                charts=_large_charts(entry, messages, changes.items),
+                incident=message,
+                charts=_large_charts(message, messages, changes.items),
                 describe=_describe,
                 changes=changes,
                 earlier=ask.earlier_incidents(entry, Slice(FEW)),
                 group=entry.cause and ask.group(entry.cause),
             )
+
+    @routes.get("/changes/<path:identity>")
+    def change(identity: str) -> str:
+        with site.queries() as ask:
+            if not (entry := ask.change(identity)):
+                raise NotFound("No such change is stored. It may be older than the console keeps.")
+            event = entry.message()
+            assert isinstance(event, Event)
+            within = event.incident and ask.incident(event.incident)
+        course = Course.of(event.excerpt)
+        chart = course and change_chart(event, event.features[0], course)
+        return show(site, "change.html", event=event, chart=chart, within=within)
 
     @routes.get("/groups")
     def groups() -> str:
@@ -93,8 +109,17 @@ def page_routes(site: Site) -> Blueprint:
             if not (found := ask.group(identity)):
                 raise NotFound("No such group is stored. It may be older than the console keeps.")
             worst, members = _worst(ask, found), ask.members(found, _rows())
-        chart = _chart(worst.message(), found.feature, "large")
-        return show(site, "group.html", group=found, worst=worst, chart=chart, members=members)
+        message = worst.message()
+        assert isinstance(message, Incident)
+        return show(
+            site,
+            "group.html",
+            group=found,
+            worst=worst,
+            sentence=_describe(_blamed(message, found.feature), not worst.open),
+            chart=_chart(message, found.feature, "large"),
+            members=members,
+        )
 
     @routes.get("/devices")
     def devices() -> str:
@@ -111,7 +136,7 @@ def page_routes(site: Site) -> Blueprint:
                 site,
                 "device.html",
                 name=name,
-                timeline=_timeline(clusters, timed, is_live=site.progress is not None),
+                timeline=_timeline(ask, clusters, timed, is_live=site.progress is not None),
                 current=ask.open_of_device(name, Slice(FEW)),
                 entries=ask.of_device(name, _rows()),
             )
@@ -120,11 +145,16 @@ def page_routes(site: Site) -> Blueprint:
     def history() -> str:
         chosen = _chosen_history()
         with site.queries() as ask:
-            return show(site, "history.html", chosen=chosen, entries=ask.search(chosen, _rows()))
+            entries, last = ask.search(chosen, _rows()), ask.last_number()
+        return show(site, "history.html", chosen=chosen, entries=entries, last=last, most=MOST_ROWS)
 
     @routes.get("/history.csv")
     def history_csv() -> Response:
         return as_csv(site, _chosen_history())
+
+    @routes.get("/history.xlsx")
+    def history_workbook() -> Response:
+        return as_workbook(site, _chosen_history())
 
     @routes.get("/refused")
     def refused() -> str:
@@ -142,6 +172,8 @@ def show(site: Site, template: str, **values: object) -> str:
         "now": wall_time(),
         "path": request.path,
         "asked": request.args,
+        "refreshes": True,
+        "page_of": _page_of,
         "link": link,
         "here": _here,
         "small_chart": _small_chart,
@@ -185,57 +217,48 @@ def _small_chart(entry: Entry, feature: str | None = None) -> Markup:
     return _chart(entry.message(), feature, "small")
 
 
-def _chart(incident: Message, feature: str | None, size: Size) -> Markup:
-    """Of that feature if it can be drawn, and else of the first that can."""
+def _chart(incident: Message, name: str | None, size: Size) -> Markup:
+    """Of that feature, or without one of the feature that its sentence is about."""
     assert isinstance(incident, Incident)
-    for blamed in sorted(incident.features, key=lambda one: one.name != feature):
-        if blamed.excerpt and _is_drawable(blamed.excerpt):
-            return incident_chart(incident, blamed.name, blamed.excerpt, size=size)
-    return Markup()
+    feature = _blamed(incident, name)
+    course = Course.of(feature.excerpt)
+    return incident_chart(incident, feature, course, size) if course else Markup()
+
+
+def _blamed(incident: Incident, name: str | None) -> BlamedFeature:
+    return next((one for one in incident.features if one.name == name), incident.features[0])
 
 
 def _large_charts(
-    entry: Entry, messages: Sequence[Message], changes: Iterable[Entry]
+    incident: Incident, messages: Sequence[Message], changes: Iterable[Entry]
 ) -> dict[str, Markup]:
-    incident = entry.message()
-    assert isinstance(incident, Incident)
-    excerpts: dict[str, Excerpt] = {}
-    for message in messages:
-        for feature in message.features if isinstance(message, Incident) else ():
-            if feature.excerpt and _is_drawable(feature.excerpt):
-                excerpts[feature.name] = _joined(excerpts.get(feature.name), feature.excerpt)
+    """An ending may have no excerpt. It is then drawn from the last message that had one."""
+    told = (
+        one for earlier in messages if isinstance(earlier, Incident) for one in earlier.features
+    )
+    excerpts = {one.name: one.excerpt for one in told if one.excerpt}
     events = [event for event in map(Entry.message, changes) if isinstance(event, Event)]
-    marks = [(event.change_time, event.change_index, event.summary) for event in events]
-    return {
-        feature.name: incident_chart(incident, feature.name, excerpts[feature.name], changes=marks)
-        for feature in incident.features
-        if feature.name in excerpts
-    }
+    charts = {}
+    for feature in incident.features:
+        if course := Course.of(excerpts.get(feature.name)):
+            moments = [
+                Span(at, None, event.summary, href=link("changes", event.id))
+                for event in events
+                if (at := course.place(event.change_time, event.change_index)) <= course.x[-1]
+            ]
+            charts[feature.name] = incident_chart(incident, feature, course, others=moments)
+    return charts
 
 
-def _is_drawable(excerpt: Excerpt) -> bool:
-    """One odd message must not take down the page that lists all the others."""
-    try:
-        times = [time and parse_time(time) for time in excerpt.time]
-    except ValueError:
-        return False
-    return len(times) > 0 and all(len(column) == len(times) for column in astuple(excerpt))
-
-
-def _joined(earlier: Excerpt | None, later: Excerpt) -> Excerpt:
-    """An excerpt is bounded, so an earlier message shows the start in more detail."""
-    if earlier is None:
-        return later
-    known = sum(index <= earlier.index[-1] for index in later.index)
-    pairs = zip(astuple(earlier), astuple(later), strict=True)
-    return Excerpt(*(first + second[known:] for first, second in pairs))
-
-
-def _timeline(clusters: Sequence[Cluster], timed: bool, is_live: bool) -> Markup:
+def _timeline(ask: Queries, clusters: Sequence[Cluster], timed: bool, is_live: bool) -> Markup:
     if not clusters:
         return Markup()
     lanes = {
-        title: [_mark(cluster) for cluster in clusters if cluster.kind == kind]
+        title: [
+            _span(cluster, ask.entry(cluster.number))
+            for cluster in clusters
+            if cluster.kind == kind
+        ]
         for kind, title in LANES.items()
     }
     first = min(cluster.start for cluster in clusters)
@@ -247,11 +270,17 @@ def _timeline(clusters: Sequence[Cluster], timed: bool, is_live: bool) -> Markup
     return timeline("The device's history", (first - room, last + room), lanes, timed=timed)
 
 
-def _mark(cluster: Cluster) -> Mark:
+def _span(cluster: Cluster, entry: Entry) -> Span:
+    """`entry` is one of the cluster's."""
     tone: Tone = "notice" if cluster.kind == "notice" else "change"
     if cluster.rank is not None:
         tone = SEVERITIES[cluster.rank]
     more = f" (and {cluster.entries - 1:,} more)" if cluster.entries > 1 else ""
     end = math.inf if cluster.open else cluster.end and max(cluster.end, cluster.start)
-    href = cluster.incident and link("incidents", cluster.incident)
-    return Mark(cluster.start, end, cluster.summary + more, tone, href)
+    return Span(cluster.start, end, entry.summary + more, tone, _page_of(entry))
+
+
+def _page_of(entry: Entry) -> str | None:
+    if entry.kind == "change":
+        return link("changes", entry.id)
+    return entry.incident and link("incidents", entry.incident)

@@ -18,7 +18,7 @@
         const text = `${row.firstElementChild.textContent} ${row.dataset.features}`.toLowerCase();
         row.hidden = !words.every(word => text.includes(word));
       }
-      list.append(...rows);
+      if (rows.some((row, n) => row !== list.children[n + 1])) list.append(...rows);
       const shown = rows.filter(row => !row.hidden).length, count = list.querySelector("[role=status]");
       count.textContent = shown < rows.length ? `${shown} of ${rows.length} match.` : "";
     }
@@ -27,6 +27,7 @@
   function reveal(id) {
     const row = document.getElementById(id);
     if (!row?.matches(".finding")) return;
+    if (row.hidden) form.reset();
     row.hidden = false;
     row.open = true;
     row.scrollIntoView();
@@ -36,6 +37,7 @@
   form.hidden = false;
   form.elements.words.addEventListener("input", choose);
   form.elements.order.addEventListener("change", choose);
+  form.addEventListener("reset", () => setTimeout(choose));
   form.addEventListener("submit", event => event.preventDefault());
   addEventListener("hashchange", () => reveal(location.hash.slice(1)));
   reveal(location.hash.slice(1));

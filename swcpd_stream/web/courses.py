@@ -1,0 +1,119 @@
+"""The course of one feature against its band, and the charts of findings that are made of it."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+from msgspec.structs import asdict
+from numpy.typing import NDArray
+
+from swcpd_stream.events import BlamedFeature, Event, Excerpt, Feature, Incident, Window, parse_time
+from swcpd_stream.web.charts import Line, Size, Span, Style, Values, advances, chart, floats
+
+
+class Course(NamedTuple):
+    """A point stands for the readings up to the next. All are equally long, and NaN is unknown."""
+
+    position: Values  # The index of its first reading.
+    time: Values
+    value: Values
+    least: Values
+    most: Values
+    low: Values  # The band that held then.
+    high: Values
+
+    @classmethod
+    def of(cls, excerpt: Excerpt | Window | None) -> "Course | None":
+        """None unless it can be drawn: one odd message must not take down a page of others."""
+        if not excerpt or not excerpt.index:
+            return None
+        told = asdict(excerpt)
+        spread = [told.get(end) or excerpt.value for end in ("min", "max")]
+        band = [told.get(end, [None] * len(excerpt.value)) for end in ("low", "high")]
+        try:
+            times = [parse_time(time) if time else None for time in excerpt.time]
+            rows = [excerpt.index, times, excerpt.value, *spread, *band]
+            return cls(*floats(np.array(rows, np.float64)))
+        except (ValueError, OverflowError):
+            return None
+
+    @property
+    def timed(self) -> bool:
+        return advances(self.time)
+
+    @property
+    def x(self) -> Values:
+        return self.time if self.timed else self.position
+
+    def place(self, time: str | None, index: int) -> float:
+        """Where a reading lies on `x`."""
+        if not self.timed:
+            return index
+        return parse_time(time) if time else float(np.interp(index, self.position, self.time))
+
+    def part(self, chosen: NDArray[np.bool_]) -> "Course":
+        return Course(*(column[chosen] for column in self))
+
+    def then(self, later: "Course") -> "Course":
+        """With what `later` knows of the time since."""
+        is_new = later.time > self.time[-1] if self.timed else later.position > self.position[-1]
+        return Course(*map(np.concatenate, zip(self, later.part(is_new), strict=True)))
+
+    def chart(
+        self,
+        title: str,
+        spans: Iterable[Span],
+        size: Size = "large",
+        style: Style = "accent",
+        worst: tuple[float, float] | None = None,
+        beside: Iterable[Line] = (),
+    ) -> Markup:
+        spread = (self.least, self.most) if (self.least < self.most).any() else None
+        return chart(
+            title,
+            self.x,
+            [Line("read", self.value, style, spread), *beside],
+            timed=self.timed,
+            indices=self.position,
+            expected=None if np.isnan(self.low).all() else (self.low, self.high),
+            spans=spans,
+            worst=worst,
+            size=size,
+        )
+
+
+def incident_chart(
+    incident: Incident,
+    feature: BlamedFeature,
+    course: Course,
+    size: Size = "large",
+    others: Iterable[Span] = (),
+) -> Markup:
+    """A blamed feature against its band, with a ring around the reading in its sentence."""
+    start, end = course.place(incident.start_time, incident.start_index), math.inf
+    if incident.end_index is not None:
+        end = max(start, course.place(incident.end_time, incident.end_index))
+    elif incident.state == "ended":
+        end = max(start, course.x[-1])
+    span = Span(start, end, incident.summary, incident.severity)
+    title = f"{feature.name} against what was expected"
+    return course.chart(title, [span, *others], size, worst=_worst(feature, course))
+
+
+def change_chart(event: Event, feature: Feature, course: Course) -> Markup:
+    start = course.place(event.change_time, event.change_index)
+    found = course.place(event.detected_time, event.detected_index)
+    span = Span(start, max(start, found), "From the change to its detection")
+    means = np.where(course.position < event.change_index, feature.before.mean, feature.after.mean)
+    beside = [Line("mean", means, "change", shape="dashed")] if feature.kind == "level" else []
+    return course.chart(f"{feature.name} around the change", [span], beside=beside)
+
+
+def _worst(feature: BlamedFeature, course: Course) -> tuple[float, float] | None:
+    """Of the points that have the sentence's band, the one nearest to its value."""
+    band, value = feature.expected, feature.value
+    apart = np.maximum(course.least - value, value - course.most).clip(0)
+    apart[(course.low != band.low) | (course.high != band.high)] = np.nan
+    return None if np.isnan(apart).all() else (float(course.x[np.nanargmin(apart)]), value)
