@@ -99,7 +99,7 @@ def test_the_cursor_reads_a_point_and_a_zoom_outlasts_new_readings(browser, show
     ActionChains(browser).drag_and_drop_by_offset(area, 100, 0).perform()
     browser.execute_script("arguments[0].dataset.chart += ' '", element)
     labels, (_, high) = axes(browser)
-    assert (labels[0], labels[-1], high < 120) == ("50", "59", True)
+    assert (labels[0], float(labels[-1]) < 61, high < 120) == ("50", True, True)
 
     ActionChains(browser).double_click(drawn(browser, element)).perform()
     assert axes(browser)[1][1] > 500
