@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from swcpd_stream.text import printable
 
 Values = NDArray[np.float64]
-Style = Literal["accent", "blamed", "ink", "bad", "peer", "change", "good"]  # In style.css.
+Style = Literal["accent", "blamed", "ink", "bad", "peer", "change", "said"]  # In style.css.
 Tone = Literal["change", "warning", "critical", "notice", "said"]
 Size = Literal["small", "row", "large", "tall"]
 
@@ -37,7 +37,7 @@ class Line:
     values: Values
     style: Style = "accent"
     spread: tuple[Values, Values] | None = None
-    shape: Literal["line", "thin", "dashed", "bars", "dots"] = "line"
+    shape: Literal["line", "dashed", "bars", "dots"] = "line"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from markupsafe import Markup
 from swcpd_stream.events import format_time
 from swcpd_stream.sentences import describe_sample
 from swcpd_stream.text import counted, printable
+from swcpd_stream.web.cohorts import cohort_charts, picked_out
 
 STATIC = Path(__file__).parent / "static"
 
@@ -32,6 +33,7 @@ def environment(*packages: str) -> jinja2.Environment:
     )
     made.filters |= {"number": number, "when": when, "duration": duration, "counted": counted}
     made.filters |= {"iso": format_time, "moments": describe_sample}
+    made.globals |= {"cohort_charts": cohort_charts, "picked_out": picked_out}
     return made
 
 

@@ -65,7 +65,8 @@ def middle(element):
 
 def test_a_change_is_marked_where_it_began_and_explained(tmp_path, browser):
     rows = [*pump_rows(600, change=450), "broken"]
-    status, (*_, event), _ = detect(write(tmp_path, table(rows)), "--report", tmp_path / "r.html")
+    file = write(tmp_path, table(rows))
+    status, (event,), _ = detect(file, "--no-incidents", "--report", tmp_path / "r.html")
     browser.get((tmp_path / "r.html").as_uri())
     assert (status, console_errors(browser)) == (0, [])
     assert event["summary"] in text_of(browser)

@@ -123,7 +123,7 @@ class LineChart extends HTMLElement {
       if (least) area(most, least, style, "44", 0.5);
       add(values, style, {
         dashed: {dash: [5, 4]},
-        thin: {width: 1},
+        line: style === "peer" ? {width: 1} : lines.length > 2 ? {width: 2.2} : {},
         bars: {paths: uPlot.paths.stepped({align: 1}), fill: this.#colour(style, "55"), width: 1},
         dots: {paths: () => null, points: {show: true, filter: null, size: 5, fill: this.#colour(style, "aa")}},
       }[shape]);
