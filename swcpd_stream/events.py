@@ -111,7 +111,7 @@ class BlamedFeature(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """How one feature left its normal. A counter is given by its rate."""
 
     name: str
-    view: Annotated[str, Meta(description="range, schedule, relation, given, move or drift.")]
+    view: Annotated[str, Meta(description="Which normal it left, such as range or schedule.")]
     contribution: Annotated[float, Meta(ge=0, le=1)]
     value: float
     expected: Band

@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from typing import Protocol
 
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate
+from swcpd_stream.detection.incidents.views import VIEWS
+from swcpd_stream.detection.incidents.views.base import Words
 from swcpd_stream.detection.results import FeatureChange
 from swcpd_stream.detection.settings import Method
 
@@ -111,13 +113,9 @@ def _describe_change(change: FeatureChange, is_angle: bool) -> str:
 def describe_culprit(culprit: Culprit, over: bool) -> str:
     name, per = _subject(culprit)
     value, band = describe_band(culprit.value, culprit.low, culprit.high)
-    why = {
-        "schedule": " at this time of day",
-        "move": " from the readings just before",
-        "drift": " as in its first weeks",
-    }.get(culprit.view, f" for its {_listed(culprit.against)}" if culprit.against else "")
-    verbs = ("has crept to", "crept to") if culprit.view == "drift" else ("is", "was")
-    return f"{name} {verbs[over]} {value}{per}, expected {band}{why}"
+    against = _listed(culprit.against) if culprit.against else ""
+    view = next((view for view in VIEWS if culprit.view in view.labels), VIEWS[0])
+    return view.sentence(culprit, Words(name, value + per, band, against, over))
 
 
 def _subject(feature: FeatureChange | Culprit) -> tuple[str, str]:

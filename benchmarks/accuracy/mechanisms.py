@@ -9,7 +9,9 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.accuracy.fleets import load_fleet, score
-from swcpd_stream.detection.incidents import constants
+from swcpd_stream.detection.incidents import constants, ranking
+from swcpd_stream.detection.incidents.views import drift, envelope, profile, relation
+from swcpd_stream.detection.incidents.views import range as whole
 from tests.support.machines import DAY, HEALTHY, Machine, incidents_of
 
 MACHINES = 10  # Of each kind.
@@ -24,6 +26,7 @@ FAULTS = (
     lambda machine: machine.too_hot(machine.span(22, 0, 20), by=1),  # It hovers near the edge.
     lambda machine: machine.too_hot(machine.seconds // (5 * DAY) % 2 == 1, by=20),  # Two modes.
 )
+MODULES = (constants, ranking, envelope, whole, profile, relation, drift)
 # The constants that turn each off.
 WITHOUT = {
     "nothing": {},
@@ -37,7 +40,6 @@ WITHOUT = {
     "the margin for a brief excursion": {"BRIEF_MARGIN": 0},
     "the margin for youth": {"YOUNG": 0},
     "the limit on an edge's rise": {"RISE_A_DAY": 1e9},
-    "a young relation's fading": {"EARLY_FADING": 0},
     "hysteresis": {"HOLD": 1},
     "habits": {"HABIT_WITHIN": (0, -1)},
     "modes": {"MODE_SHARE": math.inf, "MODES_WITHIN": (0, -1)},
@@ -56,7 +58,8 @@ def rows(labels: Sequence[Path], seed: int) -> Iterator[list[str]]:
     for name, changed in WITHOUT.items():
         with ExitStack() as stack:
             for constant, value in changed.items():
-                stack.enter_context(patch.object(constants, constant, value))
+                for module in [module for module in MODULES if hasattr(module, constant)]:
+                    stack.enter_context(patch.object(module, constant, value))
             found, others = np.sum([_simulated(kind) for kind in faulty + healthy], axis=0)
             results = [score(fleet) for fleet in fleets]
         f1 = np.mean([result.tally.f1 for result in results])
@@ -68,7 +71,7 @@ def rows(labels: Sequence[Path], seed: int) -> Iterator[list[str]]:
 
 
 def _critical(scores: Sequence[float]) -> int:
-    return sum(score >= constants.CRITICAL for score in scores)
+    return sum(score >= ranking.CRITICAL for score in scores)
 
 
 def _simulated(recordings: list) -> tuple[int, int]:

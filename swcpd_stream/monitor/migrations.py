@@ -67,8 +67,18 @@ def _from_1_to_2(sections: dict[str, Arrays]) -> None:
 
 def _from_2_to_3(sections: dict[str, Arrays]) -> None:
     _gather_counters(sections)
+    if "edge" in sections.get("incidents", {}):
+        _split_views(sections["incidents"])
     if "latched" in sections.get("changes", {}):  # The paper's method no longer keeps its gaps.
         del sections["changes"]["missing"]
+
+
+def _split_views(columns: Arrays) -> None:
+    """The envelopes of three views shared their columns."""
+    for part in ("age", "centre", "sway", "margin", "usual", "edge", "excursion"):
+        shared = columns.pop(part)
+        for number, view in enumerate(("range", "profile", "relation")):
+            columns[f"{view}_{part}"] = shared[..., number, :]
 
 
 def _gather_counters(sections: dict[str, Arrays]) -> None:

@@ -1,8 +1,8 @@
 """The long memory: what is normal for each device, and when it is outside that.
 
-Readings are summarised in blocks (`blocks`). Each view of a block (`scores`) is held against an
-envelope of all that it has done before (`envelopes`), and the scores open and end incidents
-(`lifecycle`). What is normal changes only at the end of an epoch of 32 blocks (`learning`).
+Readings are summarised in blocks (`blocks`). Each of the `views` says what it expects of a block,
+and the `scores` against that open and end incidents (`lifecycle`). What is normal changes only at
+the end of an epoch of 32 blocks (`learning`).
 """
 
 from swcpd_stream.detection.incidents.pool import IncidentPool

@@ -7,13 +7,13 @@ import numpy as np
 from swcpd_stream.detection.batched import Array, last_valid
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.counter_rates import COUNTER, count_rates
-from swcpd_stream.detection.incidents.schedules import minute_of_week
 from swcpd_stream.detection.incidents.state import (
     NO_MINUTE,
     read_cells,
     write,
     write_cells,
 )
+from swcpd_stream.detection.incidents.week import minute_of_week
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
 
@@ -26,6 +26,9 @@ class Blocks:
     high: Array  # The second largest.
     time: Array  # (blocks, devices)
     minute: Array  # Of the local week.
+    epoch: Array  # (devices,): its number.
+    # (readings, devices, features), less `origin`, with counters as rates. The ring keeps none.
+    readings: Array | None = None
 
     def middle(self) -> Array:
         """The median, or NaN where one wild reading could move it."""
@@ -34,7 +37,10 @@ class Blocks:
         return middle
 
     def of(self, devices: Array) -> "Blocks":
-        return Blocks(*(field.take(devices, axis=1) for field in vars(self).values()))
+        own = (one.take(devices, axis=1) for one in (self.low, self.high, self.time, self.minute))
+        low, high, time, minute = own
+        readings = None if self.readings is None else self.readings.take(devices, axis=1)
+        return Blocks(low, high, time, minute, self.epoch[devices], readings)
 
 
 def summarise(table: Table, rows: Rows, times: Array, values: Array, timezone: str) -> Blocks:
@@ -52,7 +58,8 @@ def summarise(table: Table, rows: Rows, times: Array, values: Array, timezone: s
         low, high = _middle_two(series[1:])
     write(table, "last_signal", rows, held[-1])
     _note_finest_move(table, rows, held)
-    return Blocks(low, high, times[c.STAMP :: c.BLOCK], _minutes(table, rows, times, timezone))
+    minutes, epoch = _minutes(table, rows, times, timezone), table["blocks"].take(rows) // c.EPOCH
+    return Blocks(low, high, times[c.STAMP :: c.BLOCK], minutes, epoch, series[1:])
 
 
 def keep(table: Table, rows: Rows, first: Array, blocks: Blocks, last: Array | None = None) -> None:
@@ -73,7 +80,7 @@ def recall(table: Table, rows: Rows, numbers: Array) -> Blocks:
     cells = numbers % c.EPOCH
     low, high = (read_cells(table, name, rows, cells) for name in ("low", "high"))
     time, minute = (table[name].take(rows * c.EPOCH + cells) for name in ("time", "minute"))
-    return Blocks(low, high, time, minute)
+    return Blocks(low, high, time, minute, (table["blocks"].take(rows) - 1) // c.EPOCH)
 
 
 def _origins(table: Table, rows: Rows, values: Array) -> Array:

@@ -11,25 +11,25 @@ from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
 from swcpd_stream.detection.incidents.counter_rates import COUNTER
 from swcpd_stream.detection.incidents.lifecycle import stamps
-from swcpd_stream.detection.incidents.relations import partners
-from swcpd_stream.detection.incidents.schedules import NO_DRIVER
-from swcpd_stream.detection.incidents.scores import residuals
-from swcpd_stream.detection.incidents.state import DRIFT, PROFILE, RANGE, RELATION, read
-from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, Trace, View
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from swcpd_stream.detection.incidents.scores import expect, shown
+from swcpd_stream.detection.incidents.state import Devices, read
+from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, Trace
+from swcpd_stream.detection.incidents.views import VIEWS
 from swcpd_stream.detection.pool import NO_TIME, Names
-from swcpd_stream.detection.table import Rows, Table
 
-_VIEWS: tuple[View, ...] = ("range", "schedule", "relation", "drift")
+_BY_CODE = {view.code: view for view in VIEWS}
 
 
 def describe(
-    table: Table, rows: Rows, names: Sequence[Names], driver: Array, outcome: Outcome | None
+    devices: Devices, names: Sequence[Names], outcome: Outcome | None
 ) -> list[IncidentUpdate]:
     """The next update of each row's incident, which ends it if there is an `outcome`."""
+    table, rows = devices.table, devices.rows
     blame = np.where(table["member"][rows], table["blame"][rows], 0).astype(np.float64)
     order = np.argsort(-blame, axis=1, kind="stable")[:, : c.MOST_CULPRITS]
     counts = np.count_nonzero(blame, axis=1).tolist()
-    traces = _traces(table, rows, driver, order[:, : c.EXCERPTS], counts)
+    traces = _traces(devices, order[:, : c.EXCERPTS], counts)
     ends = table["newest"][rows]
     if outcome == "recovered":
         ends = stamps(table, rows, table["last_outside"][rows] + 1)
@@ -40,9 +40,7 @@ def describe(
         squares = [blame[device, feature].item() ** 2 for feature in features]
         excerpts = traces[device] + [None] * (len(features) - len(traces[device]))
         culprits = tuple(
-            _culprit(
-                table, row, names[device], driver[device], feature, square / sum(squares), trace
-            )
+            _culprit(devices, device, names[device], feature, square / sum(squares), trace)
             for feature, square, trace in zip(features, squares, excerpts, strict=True)
         )
         number, score = int(table["updates"][row]), float(table["score"][row])
@@ -52,7 +50,7 @@ def describe(
                 "ended" if outcome else "updated" if number else "open",
                 outcome,
                 number,
-                "critical" if score >= c.CRITICAL else "warning",
+                "critical" if score >= CRITICAL else "warning",
                 score,
                 *_moment(table["start"][row]),
                 *_moment(table["detected"][row]),
@@ -66,20 +64,15 @@ def describe(
 
 
 def _culprit(
-    table: Table,
-    row: int,
+    devices: Devices,
+    device: int,
     names: Names,
-    driver: int,
     feature: int,
     contribution: float,
     excerpt: Trace | None,
 ) -> Culprit:
-    view = int(table["worst_view"][row, feature])
-    label, against = _VIEWS[view], []
-    if view == RELATION:
-        against = partners(table, row, feature)
-    elif view == PROFILE and driver != NO_DRIVER:
-        label, against = "given", [driver]
+    table, row = devices.table, devices.rows[device]
+    label, against = _BY_CODE[table["worst_view"][row, feature]].explain(devices, device, feature)
     rate_per: Literal["second", "reading"] | None = None
     if table["kind"][row, feature] == COUNTER:
         rate_per = "second" if table["timed"][row] else "reading"
@@ -90,11 +83,9 @@ def _culprit(
     )
 
 
-def _traces(
-    table: Table, rows: Rows, driver: Array, features: Array, counts: list[int]
-) -> list[list[Trace | None]]:
+def _traces(devices: Devices, features: Array, counts: list[int]) -> list[list[Trace | None]]:
     """The trail that leads up to the ring, and then the ring, against today's band."""
-    blocks = table["blocks"][rows]
+    table, rows, blocks = devices.table, devices.rows, devices["blocks"]
     recent = blocks - c.EPOCH + np.arange(c.EPOCH)[:, None]
     older = table["start_block"][rows] + np.array(c.TRAIL)[:, None]
     ring, trail = recall(table, rows, recent), read(table, "trail", rows)
@@ -103,10 +94,11 @@ def _traces(
         np.concatenate([trail, ring.high]),
         np.concatenate([table["trail_time"][rows].T, ring.time]),
         np.concatenate([table["trail_minute"][rows].T, ring.minute]),
+        ring.epoch,
     )
     index = table["index_offset"][rows] + np.concatenate([older, recent]) * c.BLOCK + c.STAMP
     drawn = np.concatenate([older < recent[0], np.ones_like(recent, bool)]) & (index >= 0)
-    series = _series(table, rows, driver, points, features)
+    series = _series(devices, points, features)
 
     traces: list[list[Trace | None]] = []
     for device, count in enumerate(counts):
@@ -123,25 +115,19 @@ def _traces(
     return traces
 
 
-def _series(table: Table, rows: Rows, driver: Array, points: Blocks, features: Array) -> Array:
+def _series(devices: Devices, points: Blocks, features: Array) -> Array:
     """The value, low and high of `features` (devices, n), as (devices, n, 3, points)."""
-    epoch = (table["blocks"][rows] - 1) // c.EPOCH
-    seen = residuals(table, rows, driver, points, epoch, whole=True)
-    own = rows[:, None], features
-    view = table["worst_view"][own]
-    drifts = view == DRIFT
-    view = np.where(drifts, RANGE, view)
-    cells = np.arange(len(points.time))[:, None, None], np.arange(len(rows))[:, None], features
-    edges, limits = (
-        np.moveaxis(table["edge"][rows[:, None], :, one, features], -1, 0) for one in (view, RANGE)
-    )
-    low, high = seen.band(view, cells, edges, limits)
-    least, most = points.low[cells], points.high[cells]
-    farthest = np.where(most > high, most, np.where(least < low, least, (least + most) / 2))
-    value = np.where(drifts, (least + most) / 2, seen.shown(view, cells, farthest))
-    reference = table["reference"][rows[:, None], :, features]
-    low, high = np.where(drifts, reference[..., 0], low), np.where(drifts, reference[..., 1], high)
-    return np.asarray((np.stack([value, low, high]) + table["origin"][own]).transpose(2, 3, 0, 1))
+    table, own = devices.table, (devices.rows[:, None], features)
+    cells = ..., np.arange(len(features))[:, None], features
+    expected, codes = expect(devices, points, again=True), table["worst_view"][own]
+    middle = (points.low[cells] + points.high[cells]) / 2
+    band = table["worst"][own[0], 1:, features]
+    series = np.array(np.broadcast_arrays(middle, band[..., 0], band[..., 1]))
+    for view, numbers in zip(expected, shown(expected, points.low.shape), strict=True):
+        least, most, low, high = numbers[cells]
+        value = np.where(most > high, most, np.where(least < low, least, (least + most) / 2))
+        np.copyto(series, [value, low, high], where=codes == view.code)
+    return np.asarray((series + table["origin"][own]).transpose(2, 3, 0, 1))
 
 
 def _moment(stored: Array) -> tuple[int, int | None]:

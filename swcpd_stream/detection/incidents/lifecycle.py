@@ -9,8 +9,9 @@ from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import keep, recall
 from swcpd_stream.detection.incidents.buffering import Run
 from swcpd_stream.detection.incidents.learning import count_recurrences
-from swcpd_stream.detection.incidents.scores import Residuals, Scores
-from swcpd_stream.detection.incidents.state import DOWN, DRIFT, RANGE, UP
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from swcpd_stream.detection.incidents.scores import Scores, shown
+from swcpd_stream.detection.incidents.state import DOWN, UP
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
@@ -24,10 +25,8 @@ _TRAIL = np.array(c.TRAIL)[:, None]
 class Tracker:
     """The incidents of one run. `at` is an array of places among the scored's devices."""
 
-    def __init__(
-        self, table: Table, run: Run, seen: Residuals, scored: Scores, announce: Announce
-    ) -> None:
-        self.table, self.run, self.seen, self.scored = table, run, seen, scored
+    def __init__(self, table: Table, run: Run, scored: Scores, announce: Announce) -> None:
+        self.table, self.run, self.scored = table, run, scored
         self.announce = announce
         self.rows, self.first = run.rows[scored.devices], run.first[scored.devices]
         self.length = len(scored.score)
@@ -72,8 +71,8 @@ class Tracker:
         joins = ahead & self.scored.confirmed[:, at] & (total(accused & ~members) > 0)
         outside = joins | ahead & (total((score >= c.HOLD) & members) > 0)
         last = running(np.maximum, table["last_outside"][rows], numbers * outside)
-        ranks = running(np.maximum, table["score"][rows], 1 + self.scored.size[:, at] * outside)
-        worsens = ahead & (ranks >= c.CRITICAL) & (table["score"][rows] < c.CRITICAL)
+        ranks = running(np.maximum, table["score"][rows], self.scored.rank[:, at] * outside)
+        worsens = ahead & (ranks >= CRITICAL) & (table["score"][rows] < CRITICAL)
         recovers = ahead & (numbers - last >= c.CALM)
         transitions = joins | worsens | recovers
         place = np.where(transitions.any(axis=0), transitions.argmax(axis=0), self.length - 1)
@@ -102,21 +101,17 @@ class Tracker:
         if not len(which):
             return
         place, devices = blame[:, which, features].argmax(axis=0), at[which]
-        rows, cells = self.rows[devices], (place, scored.devices[devices], features)
-        scores = scored.by_view[:, place, devices, features]
-        # The plainest view that is out explains best.
-        view = np.where(scores[RANGE] >= 1, RANGE, scores.argmax(axis=0))
-        edges = table["edge"][rows, :, view, features].T
-        low, high = self.seen.band(view, cells, edges, table["edge"][rows, :, RANGE, features].T)
-        beyond = self.seen.values[:, view, *cells] - edges
-        blocks, own = scored.blocks, (place, devices, features)
-        value = np.where(beyond[UP] > beyond[DOWN], blocks.high[own], blocks.low[own])
-        worst = np.column_stack([self.seen.shown(view, cells, value), low, high])
-
-        drifts = table["drift"][rows, features] > scores.max(axis=0)
-        daily = [table["day_mean"][rows, features], table["reference"][rows, :, features]]
-        table["worst"][rows, :, features] = np.where(drifts[:, None], np.column_stack(daily), worst)
-        table["worst_view"][rows, features] = np.where(drifts, DRIFT, view)
+        rows, sides = self.rows[devices], scored.by_view[:, :, place, devices, features]
+        scores = np.fmax(np.fmax(sides[:, UP], sides[:, DOWN]), 0)
+        # The plainest view that is out explains best, unless one that is not direct is farther.
+        view = scores.argmax(axis=0)
+        direct = np.array([one.direct for one in scored.expected])
+        view[(scores[0] >= 1) & direct[view]] = 0
+        numbers = shown(scored.expected, scored.score.shape)[view, :, place, devices, features]
+        above, below = sides[view, :, np.arange(len(view))].T
+        numbers[:, 1] = np.where(above > below, numbers[:, 1], numbers[:, 0])
+        table["worst"][rows, :, features] = numbers[:, 1:]
+        table["worst_view"][rows, features] = np.array([one.code for one in scored.expected])[view]
         table["blame"][rows, features] = most[which, features]
 
     def _tell(self, at: Array, place: Array, outcome: Outcome | None) -> None:

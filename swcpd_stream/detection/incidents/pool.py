@@ -9,27 +9,30 @@ from numpy.typing import NDArray
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents import envelopes, learning, lifecycle
+from swcpd_stream.detection.incidents import learning, lifecycle
 from swcpd_stream.detection.incidents.blocks import keep, summarise
 from swcpd_stream.detection.incidents.buffering import CHUNK, Run, runs
 from swcpd_stream.detection.incidents.evidence import describe
-from swcpd_stream.detection.incidents.relations import forget_relations
-from swcpd_stream.detection.incidents.schedules import NO_DRIVER
-from swcpd_stream.detection.incidents.scores import residuals, score_blocks
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from swcpd_stream.detection.incidents.scores import score_blocks
 from swcpd_stream.detection.incidents.settings import IncidentSettings
-from swcpd_stream.detection.incidents.state import PROFILE, RELATION, columns
+from swcpd_stream.detection.incidents.state import NO_DRIVER, Devices, columns
 from swcpd_stream.detection.incidents.updates import IncidentUpdate, OpenIncidents, Outcome
+from swcpd_stream.detection.incidents.views import VIEWS
 from swcpd_stream.detection.pool import FeatureTable, Names
 from swcpd_stream.detection.table import Rows, Table
 
 Found = list[tuple[int, IncidentUpdate]]
+
+_MARGINS = "range_margin", "profile_margin"  # A device with a driver has only the second.
 
 
 class IncidentPool(FeatureTable):
     """`table` holds all that decides an incident. Its layout depends on the width alone."""
 
     def __init__(self, settings: IncidentSettings, width: int) -> None:
-        super().__init__(width, Table(columns(width)))
+        own = {name: column for view in VIEWS for name, column in view.columns(width).items()}
+        super().__init__(width, Table(columns(width) | own))
         self.settings = settings
         # By name set: the driver's place, and a hash of what the profile is laid over.
         self._drivers = np.zeros(0, np.intp)
@@ -48,9 +51,8 @@ class IncidentPool(FeatureTable):
 
     def adopt(self, names: Names, narrow: Self, narrow_row: int) -> int:
         row = super().adopt(names, narrow, narrow_row)
-        if self.width > c.GROUP:  # Its groups have moved.
-            forget_relations(self.table, np.array([row]))
-            envelopes.forget_view(self.table, np.array([row]), RELATION)
+        for view in VIEWS:
+            view.regroup(self._devices(np.array([row])))
         return row
 
     def update(
@@ -88,7 +90,8 @@ class IncidentPool(FeatureTable):
 
     def is_warm(self, rows: Rows) -> NDArray[np.bool_]:
         """Whether each device has learnt enough to raise an incident."""
-        return np.asarray((self.table["margin"].take(rows, axis=0) > 0).any(axis=(1, 2)))
+        margins = (self.table[name].take(rows, axis=0) for name in _MARGINS)
+        return np.asarray((np.hstack([*margins]) > 0).any(axis=1))
 
     def open_incidents(self, rows: Rows) -> OpenIncidents:
         table = self.table
@@ -96,7 +99,7 @@ class IncidentPool(FeatureTable):
         index, time = table["detected"].take(rows, axis=0).T
         feature, own = np.zeros(len(rows), np.intp), rows[is_open]
         feature[is_open] = (table["blame"][own] * table["member"][own]).argmax(axis=1)
-        critical = is_open & (score >= c.CRITICAL)
+        critical = is_open & (score >= CRITICAL)
         return OpenIncidents(is_open, critical, index, time, score.astype(np.float64), feature)
 
     def lose(self, rows: Rows) -> Found:
@@ -112,10 +115,8 @@ class IncidentPool(FeatureTable):
         table, rows = self.table, run.rows
         self._follow_settings(run, found)
         blocks = summarise(table, rows, run.times, run.values, self.settings.timezone)
-        driver = self._driver(rows)
-        seen = residuals(table, rows, driver, blocks, run.first // c.EPOCH)
-        if scored := score_blocks(table, rows, driver, blocks, seen, self.settings.sensitivity):
-            lifecycle.Tracker(table, run, seen, scored, partial(self._announce, found)).follow()
+        if scored := score_blocks(self._devices(rows), blocks):
+            lifecycle.Tracker(table, run, scored, partial(self._announce, found)).follow()
         keep(table, rows, run.first, blocks)
 
     def _end_epoch(self, rows: Rows, positions: Array, found: Found) -> None:
@@ -127,13 +128,12 @@ class IncidentPool(FeatureTable):
             settled = lifecycle.has_settled(table, own)
             if settled.any():
                 self._announce(found, own[settled], positions[is_open][settled], "accepted")
-                learning.accept(table, own[settled])
+                learning.accept(self._devices(own[settled]))
                 lifecycle.close(table, own[settled])
         rows = rows[learning.is_due(table, rows)]
         most = max(CHUNK // (c.EPOCH * c.BLOCK * self.width), 1)
         for start in range(0, len(rows), most):
-            own = rows[start : start + most]
-            learning.learn(table, own, self._driver(own), self.settings.sensitivity)
+            learning.learn(self._devices(rows[start : start + most]))
 
     def _follow_settings(self, run: Run, found: Found) -> None:
         """A profile over another driver, or in another time zone, is learnt anew."""
@@ -145,16 +145,14 @@ class IncidentPool(FeatureTable):
         self._announce(found, run.rows[cut], (run.position + run.check - 1)[cut], "lost")
         lifecycle.close(table, rows)
         table["profile_key"][rows] = keys[stale]
-        for name in ("profile", "profile_blocks", "profile_from", "bands", "drift"):
-            table[name][rows] = table.columns[name].fill
-        envelopes.forget_view(table, rows, PROFILE)
-        envelopes.set_margins(table, rows, self._driver(rows))
+        for view in VIEWS:
+            view.rebase(self._devices(rows))
 
     def _announce(self, found: Found, rows: Rows, places: Array, outcome: Outcome | None) -> None:
         if len(rows):
             names = [self.names(row) for row in rows.tolist()]
-            updates = describe(self.table, rows, names, self._driver(rows), outcome)
+            updates = describe(self._devices(rows), names, outcome)
             found += zip(places.tolist(), updates, strict=True)
 
-    def _driver(self, rows: Rows) -> Array:
-        return self._drivers[self.name_set_of[rows]]
+    def _devices(self, rows: Rows) -> Devices:
+        return Devices(self.table, rows, self._drivers[self.name_set_of[rows]], self.settings)

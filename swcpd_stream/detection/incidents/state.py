@@ -1,98 +1,88 @@
 """The state of one device, and access to it with the devices on the last axis but one."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.settings import IncidentSettings
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Column, Rows, Table
 
-UP, DOWN = 0, 1  # The sides of an envelope. The lower one holds its residuals negated.
-RANGE, PROFILE, RELATION, DRIFT = range(4)
-VIEWS = 3  # Those that have an envelope.
-NO_MINUTE = -1
+UP, DOWN = 0, 1  # The sides of a band.
+NO_DRIVER = NO_MINUTE = -1
 NEVER = -(2**30)  # As the number of an epoch.
 
 
-def groups(width: int) -> tuple[int, int]:
-    """How many groups of related features a device has, and their size."""
-    count = math.ceil(width / c.GROUP)
-    return count, math.ceil(width / count)
+@dataclass(frozen=True)
+class Devices:
+    """Some devices of a pool. A column's name gives a copy of their rows, or sets them."""
+
+    table: Table
+    rows: Rows
+    driver: Array  # The place of the feature in `given`.
+    settings: IncidentSettings
+
+    def __getitem__(self, name: str) -> Array:
+        return self.table[name].take(self.rows, axis=0)
+
+    def __setitem__(self, name: str, values: Array | float) -> None:
+        self.table[name][self.rows] = values
+
+    def of(self, chosen: Array | slice) -> "Devices":
+        return Devices(self.table, self.rows[chosen], self.driver[chosen], self.settings)
+
+    def epochs_in(self, time: int, fewest: int) -> Array:
+        """As (devices, 1)."""
+        return np.asarray(np.maximum(time / (c.EPOCH * c.BLOCK) / self["period"], fewest))[:, None]
+
+
+def each(width: int, dtype: str, fill: float = 0, *before: int) -> Column:
+    """A column of shape (*before, width), with a value for each feature."""
+    return Column(dtype, (*before, width), fill, (len(before),))
 
 
 def columns(width: int) -> dict[str, Column]:
-    """Values in single precision are less the feature's `origin`."""
-
-    def each(dtype: str, fill: float = 0, *before: int) -> Column:
-        return Column(dtype, (*before, width), fill, (len(before),))
-
-    count, size = groups(width)
-    square = Column("<f4", (count, size, size), 0, (1, 2) if count == 1 else ())
+    """All but the views'. Values in single precision are less the feature's `origin`."""
     return {
         # Readings that wait for the next check
         "waiting": Column("u1"),
         "waiting_times": Column("<i8", (c.FAST_CHECK - 1,), NO_TIME),
-        "waiting_values": each("<f8", np.nan, c.FAST_CHECK - 1),
+        "waiting_values": each(width, "<f8", np.nan, c.FAST_CHECK - 1),
         "index_offset": Column("<i8"),  # The index of the first reading that was seen here.
         "period": Column("<f4", (), c.UNTIMED_PERIOD),
         "timed": Column("?"),
         # Counters
-        "kind": each("i1"),
-        "rises": each("<i4"),
-        "last_count": each("<f8", np.nan),
-        "last_clock": each("<i8"),
-        "last_rise": each("<f4", np.nan),
+        "kind": each(width, "i1"),
+        "rises": each(width, "<i4"),
+        "last_count": each(width, "<f8", np.nan),
+        "last_clock": each(width, "<i8"),
+        "last_rise": each(width, "<f4", np.nan),
         # The blocks of the last epoch, as a ring
         "blocks": Column("<i8"),
-        "origin": each("<f8", np.nan),
-        "last_signal": each("<f4", np.nan),
-        "finest": each("<f4", np.inf),  # The smallest move since the last epoch.
-        "low": each("<f4", np.nan, c.EPOCH),
-        "high": each("<f4", np.nan, c.EPOCH),
+        "origin": each(width, "<f8", np.nan),
+        "last_signal": each(width, "<f4", np.nan),
+        "finest": each(width, "<f4", np.inf),  # The smallest move since the last epoch.
+        "low": each(width, "<f4", np.nan, c.EPOCH),
+        "high": each(width, "<f4", np.nan, c.EPOCH),
         "time": Column("<i8", (c.EPOCH,), NO_TIME),
         "minute": Column("<i2", (c.EPOCH,), NO_MINUTE),
         "outside": Column("?", (c.EPOCH,)),
-        # Envelopes
+        # Learning
         "learnt_epochs": Column("<i4"),  # How many had ended when the device last learnt.
         "near": Column("?"),  # Whether it has been near an edge since.
-        "resolution": each("<f4", np.inf),
-        "jump": each("<f4", np.nan),  # The usual move from block to block.
-        "age": each("<f4", 0, VIEWS),  # Blocks learnt from.
-        "centre": each("<f4", 0, VIEWS),
-        "sway": each("<f4", 0, VIEWS),  # How far an epoch's mean usually is from the centre.
-        "margin": each("<f4", np.nan, VIEWS),  # NaN while a view is not judged.
-        "usual": each("<f4", np.nan, 2, VIEWS),  # The mean of the epochs' extremes.
-        "edge": each("<f4", np.nan, 2, VIEWS),
-        "excursion": each("<f4", np.nan, 2, VIEWS),  # The extreme of the latest incident.
-        # The profile by time of day, or by the driver
-        "profile_key": Column("<u4"),
-        "profile": each("<f4", np.nan, c.BINS),
-        "profile_blocks": Column("<f4", (c.BINS,)),
-        "profile_from": each("<i4"),  # The epoch from which it counts for this feature.
-        "bands": Column("<f4", (2,), np.nan),  # Their middle, and the width of one.
-        # Relations
-        "related_blocks": Column("<f4"),
-        "covariance": square,
-        "weights": square,
-        # Wear
-        "weekday": Column("i1", (), -1),
-        "day_sum": each("<f4"),
-        "day_blocks": each("<f4"),
-        "day_mean": each("<f4", np.nan),
-        "reference": each("<f4", np.nan, 2),
-        "reference_days": each("u1"),
-        "drifting_days": each("u1"),
-        "drift": each("<f4"),
+        "profile_key": Column("<u4"),  # A hash of the driver's name, or of the time zone.
         # Earlier incidents
-        "recurrences": each("u1"),
-        "last_blame": each("<f2"),
-        "ended_in": each("<i4", NEVER),
-        "accepted_in": each("<i4", NEVER),
+        "recurrences": each(width, "u1"),
+        "last_blame": each(width, "<f2"),
+        "ended_in": each(width, "<i4", NEVER),
+        "accepted_in": each(width, "<i4", NEVER),
         # The incident
         "alert": Column("?"),  # Whether the next check must score the device, whatever it brings.
-        "last_score": each("<f4"),
+        "last_score": each(width, "<f4"),
         "open": Column("?"),
         "updates": Column("<i4"),
         "start_block": Column("<i8"),
@@ -101,11 +91,11 @@ def columns(width: int) -> dict[str, Column]:
         "detected": Column("<i8", (2,)),
         "newest": Column("<i8", (2,)),
         "score": Column("<f4"),
-        "member": each("?"),
-        "blame": each("<f4"),
-        "worst": each("<f4", 0, 3),  # The value, and the band around it.
-        "worst_view": each("u1"),
-        "trail": each("<f4", np.nan, len(c.TRAIL)),
+        "member": each(width, "?"),
+        "blame": each(width, "<f4"),
+        "worst": each(width, "<f4", 0, 3),  # The value, and the band around it.
+        "worst_view": each(width, "u1"),
+        "trail": each(width, "<f4", np.nan, len(c.TRAIL)),
         "trail_time": Column("<i8", (len(c.TRAIL),), NO_TIME),
         "trail_minute": Column("<i2", (len(c.TRAIL),), NO_MINUTE),
     }
@@ -142,7 +132,7 @@ def write_cells(table: Table, name: str, cells: Array, values: Array) -> None:
     column.view(whole).reshape(-1)[cells] = values.view(whole)[..., 0]
 
 
-def forget(table: Table, names: tuple[str, ...], rows: Rows, features: Array) -> None:
+def forget(table: Table, names: Iterable[str], rows: Rows, features: Array) -> None:
     """Set some columns back to their start, for `features` (devices, features)."""
     devices, places = np.nonzero(features)
     for name in names:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 State = Literal["open", "updated", "ended"]
 Outcome = Literal["recovered", "accepted", "lost"]
 Severity = Literal["warning", "critical"]
-View = Literal["range", "schedule", "relation", "given", "move", "drift"]
+View = Literal["range", "schedule", "relation", "given", "drift"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Culprit:
     """A feature where it was farthest outside its normal. Every number is finite."""
 
     name: str
-    view: View
+    view: str  # One of the labels of `VIEWS`.
     contribution: float
     value: float
     low: float

@@ -1,0 +1,128 @@
+"""A device's readings become blocks, and its views learn from each epoch."""
+
+import itertools
+from datetime import UTC, datetime, timedelta
+from math import inf, nan
+from statistics import fmean
+from zoneinfo import ZoneInfo
+
+from swcpd_stream.detection.incidents import constants as c
+from tests.support.incident_oracle.signals import Block, Feature, clip, known
+from tests.support.incident_oracle.views import VIEWS
+from tests.support.incident_oracle.views.base import Lesson
+
+EPOCH_READINGS = c.EPOCH * c.BLOCK
+
+
+class Device:
+    def __init__(self, names, settings):
+        self.features, self.settings = [Feature(name) for name in names], settings
+        self.driver = names.index(settings.given) if settings.given in names else None
+        self.waiting, self.blocks, self.updates = [], [], []
+        self.seen = self.learnt_epochs = 0
+        self.period, self.timed, self.near = c.UNTIMED_PERIOD, False, False
+        self.incident = self.time = None
+        self.views = [view(self) for view in VIEWS]
+        (self.range,) = [view for view in self.views if view.label == "range"]
+
+    def take(self, time, values):
+        self.waiting.append((time, values))
+        self.seen, self.time = self.seen + 1, time
+        if len(self.waiting) < (c.FAST_CHECK if self.period <= c.FAST_PERIOD else c.BLOCK):
+            return
+        while self.waiting:
+            readings, self.waiting = self.waiting[: c.BLOCK], self.waiting[c.BLOCK :]
+            self.blocks.append(self.summarise(readings))
+            self.judge(self.blocks[-1])
+        if self.seen % EPOCH_READINGS == 0:
+            if self.incident and self.has_settled():
+                self.accept()
+            most = min(self.epochs_in(c.LEARN_EVERY, 1), c.MOST_EPOCHS)
+            if self.near or self.unlearnt + 1 > min(most, c.SKIPPED_SHARE * (self.epoch + 1)):
+                self.learn()
+
+    @property
+    def epoch(self):
+        return (len(self.blocks) - 1) // c.EPOCH
+
+    @property
+    def unlearnt(self):
+        return self.epoch + 1 - self.learnt_epochs
+
+    def epochs_in(self, time, fewest):
+        return max(time / EPOCH_READINGS / self.period, fewest)
+
+    def summarise(self, readings):
+        times, first = [time for time, _ in readings], len(self.blocks) * c.BLOCK
+        clocks = [(first + k) * c.SECOND if t is None else t for k, t in enumerate(times)]
+        pairs, signals = [], []
+        for place, feature in enumerate(self.features):
+            own = zip((values[place] for _, values in readings), clocks, strict=True)
+            signals.append([feature.signal(*one, self.period) for one in own])
+            pairs.append(feature.summarise(signals[-1]))
+        time, minute = times[c.STAMP], None
+        if time is not None and times[-1] - times[0] <= max(c.GAP_PERIODS * self.period, c.HOUR):
+            moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=time)
+            local = moment.astimezone(ZoneInfo(self.settings.timezone))
+            minute = (local.weekday() * 24 + local.hour) * 60 + local.minute
+        return Block(*map(list, zip(*pairs, strict=True)), time, minute, signals)
+
+    def start_anew(self, place):
+        self.features[place].recurrences = 0
+        for view in self.views:
+            view.forget(place)
+
+    def learn(self):
+        blocks, weight = self.blocks[-c.EPOCH :], self.unlearnt
+        self.learnt_epochs, self.near = self.epoch + 1, False
+        for place, feature in enumerate(self.features):
+            self.recast(feature, place, blocks)
+            self.settle_sparse(place, blocks)
+        pace = self.learn_pace(blocks)
+        skipped = [
+            b.outside or after.outside
+            for b, after in zip(blocks, [*blocks[1:], blocks[-1]], strict=True)
+        ]
+        places = range(len(self.features))
+        outside = [skipped for _ in places]
+        middles = [
+            [nan if skip else b.middle[p] for b, skip in zip(blocks, outside[p], strict=True)]
+            for p in places
+        ]
+        new = [not envelope.age for envelope in self.range.envelopes]
+        habits = [f.ended_in == self.epoch and f.recurrences >= c.HABIT for f in self.features]
+        lesson = Lesson(blocks, outside, middles, weight, pace, new, habits)
+        expected = [
+            [[view.expect(b, p) for b in blocks] for p in places] if view.direct else None
+            for view in self.views
+        ]
+        for view, own in zip(self.views, expected, strict=True):
+            view.learn(lesson, own)
+        for feature in self.features:
+            feature.finest = inf
+
+    def recast(self, feature, place, blocks):
+        if not self.incident:
+            feature.is_gauge = feature.rises <= -c.MOST_RISES
+            if feature.is_counter != (feature.rises >= c.COUNTER_RISES):
+                feature.is_counter = not feature.is_counter
+                feature.forget_signal()
+                self.start_anew(place)
+                for block in blocks:
+                    block.low[place] = block.high[place] = nan
+        feature.rises = clip(feature.rises, -c.MOST_RISES, c.MOST_RISES)
+
+    def settle_sparse(self, place, blocks):
+        least = min(known(block.low[place] for block in blocks), default=nan)
+        most = max(known(block.high[place] for block in blocks), default=nan)
+        for block in blocks:
+            if block.low[place] > block.high[place]:
+                middle = (block.low[place] + block.high[place]) / 2
+                block.low[place] = block.high[place] = clip(middle, least, most)
+
+    def learn_pace(self, blocks):
+        self.timed = blocks[-1].time is not None
+        if self.timed:
+            spans = sorted(b.time - a.time for a, b in itertools.pairwise(blocks))
+            self.period = (fmean(spans[: -c.GAPS]) or fmean(spans)) / c.BLOCK or self.period
+        return c.EPOCH * min(1 / c.MEMORY_BLOCKS, self.period * c.BLOCK / c.MEMORY_TIME)
