@@ -11,15 +11,17 @@ from swcpd_stream.advice.series import find_mixed_feature
 from swcpd_stream.errors import StopError
 from swcpd_stream.monitor.interface import FILES, Batch, Census, Output
 from swcpd_stream.monitor.monitor import Monitor
-from swcpd_stream.readings.batch import Readings
-from swcpd_stream.readings.files.sorting import REMEDY, Grouping
-from swcpd_stream.readings.files.source import Chunk
+from swcpd_stream.readings.batch import NO_TIME, Readings
+from swcpd_stream.readings.dates import SECOND
+from swcpd_stream.readings.files.source import REMEDY, Chunk
 from swcpd_stream.settings.mismatches import unmatched
 from swcpd_stream.settings.model import Settings
 
 # Order is judged a stretch at a time, so disorder on a larger scale shows only in what is lost.
 TOLERATED_LATE = 1000
 TOLERATED_LATE_SHARE = 0.25
+STEP_BACK = 300 * SECOND
+RUN = 32  # Readings in a row of one device. A device whose clock is slow sends them one by one.
 UNJUDGED_SILENCE = "the devices come one after another, so silence was not judged; --sort would"
 MIXED = (
     "{} has several values at each time, as if several devices or tags were read as one; "
@@ -97,6 +99,26 @@ class Backtest:
                 f"{chunk.name} is out of time order: by line {chunk.lines[-1]}, {late:,} of "
                 f"{total:,} readings were older than one before them; {REMEDY}"
             )
+
+
+class Grouping:
+    """Tells whether files give one device after another: time goes back for a long run of one."""
+
+    def __init__(self) -> None:
+        self.by_device = False
+        self._device, self._time = "", NO_TIME
+
+    def follow(self, readings: Readings) -> None:
+        if self.by_device or not len(readings):
+            return
+        devices, times = readings.devices, readings.times
+        before = np.concatenate([[self._time], times[:-1]])
+        starts = np.flatnonzero((times + STEP_BACK < before) & (times != NO_TIME))
+        for start in starts[np.diff(starts, append=len(times)) >= RUN].tolist():
+            earlier = devices[start - 1] if start else self._device
+            run = set(devices[start : start + RUN])
+            self.by_device |= len(run) == 1 and earlier not in run
+        self._device, self._time = devices[-1], int(times[-1])
 
 
 def _changes_only(settings: Settings) -> Settings:

@@ -20,7 +20,14 @@ from swcpd_stream.advice.series import (
     steps,
 )
 from swcpd_stream.errors import FixSettingsError
-from swcpd_stream.readings.fields import find_device, find_tag_name, is_quality, surely_names_a_tag
+from swcpd_stream.readings.fields import (
+    find_device,
+    find_tag_name,
+    find_time,
+    is_quality,
+    surely_names_a_tag,
+)
+from swcpd_stream.readings.files.headings import EPOCHS_FROM, are_times
 from swcpd_stream.readings.item_labels import label_paths
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.selection import why_left_out
@@ -31,7 +38,6 @@ FREE_FORMATS = ("json", "connect", "avro", "csv")  # The others fix where each t
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,(?:\d{1,2}|\d{4,})")
 
 _RECENT = (1.26e9, 2.21e9)  # The years 2010 to 2039, in seconds.
-_EPOCHS_FROM = 1e8  # Smaller numbers of seconds count from some start of their own.
 _TOTALS = frozenset({"wh", "kwh", "energy", "total", "count", "counter", "bytes", "pulses", "hz"})
 _ELAPSED = frozenset({"t", "elapsed", "seconds", "secs", "sec", "millis", "tick", "ticks"})
 _ZONED = re.compile(r"\dz|utc|gmt|:\d\d(?:[.,]\d+)? ?(?:[+-]\d\d|[a-z]{3})", re.IGNORECASE)
@@ -133,8 +139,12 @@ class _Inspector:
 
     def _find_time(self) -> None:
         payload, series, named = self._inferred.payload, self._series(), self._time
-        if payload.time or self._roles.date or (named and _holds_time(named, payload, series)):
+        is_table = self._roles.format == "csv"  # Then its reader has judged the values already.
+        if payload.time or self._roles.date:
             return
+        if named and (is_table or _holds_time(named, payload, series)):
+            return
+        named = named or self._column(find_time(self._columns) if is_table else None)
         others = [column for column in self._free() if column.path not in ("", KEY)]
         self._time = _infer_time(others, payload, series)
         if self._time:
@@ -262,9 +272,7 @@ def _holds_time(column: Column, payload: PayloadSettings, devices: Groups) -> bo
     seconds = _seconds(column, payload)
     if column.is_text:
         return share(~np.isnan(seconds)) >= 0.5 or not column.is_label
-    few = len(seconds) < 3 * (devices.max() + 10)
-    steady = not steps(seconds, devices).any()
-    return few or steady or share(seconds > _EPOCHS_FROM) > 0.5 or is_monotonic(seconds, devices)
+    return are_times(seconds, devices.tolist())
 
 
 def _infer_time(columns: list[Column], payload: PayloadSettings, devices: Groups) -> Column | None:
@@ -281,7 +289,7 @@ def _is_written(column: Column, payload: PayloadSettings, _: Groups) -> bool:
 
 
 def _is_epoch(column: Column, payload: PayloadSettings, devices: Groups) -> bool:
-    if share(column.numbers > _EPOCHS_FROM) < 0.9 or not _TOTALS.isdisjoint(column.words):
+    if share(column.numbers > EPOCHS_FROM) < 0.9 or not _TOTALS.isdisjoint(column.words):
         return False
     return is_recent(column.seconds(payload)) and is_monotonic(column.numbers, devices)
 

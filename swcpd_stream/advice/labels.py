@@ -17,7 +17,7 @@ from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.fields import find_device, find_named, find_time, words
 from swcpd_stream.readings.files.dialect import Dialect
 from swcpd_stream.readings.files.sniff import read_file, table_dialect
-from swcpd_stream.readings.files.source import Source, Text
+from swcpd_stream.readings.files.source import Source, read_text
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
 INDEX_COLUMNS = ("change index", "change point", "index", "reading", "row")
@@ -78,7 +78,7 @@ def read_labels(path: str, payload: PayloadSettings) -> Labels:
     """Times are read with the zone, date order and unit of the history's own."""
     if not Path(path).is_file():
         raise StopError(f"{path} is no file; --labels takes a JSON or CSV file")
-    text = "".join(Text(Source(path), payload.encoding))
+    text = "".join(read_text(Source(path), payload.encoding))
     try:
         is_json = text.lstrip().startswith(("{", "["))
         dialect = (

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,9 +18,9 @@ from swcpd_stream.readings.dates import SECOND
 from swcpd_stream.readings.decoder import Decoder, DocumentReader, after_taking
 from swcpd_stream.readings.devices import as_names, name_from_key
 from swcpd_stream.readings.fields import words
-from swcpd_stream.readings.files.dialect import Dialect
+from swcpd_stream.readings.files.cells import Cells
 from swcpd_stream.readings.files.headings import find_headings
-from swcpd_stream.readings.files.sniff import read_file, table_dialect, table_rows
+from swcpd_stream.readings.files.sniff import read_file, table_cells
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.formats import FORMATS
 from swcpd_stream.readings.formats.base import SchemaLookup
@@ -96,8 +96,8 @@ class FileSample:
         self._path, self._limit = path, limit
 
     def fields(self, payload: PayloadSettings) -> Fields:
-        if dialect := table_dialect(self._path, payload):
-            return self._table_fields(dialect, payload)
+        if first := next(table := table_cells(self._path, payload), None):
+            return self._table_fields(first, table, payload)
         lines: list[bytes] = []
         for chunk in read_file(self._path, payload):
             lines += chunk.raw or ()
@@ -117,10 +117,15 @@ class FileSample:
         decoded.batches = [*resolve_all(decoded.batches, payload)]
         return decoded
 
-    def _table_fields(self, dialect: Dialect, payload: PayloadSettings) -> Fields:
+    def _table_fields(
+        self, first: Cells, rest: Iterator[Cells], payload: PayloadSettings
+    ) -> Fields:
+        dialect = first.dialect
         roles, names = find_headings(dialect, payload, self.name).roles, dialect.names
         most = min(self._limit, MOST_CELLS // len(names) + 1)
-        rows = list(islice(table_rows(self._path, dialect, payload), most)) or dialect.sample
+        every = (zip(*map(cells.texts, names), strict=True) for cells in chain([first], rest))
+        kept = (row for row in chain.from_iterable(every) if any(row) and [*row] != dialect.header)
+        rows = list(islice(kept, most)) or dialect.sample
         columns = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
         decimal = find_decimal(
             cell for name in roles.values for cell in columns[name][: len(dialect.sample)]

@@ -138,7 +138,7 @@ def _rows_as_json(chunk: Chunk, payload: PayloadSettings) -> list[bytes]:
         for reading, values in zip(block.rows.tolist(), block.values.tolist(), strict=True):
             named = dict(zip(block.names, values, strict=True))
             rows[reading] |= _as_tags(named, payload) if block.partial else named
-    for name, cells in chunk.words().items():
+    for name, cells in chunk.words.items():
         for row, cell in zip(rows, cells, strict=True):
             if name not in (device_field, time_field):
                 row[name] = cell

@@ -1,7 +1,6 @@
 """Numbers from text, as sensors and spreadsheets write them.
 
 `number_from_text` knows what a number is. `read_number` first undoes a spreadsheet's formatting.
-All else that gives numbers here, and `files/digits.py`, is a short cut to the same result.
 """
 
 import itertools
@@ -13,7 +12,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -75,8 +73,6 @@ may_be_number = re.compile(
 ).fullmatch
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
-_AS_JSON = bytes.maketrans(b",\n", b".,")
-_decode_floats = msgspec.json.Decoder(list[float]).decode
 _ENOUGH_PROOFS = 200
 # The mark could part either thousands or decimals.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -195,36 +191,8 @@ def read_number(cell: str, decimal: str | None) -> float | None:
 
 def read_numbers(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
     """As `read_number`, with NaN for text."""
-    try:
-        values = _read_floats(cells, decimal)
-    except ValueError:
-        numbers = {cell: _read_any(cell, decimal) for cell in dict.fromkeys(cells)}
-        values = np.fromiter(map(numbers.__getitem__, cells), np.float64, len(cells))
-    values[np.isinf(values)] = np.nan
-    return values
-
-
-def read_joined(cells: bytes, decimal: str | None) -> NDArray[np.float64]:
-    """As `read_numbers`, for cells that each end in a line feed.
-
-    Numbers with exponents or many digits are mostly valid JSON, which is much quicker to read.
-    """
-    count = cells.count(b"\n")
-    if (b"." if decimal == "," else b",") not in cells:
-        try:
-            numbers = _decode_floats(b"[%b]" % cells[:-1].translate(_AS_JSON))
-        except msgspec.DecodeError:
-            numbers = []
-        if len(numbers) == count:
-            return np.fromiter(numbers, np.float64, count)
-    return read_numbers(cells.decode().split("\n")[:-1], decimal)
-
-
-def _read_floats(cells: Sequence[str], decimal: str | None) -> NDArray[np.float64]:
-    if "_" in "".join(cells):
-        raise ValueError("Python would read 1_000 as a number")
-    plain = [cell.translate(_SWAP_MARKS) for cell in cells] if decimal == "," else cells
-    return np.array(plain, np.float64)
+    numbers = (None if _NO_NUMBER.match(cell) else read_number(cell, decimal) for cell in cells)
+    return np.array(list(numbers), np.float64)
 
 
 def find_decimal(cells: Iterable[str]) -> str | None:
@@ -243,18 +211,6 @@ def find_doubtful_point(column: Sequence[str]) -> str | None:
     grouped = (cell for cell in column if "." in cell and _EITHER.fullmatch(cell.strip()))
     has_hundreds = any(re.fullmatch(r" *-?[1-9]\d\d *", cell) for cell in column)
     return next(grouped, None) if has_hundreds else None
-
-
-def _read_any(cell: str, decimal: str | None) -> float:
-    if _NO_NUMBER.match(cell):
-        return math.nan
-    if "_" not in cell:
-        try:
-            return float(cell.translate(_SWAP_MARKS) if decimal == "," else cell)
-        except ValueError:
-            pass
-    number = read_number(cell, decimal)
-    return math.nan if number is None else number
 
 
 def _tidy(cell: str) -> str:

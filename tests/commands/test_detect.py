@@ -34,7 +34,7 @@ def test_an_event_names_the_line_that_decided_it_even_after_sorting(tmp_path):
     status, (event,), errors = detect(path, CHANGES)
     assert (status, event["change_index"]) == (0, 400)
     assert event["source"] == {"file": path, "line": len(ROWS) + 1 - event["detected_index"]}
-    assert "newest first" in errors
+    assert "sorted by time" in errors
 
 
 def test_incidents_come_unasked_and_in_the_order_of_the_records(tmp_path):

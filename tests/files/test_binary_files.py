@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import sys
 from decimal import Decimal
 
 import pandas as pd
@@ -11,13 +10,13 @@ import pyarrow.parquet as pq
 import pytest
 from google.protobuf.proto import serialize_length_prefixed
 
-from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.errors import StopError
 from swcpd_stream.readings.files import parquet
 from swcpd_stream.readings.files.sniff import read_file
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from tests.support.commands import detect
 from tests.support.encoders import descriptor_set, gauge, otlp, point, pump
-from tests.support.files import START, pump_rows, read, table
+from tests.support.files import START, pump_rows, read, table, write
 
 
 def as_parquet(columns, **options) -> bytes:
@@ -97,13 +96,15 @@ def test_parquet_is_streamed_and_its_progress_adds_up(tmp_path, monkeypatch):
     assert sum(told) == path.stat().st_size
 
 
-def test_broken_parquet_and_a_missing_extra_are_named(tmp_path, monkeypatch):
-    content = as_parquet({"temp": [1.0, 2.0]})
+def test_broken_parquet_is_named(tmp_path):
     with pytest.raises(StopError, match="broken or cut short"):
-        read(tmp_path, content[:-20])
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(FixSettingsError, match=r"swcpd-stream\[parquet\]"):
-        read(tmp_path, content)
+        read(tmp_path, as_parquet({"temp": [1.0, 2.0]})[:-20])
+
+
+def test_long_texts_in_parquet_come_a_few_at_a_time(tmp_path):
+    path = write(tmp_path, as_parquet({"x": range(1000), "note": ["x" * 20_000] * 1000}))
+    sizes = [len(chunk.readings) for chunk in read_file(path, PayloadSettings())]
+    assert (sum(sizes), max(sizes) < 200) == (1000, True)
 
 
 def test_records_after_their_lengths_are_read_across_blocks(tmp_path, monkeypatch):

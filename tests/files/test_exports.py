@@ -2,10 +2,15 @@
 
 import json
 
+import numpy as np
 import pytest
 
+from swcpd_stream.advice.infer import infer_payload
+from swcpd_stream.advice.sample import FileSample
 from swcpd_stream.readings.files import source
-from tests.support.files import START, read, table
+from swcpd_stream.readings.payload_settings import PayloadSettings
+from swcpd_stream.readings.selection import select_features
+from tests.support.files import START, iso, read, table, write
 
 MOMENT = START + 12 * 86_400 + 52_200  # 2026-01-13T14:30:00Z
 
@@ -22,8 +27,9 @@ MOMENT = START + 12 * 86_400 + 52_200  # 2026-01-13T14:30:00Z
         (";Date,Time,Millitm,Tagname,Value,Status", "01/13/2026,14:30:00,0,T{},70.5,"),
         ("device,measure_name,time,measure_value::double", "log,T{},2026-01-13 14:30,70.5"),
         ("device,sensor,time,reading", "log,T{},2026-01-13 14:30,70.5"),
+        ("Series;Time;Value", '"T{}";"2026-01-13T14:30:00+00:00";70.5'),
     ],
-    ids=["PI", "Wonderware", "WinCC", "FactoryTalk", "Timestream", "plain"],
+    ids=["PI", "Wonderware", "WinCC", "FactoryTalk", "Timestream", "plain", "Grafana"],
 )
 def test_a_historians_own_columns_do_not_mix_its_tags(tmp_path, header, row):
     found = read(tmp_path, table([row.format(1), row.format(2)], header))
@@ -51,6 +57,47 @@ def test_a_historians_own_columns_do_not_mix_its_tags(tmp_path, header, row):
 def test_a_time_in_one_or_two_columns_is_read(tmp_path, header, cells, seconds):
     found = read(tmp_path, table([f"{cells},70.5"] * 3, f"{header},temp"))
     assert found.readings == [("log", seconds, {"temp": 70.5})] * 3
+
+
+NOISE = np.random.default_rng(0).normal(26, 0.4, 100).round(2).tolist()
+
+
+@pytest.mark.parametrize("stamp", [iso, lambda second: START + second])
+def test_a_temperature_called_ts_is_a_feature_beside_the_time(tmp_path, stamp):
+    rows = [f"{stamp(second)},{value}" for second, value in enumerate(NOISE)]
+    found = read(tmp_path, table(rows, "TIMESTAMP,Ts"))
+    assert found.readings == [("log", START + at, {"Ts": value}) for at, value in enumerate(NOISE)]
+    assert select_features(["Ts"], [], []) == ("Ts",)
+
+
+@pytest.mark.parametrize(
+    ("values", "is_time"),
+    [
+        (NOISE, False),
+        ([second / 10 for second in range(100)], True),
+        (np.random.default_rng(0).permutation(100).tolist(), True),
+    ],
+    ids=["measured", "elapsed", "shuffled"],
+)
+def test_values_must_bear_out_the_name_of_a_time_for_detect_as_for_inspect(
+    tmp_path, values, is_time
+):
+    content = table([f"{value},7" for value in values], "time,x")
+    found = read(tmp_path, content)
+    assert [time for _, time, _ in found.readings] == (values if is_time else [None] * 100)
+    assert ("has no times in time" in found.warnings) != is_time
+    inferred, _ = infer_payload(FileSample(write(tmp_path, content), 100), PayloadSettings())
+    assert inferred.payload.time == (None if is_time else "@none")
+
+
+def test_winccs_markers_are_no_tags(tmp_path):
+    rows = [f'"{tag}";"13.01.2026 14:30:00";7;1;4603,5' for tag in ("T1", "$RT_OFF$", "T2")]
+    header = "VarName;TimeString;VarValue;Validity;Time_ms"
+    found = read(tmp_path, table([*rows, '"$RT_COUNT$";4'], header))
+    assert ([values for *_, values in found.readings], found.refusals) == (
+        [{"T1": 7}, {"T2": 7}],
+        [],
+    )
 
 
 def test_numbers_are_read_without_the_unit_that_their_column_shares(tmp_path):

@@ -40,18 +40,19 @@ def in_order(folder, *files, sort=None, **header):
 HOURLY = restamped(ROWS, lambda i: START + 3600 * i)
 SHARED = restamped(ROWS, lambda i: START + i // 10)
 DISORDERS = {
-    "newest first": (ROWS, ROWS[::-1], "newest first"),
-    "newest first, sharing seconds": (SHARED, SHARED[::-1], "newest first"),
-    "shuffled": (ROWS, shuffled(ROWS), "shuffled"),
-    "halves swapped": (ROWS, ROWS[500:] + ROWS[:500], "in pieces"),
-    "a piece appended": (ROWS, ROWS[:300] + ROWS[400:] + ROWS[300:400], "in pieces"),
-    "many pieces": (ROWS, shuffled(ROWS, 20), "in pieces"),
-    "weeks swapped": (HOURLY, HOURLY[500:] + HOURLY[:500], "in pieces"),
+    "newest first": (ROWS, ROWS[::-1]),
+    "newest first, sharing seconds": (SHARED, SHARED[::-1]),
+    "shuffled": (ROWS, shuffled(ROWS)),
+    "halves swapped": (ROWS, ROWS[500:] + ROWS[:500]),
+    "a piece appended": (ROWS, ROWS[:300] + ROWS[400:] + ROWS[300:400]),
+    "many pieces": (ROWS, shuffled(ROWS, 20)),
+    "weeks swapped": (HOURLY, HOURLY[500:] + HOURLY[:500]),
 }
 CLOCK_TROUBLES = {
     "grouped by device": ROWS + OTHER,
     "a few late": [*ROWS[:100], *ROWS[103:600], *ROWS[100:103], *ROWS[600:]],
     "2099, then 1970": restamped(ROWS, lambda i: {300: 4_070_908_800, 500: 0}.get(i, START + i)),
+    "one hours ahead": restamped(ROWS, lambda i: START + i + 18_000 * (i == 300)),
     "sent again": [row for row in ROWS[:800] + ROWS[200:] for _ in range(3)],
     "reset to 2000": restamped(ROWS, lambda i: (START if i < 600 else 946_684_800) + i),
     "set back by days": restamped(ROWS, lambda i: START + 3600 * (i if i < 600 else i - 100)),
@@ -62,11 +63,11 @@ CLOCK_TROUBLES = {
 @pytest.mark.parametrize("name", DISORDERS)
 def test_a_file_out_of_order_is_sorted_and_says_so(tmp_path, monkeypatch, name):
     monkeypatch.setattr(source, "BLOCK_BYTES", 4096)
-    clean, rows, warning = DISORDERS[name]
+    clean, rows = DISORDERS[name]
     found = in_order(tmp_path, rows)
     assert found.readings == as_written(tmp_path, clean).readings
     assert [rows[line - 2] for line in found.lines] == clean
-    assert warning in found.warnings
+    assert "sorted by time" in found.warnings
 
 
 @pytest.mark.parametrize("name", CLOCK_TROUBLES)
@@ -106,7 +107,7 @@ def test_sorting_keeps_refusals_and_words(tmp_path):
     rows = [f"{i},m{i},1" for i in range(9, 0, -1)] + ["soon,m0,1"]
     chunks = list(read_files([write(tmp_path, table(rows, "ts,mode,x"))], PayloadSettings()))
     assert flatten(chunks).refusals == [(11, "bad_time")]
-    assert chunks[-1].words() == {"mode": [f"m{i}" for i in range(1, 10)]}
+    assert chunks[-1].words == {"mode": [f"m{i}" for i in range(1, 10)]}
 
 
 def test_the_user_may_forbid_or_demand_sorting(tmp_path):
@@ -124,7 +125,7 @@ def _little_memory(monkeypatch):
 
 @pytest.mark.usefixtures("_little_memory")
 def test_disorder_too_large_to_sort_is_refused_by_name(tmp_path):
-    with pytest.raises(StopError, match=r"line 3: .*newest first.*--sort"):
+    with pytest.raises(StopError, match=r"line 3: .*out of order.*--sort"):
         in_order(tmp_path, ROWS[::-1])
 
 

@@ -1,23 +1,21 @@
-"""The quick and the careful reader agree, and any bytes give readings or a named error."""
+"""Arrow and the csv module agree, and any bytes give readings or a named error."""
 
 import gzip
 import json
 import os
 import random
+from dataclasses import replace
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.readings.files import source
-from swcpd_stream.readings.files.dialect import Dialect
-from swcpd_stream.readings.files.digits import MARGIN, read_plain_numbers
-from swcpd_stream.readings.files.grid import Wanted, read_regular, read_row_by_row
+from swcpd_stream.readings.files.cells import split_cells
+from swcpd_stream.readings.files.dialect import dialect_of, split_row
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Lines
-from swcpd_stream.readings.numbers import read_joined
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from tests.support.files import START, flatten, iso, pump_rows, table, write
 
@@ -30,49 +28,23 @@ CELLS = st.one_of(
 )
 
 
-def test_plain_numbers_are_exactly_those_of_float():
-    rng = random.Random(0)
-    cells = []
-    for _ in range(40_000):
-        digits = "".join(rng.choices("0123456789", k=rng.randint(1, 14)))
-        at = rng.randint(0, len(digits))
-        cells.append(rng.choice(["", "-"]) + digits[:at] + rng.choice(["", "."]) + digits[at:])
-    ends = MARGIN + np.cumsum([len(cell) for cell in cells])
-    data = bytes(MARGIN) + "".join(cells).encode()
-    values, odd = read_plain_numbers(data, np.r_[MARGIN, ends[:-1]], ends, ".")
-    assert not odd.any()
-    assert values.tobytes() == np.array(list(map(float, cells))).tobytes()
-
-
-@pytest.mark.parametrize("style", ["{!r}", "{:.18e}", "{:.6e}", "{:.25f}", "{:.0f}"])
-def test_long_numbers_are_exactly_those_of_float(style):
-    rng = random.Random(0)
-    cells = [style.format(rng.gauss() * 10 ** rng.randint(-30, 30)) for _ in range(5000)]
-    joined = "".join(f"{cell}\n" for cell in cells).encode()
-    assert read_joined(joined, ".").tolist() == list(map(float, cells))
-
-
-def test_the_quick_reader_gives_what_the_careful_one_does():
-    compared = []
-
-    @settings(max_examples=300)
+def test_arrow_splits_rows_as_the_csv_module_does():
+    @settings(max_examples=200, derandomize=True, deadline=None)
     @given(
         st.lists(st.lists(CELLS, min_size=3, max_size=3), min_size=1, max_size=3),
-        st.sampled_from(",;\t "),
-        st.sampled_from(".,"),
+        st.sampled_from(",;\t"),
     )
-    def compare(rows, separator, decimal):
-        lines = Lines(range(len(rows)), [separator.join(row) for row in rows])
-        dialect = Dialect(separator, ("a", "b", "c"), frozenset(), None, (), 0, 3, [])
-        wanted = Wanted((0, 2), frozenset({1}))
-        if quick := read_regular(lines, dialect, wanted, decimal):
-            careful = read_row_by_row(lines, dialect, wanted, decimal)
-            assert (quick.rows.tolist(), quick.texts) == (careful.rows.tolist(), careful.texts)
-            np.testing.assert_array_equal(quick.values, careful.values)
-            compared.append(rows)
+    def compare(rows, separator):
+        texts = [separator.join(row) for row in rows]
+        dialect = replace(dialect_of(["a", "b", "c"], [], 1), separator=separator)
+        cells = split_cells(Lines(range(len(texts)), texts), dialect, limit=1000)
+        expected = [split_row(text, separator) for text in texts]
+        assert [[cell.strip() for cell in row] for row in cells.of_records(range(len(texts)))] == [
+            [cell.strip() for cell in (dialect.filled(row) if dialect.fits(row) else row)]
+            for row in expected
+        ]
 
     compare()
-    assert len(compared) > 100
 
 
 RECORDS = [{"device": "p7", "ts": START - i, "m": {"x": i / 4}} for i in range(6)]

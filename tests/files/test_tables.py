@@ -121,7 +121,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("block", [7, source.BLOCK_BYTES])
+@pytest.mark.parametrize("block", [36, source.BLOCK_BYTES])
 def test_a_resaved_table_gives_the_same_readings(tmp_path, monkeypatch, variant, block):
     monkeypatch.setattr(source, "BLOCK_BYTES", block)
     found = read(tmp_path, VARIANTS[variant])
@@ -219,7 +219,7 @@ def test_text_that_a_condition_compares_is_coded(tmp_path):
 def test_columns_of_text_can_be_had_for_each_reading(tmp_path):
     path = write(tmp_path, "ts,mode,x\n1,auto,1\nsoon,off,2\n3,hand,3\n")
     (chunk,) = read_file(path, PayloadSettings())
-    assert chunk.words() == {"mode": ["auto", "hand"]}
+    assert chunk.words == {"mode": ["auto", "hand"]}
 
 
 def test_a_feature_may_begin_long_after_the_file(tmp_path):
@@ -260,6 +260,17 @@ def test_bad_rows_are_refused_by_line_and_spoil_no_other(tmp_path):
 )
 def test_what_was_assumed_is_said(tmp_path, content, warning):
     assert warning in read(tmp_path, content).warnings
+
+
+def test_a_line_of_too_many_cells_is_refused_alone(tmp_path):
+    found = read(tmp_path, "device,ts,a\nd,1,1\n" + "1," * 30_000 + "\n")
+    assert (found.readings, found.refusals) == ([("d", 1, {"a": 1})], [(3, "unreadable")])
+
+
+def test_an_encoding_is_found_where_ascii_ends(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 256)
+    content = "device,x\n" + "a,1\n" * 200 + "Süd,2\n" * 9
+    assert read(tmp_path, content.encode("cp1252")).readings[-1] == ("Süd", None, {"x": 2})
 
 
 def test_settings_settle_what_is_ambiguous(tmp_path):

@@ -4,11 +4,13 @@ import math
 import random
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from swcpd_stream.readings import numbers
 from swcpd_stream.readings.columns import to_matrix
-from swcpd_stream.readings.files.digits import MARGIN, read_plain_numbers
+from swcpd_stream.readings.files.cells import Cells
+from swcpd_stream.readings.files.dialect import dialect_of
 
 PIECES = [*"0011599..,,eE+-_ %(\u2212\uff11", "000", "480", "inf", "NaN", "true", "n/a", "x", "T"]
 PIECES += ["12345678", "e999", "unavailable", "#DIV/0!", "\t", "\uff0e"]
@@ -16,34 +18,14 @@ _RANDOM = random.Random(0)
 TEXTS = sorted({"".join(_RANDOM.choices(PIECES, k=_RANDOM.randint(0, 5))) for _ in range(6000)})
 
 
-def from_digits(text, decimal):
-    data = bytes(MARGIN) + text.encode() + b"\n"
-    bounds = np.array([MARGIN]), np.array([len(data) - 1])
-    values, odd = read_plain_numbers(data, *bounds, decimal)
-    return None if odd[0] else values[0]
-
-
-SHORT_CUTS = {
-    "a column": lambda text, decimal: numbers.read_numbers([text], decimal)[0],
-    "a column with text": lambda text, decimal: numbers.read_numbers([text, "x"], decimal)[0],
-    "as JSON": lambda text, decimal: numbers.read_joined(text.encode() + b"\n", decimal)[0],
-    "eight digits at once": from_digits,
-}
-
-
 @pytest.mark.parametrize("decimal", ".,")
-@pytest.mark.parametrize("way", SHORT_CUTS)
-def test_short_cut_reads_a_cell_as_the_plain_parser_does(way, decimal):
-    found = {text: SHORT_CUTS[way](text, decimal) for text in TEXTS}
-    found = {text: number for text, number in found.items() if number is not None}
-    plain = {text: numbers.read_number(text, decimal) for text in found}
-    assert sum(map(math.isfinite, found.values())) > 100
-    assert found == pytest.approx(
-        {text: math.nan if number is None else number for text, number in plain.items()},
-        rel=0,
-        abs=0,
-        nan_ok=True,
-    )
+def test_arrow_reads_a_cell_as_the_plain_parser_does(decimal):
+    dialect, one = dialect_of(["x"], [], 1), np.zeros(1, np.intp)
+    tables = (Cells(dialect, one, one, pa.record_batch({"x": [text]})) for text in TEXTS)
+    found = [cells.numbers("x", decimal)[0] for cells in tables]
+    assert sum(map(math.isfinite, found)) > 100
+    plain = [numbers.read_number(text, decimal) for text in TEXTS]
+    np.testing.assert_array_equal(found, np.array(plain, float))
 
 
 @pytest.mark.parametrize("decimal", [None, ","])

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal
 
 from swcpd_stream.readings.fields import find_device, find_time
@@ -121,8 +122,8 @@ class Dialect:
     separator: str
     names: tuple[str, ...]  # Distinct. An unnamed column is `column3`, counting from 1.
     unnamed: frozenset[int]
-    header: str | None  # The line itself.
-    preamble: tuple[str, ...]  # All lines above the rows: titles, the header and units.
+    header: list[str] | None  # As it is written.
+    preamble: tuple[list[str], ...]  # All that stands above the rows: titles, the header and units.
     first_line: int  # Of the rows.
     fewest_cells: int  # Fewer than the names, where the file leaves out empty cells at a row's end.
     sample: list[list[str]]  # The first rows, each as long as the names.
@@ -176,8 +177,8 @@ def find_dialect(lines: Lines, separator: str | None, source: Source) -> Dialect
         separator=separator,
         names=distinct_names(names),
         unnamed=frozenset(column for column, name in enumerate(names) if not name),
-        header=None if at is None else found[at][1],
-        preamble=tuple(text for _, text, _ in found[:start]),
+        header=None if at is None else rows[at],
+        preamble=tuple(rows[:start]),
         first_line=found[start][0],
         fewest_cells=min(width, _named_width(names) or width),
         sample=[_filled(row, len(names)) for row in sample],
@@ -376,31 +377,24 @@ def is_flux(texts: list[str]) -> bool:
     return bool(_FLUX_HEADER.match(next((text for text in texts if text[:1] != "#"), "")))
 
 
-def flux_tables(batches: Iterable[Lines]) -> Iterator[tuple[str, Lines]]:
-    """Runs of rows, each with its header. Annotations are left out."""
-    header = ""
-    numbers: list[int] = []
-    rows: list[str] = []
+def flux_tables(batches: Iterable[Lines]) -> Iterator[tuple[Dialect, Lines]]:
+    """Runs of rows, each with the dialect of its header. Annotations are left out."""
+    names: list[str] = []
+    dialect = None
     for lines in batches:
-        for number, text in lines:
-            if not _FLUX_HEADER.match(text):
-                if text[0] != "#":
-                    numbers.append(number)
-                    rows.append(text)
-            elif text != header:
-                if rows:
-                    yield header, Lines(numbers, rows)
-                header, numbers, rows = text, [], []
-        if rows:
-            yield header, Lines(numbers, rows)
-        numbers, rows = [], []
+        kept = (line for line in lines if line[1][0] != "#")
+        for is_header, run in groupby(kept, lambda line: bool(_FLUX_HEADER.match(line[1]))):
+            numbers, texts = map(list, zip(*run, strict=True))
+            if is_header:
+                names = split_row(texts[-1], ",")
+                continue
+            if dialect is None or dialect.header != names:
+                dialect = dialect_of(names, split_rows(texts[:SAMPLE_LINES], ","), numbers[0])
+            yield dialect, Lines(numbers, texts)
 
 
-def dialect_under(header: str, rows: Lines) -> Dialect:
-    """For a header that is known to be one, in CSV that a program wrote: Flux's or Parquet's."""
-    cells = split_row(header, ",")
-    names = distinct_names(cells)
-    unnamed = frozenset(at for at, name in enumerate(cells) if not name)
-    sample = [row for row in split_rows(rows.texts[:SAMPLE_LINES], ",") if len(row) == len(names)]
-    first_line, sample = int(rows.numbers[0]), sample or [[""] * len(names)]
-    return Dialect(",", names, unnamed, header, (header,), first_line, len(names), sample)
+def dialect_of(names: list[str], rows: list[list[str]], first_line: int) -> Dialect:
+    """For a table that a program wrote, whose header is known: Flux's or Parquet's."""
+    unnamed = frozenset(at for at, name in enumerate(names) if not name)
+    sample = [row for row in rows if len(row) == len(names)] or [[""] * len(names)]
+    return Dialect(",", distinct_names(names), unnamed, names, (), first_line, len(names), sample)

@@ -2,11 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings import fields
+from swcpd_stream.readings.columns import rows_by_key
 from swcpd_stream.readings.files.dialect import DATE, Dialect, counts_rows, kind_of
 from swcpd_stream.readings.files.hints import one_device_warning
 from swcpd_stream.readings.formats.influx import flux_roles
@@ -15,6 +19,7 @@ from swcpd_stream.readings.numbers import (
     is_known_unit,
     means_missing,
     plain_unit,
+    read_numbers,
     split_unit,
 )
 from swcpd_stream.readings.payload_settings import PayloadSettings
@@ -27,6 +32,8 @@ from swcpd_stream.text import nearest
 # Seconds since 1970, from 2001 to 2033, or their thousandths.
 EPOCH = re.compile(r" *1\d{9}(?:(?:\d{3}){0,3}|[.,]\d+) *")
 JSON_OBJECT = re.compile(r'\{\s*".*\}', re.DOTALL)
+EPOCHS_FROM = 1e8  # Smaller numbers of seconds count from some start of their own.
+_FEWEST_STEPS = 20
 _MOST_SEARCHED = 40  # Columns, for those that fit time_format.
 
 
@@ -46,7 +53,7 @@ def find_headings(dialect: Dialect, settings: PayloadSettings, file: str) -> Hea
     """By the rule for payloads, to which the cells add what names alone cannot tell."""
     evidence = _Evidence(dialect, settings, file)
     time = evidence.time_parts()
-    settings = replace(settings, device=evidence.device(time))
+    settings = replace(settings, device=evidence.device(time), tag_name=evidence.tag_name())
     paths = Paths(settings, "csv", "", evidence.usable())
     if not time and settings.time is None and paths.settings.time:  # A known product's.
         time = (paths.settings.time,)
@@ -60,7 +67,7 @@ def find_headings(dialect: Dialect, settings: PayloadSettings, file: str) -> Hea
     values = dict(sorted(values.items(), key=lambda item: item[1] != ""))  # A tag's own is first.
     roles = with_flags_and_labels(replace(roles, values=values), paths)
     units = evidence.units(roles.values)
-    worded = (name for name in free if evidence.kinds[name] in ("word", "time"))
+    worded = (name for name in free if evidence.kinds[name] in ("word", "time") or name in compared)
     counted = len(roles.times) == 1 and evidence.kinds[roles.times[0]] == "number"
     return Headings(
         roles,
@@ -117,16 +124,30 @@ class _Evidence:
     def _time(self) -> str | None:
         filled = [name for name in self._names if self.kinds[name] != "empty"]
         written = [name for name in filled if self.kinds[name] == "time"]
-        named = fields.find_time(name for name in filled if self.kinds[name] != "word")
-        # WinCC's Time_ms counts days, and stands beside the same time in writing.
-        counts = named and self.kinds[named] == "number" and fields.unit_in_name(named) != "auto"
-        found = (fields.find_time(written) or named) if counts else named
+        counted = [n for n in filled if self.kinds[n] == "number" and fields.find_time([n])]
+        # A whole date and time goes first, for `Ts` may be a temperature and `Time_ms` count days.
+        still = not any(map(self._moves, counted))
+        dated = [n for n in written if not self._all(n, DATE) and (still or self._moves(n))]
+        found = fields.find_time([*dated, *(n for n in counted if self._all(n, EPOCH))])
+        found = found or fields.find_time([*written, *filter(self._holds_times, counted)])
         epochs = (n for n in filled[:2] if n in self._unnamed and self._all(n, EPOCH))
         guess = written[0] if written else next(epochs, None)
-        name = found or guess or fields.find_time(filled)
+        name = found or guess or fields.find_time(n for n in filled if n not in counted)
         if name and self._all(name, DATE):  # The time of day may stand in the next column.
             name = next((n for n in written if not self._has_date(n)), name)
         return name
+
+    def _moves(self, name: str) -> bool:
+        return len(set(self._cells[name])) > 1
+
+    def _holds_times(self, name: str) -> bool:
+        device = fields.find_named(self._names, self._settings.device or "")
+        device = device or fields.find_device(self._names, numeric=self._names)
+        parts = filter(None, (device, fields.find_tag_name(self._names)))
+        series = list(
+            zip([0] * len(self._cells[name]), *map(self._cells.__getitem__, parts), strict=True)
+        )
+        return are_times(read_numbers(self._cells[name], self._settings.decimal or "."), series)
 
     def _date(self, time: str | None) -> str | None:
         if time is None:
@@ -145,6 +166,13 @@ class _Evidence:
             return self._settings.device
         filled = [name for name in self._names if self.kinds[name] != "empty" and name not in time]
         return next((name for name in filled[:1] if self.kinds[name] == "word"), None)
+
+    def tag_name(self) -> str | None:
+        """The setting, or the first column of Grafana's `Series;Time;Value`."""
+        is_grafana = sorted(map(fields.squashed, self._names)) == ["series", "time", "value"]
+        return self._settings.tag_name or (
+            fields.find_named(self._names, "series") if is_grafana else None
+        )
 
     def usable(self) -> list[str]:
         """All columns but an index, and an empty one that would be taken for the device."""
@@ -183,6 +211,9 @@ class _Evidence:
         numbers = list(roles.values)
         if self._dialect.header is None:
             yield "has no header, so its columns are called column1, column2 and so on"
+        named = fields.find_time(name for name in numbers if self.kinds[name] == "number")
+        if named and not (roles.times or self._settings.time):
+            yield f"has no times in {named}, by its values; if they are, set --time to it"
         if shared := [f"{name} in {unit}" for name, unit in units.items() if unit]:
             listed = ", ".join(shared[:5])
             yield f"has units in its cells ({listed}); a cell in another unit counts as missing"
@@ -210,6 +241,19 @@ class _Evidence:
     def _has_date(self, name: str) -> bool:
         first = next(cell for cell in self._cells[name] if kind_of(cell) == "time")
         return not re.match(r" *\d\d?:", first)
+
+
+def are_times(numbers: NDArray[np.float64], series: Sequence[Hashable]) -> bool:
+    """Whether numbers that are named as a time are one, and not a duration or a temperature.
+
+    Times are since 1970, or go one way in each series, or if shuffled are round and never recur.
+    """
+    parts = [numbers[rows][~np.isnan(numbers[rows])] for rows in rows_by_key(series).values()]
+    steps, known = np.concatenate([np.diff(part) for part in parts]), np.concatenate(parts)
+    if len(moves := steps[steps != 0]) < _FEWEST_STEPS or np.median(known) > EPOCHS_FROM:
+        return True
+    recur = any(len(np.unique(part)) < len(part) for part in parts)
+    return not 0.1 < np.mean(moves > 0) < 0.9 or (not recur and (known.round(3) == known).all())
 
 
 def _usual_kind(cells: tuple[str, ...]) -> str:

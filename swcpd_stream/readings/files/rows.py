@@ -1,7 +1,7 @@
 """A table's rows to readings, without the totals and comments among them."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,21 +10,11 @@ from numpy.typing import NDArray
 from swcpd_stream.readings.batch import NO_TIME, Block, Readings, Refusal, text_code
 from swcpd_stream.readings.columns import rows_by_names, take
 from swcpd_stream.readings.dates import DAY
-from swcpd_stream.readings.files.dialect import (
-    Dialect,
-    dialect_under,
-    flux_tables,
-    is_flux,
-    join_quoted,
-    kind_of,
-    split_row,
-    split_rows,
-    tidy_name,
-)
-from swcpd_stream.readings.files.grid import Grid, Wanted, read_grid
+from swcpd_stream.readings.files.cells import Cells
+from swcpd_stream.readings.files.dialect import Dialect, kind_of, tidy_name
 from swcpd_stream.readings.files.headings import find_headings
 from swcpd_stream.readings.files.hints import all_flagged_warning
-from swcpd_stream.readings.files.source import Chunk, Lines, Source, Text, split_lines
+from swcpd_stream.readings.files.source import Chunk, Source
 from swcpd_stream.readings.numbers import (
     AmbiguousNumberError,
     find_decimal,
@@ -33,7 +23,6 @@ from swcpd_stream.readings.numbers import (
     means_missing,
     plain_unit,
     read_number,
-    read_numbers,
     scaled,
     split_unit,
 )
@@ -49,207 +38,168 @@ _DAY_CODE = re.compile(r"%[djcx]")
 
 FOOTER = re.compile(
     r"\s*(?:(?:grand |sub)?totals?|sum|average|avg|mean|median|min(?:imum)?|max(?:imum)?|count"
-    r"|std|summe|gesamt|\(\d+ rows?(?: affected)?)\W*\Z",
+    r"|std|summe|gesamt|\$rt_count\$|\(\d+ rows?(?: affected)?)\W*\Z",
     re.IGNORECASE,
 )
 DECORATION = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?[,;\t|]|\w*\Z)|//|```|[-=+|:\s\x1a\0]*\Z)")
-
-
-def table_body(text: Text, dialect: Dialect, settings: PayloadSettings) -> Iterator[Lines]:
-    """The lines below the header, one a row."""
-    for batch in join_quoted(split_lines(text, settings.max_record_bytes), dialect.separator):
-        start = int(np.searchsorted(batch.numbers, dialect.first_line))
-        if lines := batch[start:] if start else batch:
-            yield lines
-
-
-def read_table(
-    dialect: Dialect, settings: PayloadSettings, source: Source, text: Text
-) -> Iterator[Chunk]:
-    reader, header = TableReader(dialect, settings, source, text), dialect.header
-    if not is_flux([header or ""]):
-        yield from map(reader.read, table_body(text, dialect, settings))
-        return
-    for own, lines in flux_tables(join_quoted(split_lines(text, settings.max_record_bytes), ",")):
-        if own != header:
-            reader, header = TableReader(dialect_under(own, lines), settings, source, text), own
-        yield reader.read(lines)
+MARKER = re.compile(r"\$RT_[A-Z]+\$")  # In place of a tag, where WinCC stopped or lost its link.
 
 
 class TableReader:
-    """Decodes the rows of one file. Each is a record."""
+    """Decodes the rows of one table. Each is a record."""
 
-    def __init__(
-        self, dialect: Dialect, settings: PayloadSettings, source: Source, text: Text
-    ) -> None:
-        self._dialect, self._settings, self._source, self._text = dialect, settings, source, text
+    def __init__(self, dialect: Dialect, settings: PayloadSettings, source: Source) -> None:
+        self.dialect, self._settings, self._source = dialect, settings, source
         self._headings = headings = find_headings(dialect, settings, source.name)
-        self._roles = roles = headings.roles
-        self._at = at = {name: column for column, name in enumerate(dialect.names)}
-        texts = *roles.device, *roles.times, *roles.texts, *headings.compared, *headings.units
-        self._wanted = Wanted(
-            numbers=tuple(at[name] for name in roles.values),
-            texts=frozenset(at[name] for name in texts),
-            stamps=at[roles.times[0]] if headings.counted_time else None,
-        )
-        given = "." if source.is_parquet else settings.decimal
-        self._decimal = given or self._find_decimal(dialect.sample)
-        self._doubtful = None if self._decimal else self._find_doubtful()
-        self._clock = TableClock(" ".join(roles.times), settings, source, text)
-        self._filler = Filler(dialect, source)
+        self._roles = headings.roles
+        columns = dict(zip(dialect.names, zip(*dialect.sample, strict=True), strict=True))
+        sample = {name: columns[name] for name in self._roles.values}
+        self._decimal = settings.decimal or self._find_decimal(sample)
+        # Those who group by points do not separate by commas.
+        doubtful = map(find_doubtful_point, sample.values() if dialect.separator != "," else ())
+        self._doubtful = None if self._decimal else next(filter(None, doubtful), None)
+        self._clock = TableClock(" ".join(self._roles.times), settings, source)
+        self._header = _folded(dialect.header or [])
+        self._preamble = {self._header, *map(_folded, dialect.preamble)}
         if len(longest := max(dialect.names, key=len)) > settings.max_name_length:
             problem = f"has a column name of {len(longest)} characters, {longest[:40]}..."
             raise source.error(f"{problem}; shorten it, or raise --max-name-length")
         for warning in headings.warnings:
             source.warn(warning)
 
-    def read(self, lines: Lines) -> Chunk:
-        source, readings = self._source, self._decode(lines)
-        words, warnings = partial(self._words, lines, readings.records), source.take_warnings()
-        return Chunk(source.name, readings, lines.numbers, None, warnings, source.live, words=words)
-
-    def _words(self, lines: Lines, records: NDArray[np.intp]) -> dict[str, list[str]]:
-        names = *self._headings.worded, *self._headings.compared
-        wanted = Wanted((), frozenset(self._at[name] for name in names))
-        grid = read_grid(lines, self._dialect, wanted, self._decimal)
-        kept = np.searchsorted(grid.rows, records).tolist()
-        return {self._dialect.names[c]: [of[at] for at in kept] for c, of in grid.texts.items()}
-
-    def _decode(self, lines: Lines) -> Readings:
-        grid = self._read_grid(lines)
-        problems: Problems = {}
-        times = self._times(grid, lines)
-        problems |= {int(grid.rows[at]): ("bad_time", why) for at, why in times.problems.items()}
-        devices = self._names(grid, self._roles.device, "device", problems)
-        self._names(grid, self._roles.naming, "tag", problems)
-        problems |= self._misshapen(lines, grid)
-        filler = self._find_filler(lines, grid, times, problems)
+    def read(self, cells: Cells, ahead: Iterable[Cells]) -> Chunk:
+        """`ahead` is searched only for how dates are meant."""
+        roles, source, records = self._roles, self._source, cells.records
+        values, times = self._values(cells), Times(np.full(len(records), NO_TIME))
+        if roles.times:
+            later = (self._stamps(one) for one in ahead if one.dialect is self.dialect)
+            times = self._clock.read(self._stamps(cells), cells.lines[records], later)
+        problems = {int(records[at]): ("bad_time", why) for at, why in times.problems.items()}
+        devices = self._names(cells, roles.device, "device", problems)
+        tags = self._names(cells, roles.naming, "tag", problems)
+        problems |= {at: self._misfit(row) for at, row in cells.misfits.items()}
+        filler = self._find_filler(cells, values, times, tags, problems)
         refusals = [Refusal(at, *problems[at]) for at in sorted(problems.keys() - filler)]
-        texts = {name: grid.texts[self._at[name]] for name in self._roles.texts}
-        bad = flagged(self._roles.qualities, texts, self._settings)
-        if lines.numbers[0] == self._dialect.first_line:
+        texts = {name: cells.texts(name, tidy_name) for name in roles.texts}
+        bad = flagged(roles.qualities, texts, self._settings)
+        for path, rows in bad.items():
+            values[rows, list(roles.values).index(path)] = np.nan
+        if cells.lines[0] == self.dialect.first_line:
             for warning in all_flagged_warning(bad):
-                self._source.warn(warning)
-        values, micros, records = self._values(grid, bad), times.micros, grid.rows
-        if problems or filler:
-            kept = np.flatnonzero(~np.isin(records, [*problems, *filler]))
-            micros, records, values = micros[kept], records[kept], values[kept]
-            devices = take(devices, kept) if devices else []
-            texts = {name: take(cells, kept) for name, cells in texts.items()}
-        blocks = list(self._blocks(values, texts)) if len(values) else []
-        devices = devices or [self._source.device] * len(records)
-        return Readings(devices, micros, micros != NO_TIME, records, blocks, refusals)
+                source.warn(warning)
+        if codes := [cells.texts(name, _code) for name in self._headings.compared]:
+            values = np.column_stack([values, *codes])
+        kept = np.flatnonzero(~np.isin(records, [*problems, *filler]))
+        if len(kept) < len(records):
+            values, devices = values[kept], take(devices, kept) if devices else []
+            texts = {name: take(column, kept) for name, column in texts.items()}
+        blocks, micros = list(self._blocks(values, texts)) if len(kept) else [], times.micros[kept]
+        devices = devices or [source.device] * len(kept)
+        readings = Readings(devices, micros, micros != NO_TIME, records[kept], blocks, refusals)
+        words = {name: take(cells.texts(name), kept) for name in self._headings.worded}
+        warnings = source.take_warnings()
+        return Chunk(source.name, readings, cells.lines, None, warnings, source.live, words=words)
 
-    def _find_decimal(self, rows: list[list[str]]) -> str | None:
-        with_units = {self._at[name] for name in self._headings.units}
+    def _find_decimal(self, columns: Mapping[str, Sequence[str]]) -> str | None:
         return find_decimal(
-            (split_unit(row[at]) or row[at : at + 1])[0] if at in with_units else row[at]
-            for row in rows
-            for at in self._wanted.numbers
-            if at < len(row)
+            (split_unit(cell) or (cell,))[0] if name in self._headings.units else cell
+            for row in zip(*columns.values(), strict=True)
+            for name, cell in zip(columns, row, strict=True)
         )
 
-    def _find_doubtful(self) -> str | None:
-        if self._dialect.separator == ",":  # Those who group by points do not separate by commas.
-            return None
-        columns = ([row[at] for row in self._dialect.sample] for at in self._wanted.numbers)
-        return next(filter(None, map(find_doubtful_point, columns)), None)
-
-    def _read_grid(self, lines: Lines) -> Grid:
+    def _values(self, cells: Cells) -> NDArray[np.float64]:
+        """(rows, the roles' values)"""
         try:
             if self._decimal is None and self._doubtful is not None:
                 raise AmbiguousNumberError(self._doubtful)
-            return self._read_cells(lines)
+            columns = [self._numbers(cells, name) for name in self._roles.values]
+            return np.column_stack(columns) if columns else np.empty((len(cells.records), 0))
         except AmbiguousNumberError as error:
-            self._decimal = self._find_decimal(split_rows(lines.texts, self._dialect.separator))
-            if self._decimal is None:
-                mark = "comma" if "," in error.cell else "point"
-                raise self._source.error(
-                    f"the {mark} in {error.cell.strip()} may mark decimals or thousands; "
-                    'set --decimal to "," or "."',
-                    next((number for number, text in lines if error.cell in text), None),
-                ) from None
-            return self._read_cells(lines)
+            texts = {name: cells.texts(name) for name in self._roles.values}
+            self._decimal = self._find_decimal(texts)
+            if self._decimal is not None:
+                return self._values(cells)
+            rows = zip(cells.lines[cells.records].tolist(), *texts.values(), strict=True)
+            raise self._source.error(
+                f"the {'comma' if ',' in error.cell else 'point'} in {error.cell.strip()} may mark "
+                'decimals or thousands; set --decimal to "," or "."',
+                next((line for line, *row in rows if error.cell in "\n".join(row)), None),
+            ) from None
 
-    def _read_cells(self, lines: Lines) -> Grid:
-        grid = read_grid(lines, self._dialect, self._wanted, self._decimal)
-        for name, unit in self._headings.units.items():
-            cells, is_tag = grid.texts[self._at[name]], not self._roles.values[name]
-            numbers = _in_unit(cells, unit, self._decimal, any_unit=is_tag)
-            grid.values[:, self._wanted.numbers.index(self._at[name])] = numbers
-        return grid
+    def _numbers(self, cells: Cells, name: str) -> NDArray[np.float64]:
+        if (unit := self._headings.units.get(name)) is None:
+            return cells.numbers(name, self._decimal)
+        is_tag = not self._roles.values[name]
+        convert = partial(_in_unit, unit=unit, decimal=self._decimal, any_unit=is_tag)
+        return np.array(cells.texts(name, convert), np.float64)
 
-    def _times(self, grid: Grid, lines: Lines) -> Times:
-        names, numbers = self._roles.times, lines.numbers[grid.rows]
-        if not names:
-            return Times(np.full(len(grid.rows), NO_TIME))
-        if grid.stamps is not None:
-            return self._clock.read(grid.stamps, numbers)
-        parts = [grid.texts[self._at[name]] for name in names]
-        if len(parts) > 1:
-            parts[-1] = list(map(str.strip, parts[-1]))
-        return self._clock.read(join_times(names, parts, self._settings), numbers)
+    def _stamps(self, cells: Cells) -> Column:
+        names = self._roles.times
+        if self._headings.counted_time:
+            return cells.stamps(names[0])
+        return join_times(names, [cells.texts(name, str.strip) for name in names], self._settings)
 
-    def _names(self, grid: Grid, parts: Sequence[str], what: str, problems: Problems) -> list[str]:
+    def _names(
+        self, cells: Cells, parts: Sequence[str], what: str, problems: Problems
+    ) -> list[str]:
         """The devices or the tags, if the table has them. Adds the rows that lack one."""
-        if not parts:
-            return []
-        for at in map(self._at.__getitem__, parts):
-            grid.texts[at] = _tidied(grid.texts[at])
-        columns = [grid.texts[self._at[part]] for part in parts]
-        names, limit = columns[0], self._settings.max_name_length
-        if len(columns) > 1:
-            names = ["/".join(row) if any(row) else "" for row in zip(*columns, strict=True)]
-        distinct = _distinct(names)
-        if "" in distinct or max(map(len, distinct), default=0) > limit:
+        names, *more = [cells.texts(part, tidy_name) for part in parts] or [[]]
+        if more:
+            names = ["/".join(row) if any(row) else "" for row in zip(names, *more, strict=True)]
+        limit = self._settings.max_name_length
+        if not all(0 < len(name) <= limit for name in set(names)):
             lacking = "no_device" if what == "device" else "no_features", f"it names no {what}"
             too_long = "name_too_long", f"its {what} has a name over max_name_length, {limit}"
-            for record, name in zip(grid.rows.tolist(), names, strict=True):
+            for record, name in zip(cells.records.tolist(), names, strict=True):
                 if not 0 < len(name) <= limit:
                     problems[record] = too_long if name else lacking
         return names
 
-    def _misshapen(self, lines: Lines, grid: Grid) -> Problems:
-        problems: Problems = {}
-        width, limit = len(self._dialect.names), self._settings.max_record_bytes
-        if len(grid.rows) < len(lines):
-            for at in np.setdiff1d(np.arange(len(lines)), grid.rows).tolist():
-                cells = len(split_row(lines.texts[at], self._dialect.separator))
-                problems[at] = "unreadable", f"the table has {width} columns, and this row {cells}"
-        if len(lines.text) > limit:
-            too_large = "record_too_large", f"it is longer than max_record_bytes, {limit}"
-            problems |= {at: too_large for at, text in enumerate(lines.texts) if len(text) > limit}
-        return problems
+    def _misfit(self, row: list[str] | None) -> tuple[str, str]:
+        if row is None:
+            limit = self._settings.max_record_bytes
+            return "record_too_large", f"it is longer than max_record_bytes, {limit}"
+        width = len(self.dialect.names)
+        return "unreadable", f"the table has {width} columns, and this row {len(row)}"
 
-    def _find_filler(self, lines: Lines, grid: Grid, times: Times, problems: Problems) -> set[int]:
+    def _find_filler(
+        self,
+        cells: Cells,
+        values: NDArray[np.float64],
+        times: Times,
+        tags: list[str],
+        problems: Problems,
+    ) -> set[int]:
         """Only rows that look odd are worth a closer look."""
-        missing = np.isnan(grid.values)
-        valued = np.zeros(len(lines), bool)
-        valued[grid.rows] = ~missing.all(axis=1) if missing.any() else missing.shape[1] > 0
-        timed = np.zeros(len(lines), bool)
-        timed[grid.rows] = times.micros != NO_TIME
-        odd = ~timed if self._roles.time is not None else ~valued
-        candidates = {*problems, *np.flatnonzero(odd).tolist()}
-        if self._roles.time is None and self._wanted.numbers[:1] == (0,):
-            labelled = grid.rows[missing[:, 0]].tolist()
-            candidates.update(at for at in labelled if lines.texts[at].lstrip('"')[:1].isalpha())
-        if self._filler.header_has_numbers:
-            candidates.update(
-                at for at, text in enumerate(lines.texts) if text == self._dialect.header
-            )
-        return {
+        missing, header = np.isnan(values), self.dialect.header or []
+        valued = np.zeros(len(cells.lines), bool)
+        valued[cells.records] = ~missing.all(axis=1)
+        odd = times.micros == NO_TIME if self._roles.times else ~valued[cells.records]
+        first = self.dialect.names[0]
+        if not self._roles.times and first in self._roles.values:
+            odd |= missing[:, list(self._roles.values).index(first)]  # Such as a total's label.
+        if "number" in map(kind_of, header):  # Then a repeated header gives numbers too.
+            odd |= np.array(cells.texts(first, header[0].__eq__), bool)
+        markers = set(filter(MARKER.fullmatch, set(tags)))
+        marked = cells.records[[tag in markers for tag in tags]].tolist() if markers else []
+        candidates = sorted({*problems, *cells.records[odd].tolist()})
+        return set(marked) | {
             at
-            for at in candidates
-            if self._filler.takes(lines.texts[at], int(lines.numbers[at]), valued=bool(valued[at]))
+            for at, row in zip(candidates, cells.of_records(candidates), strict=True)
+            if row is not None and self._is_filler(row, int(cells.lines[at]), valued=valued[at])
         }
 
-    def _values(self, grid: Grid, bad: Mapping[str, NDArray[np.bool_]]) -> NDArray[np.float64]:
-        """The roles' values, and after them the codes of the text that is compared."""
-        values, paths = grid.values, list(self._roles.values)
-        for path, rows in bad.items():
-            values[rows, paths.index(path)] = np.nan
-        codes = [_codes(grid.texts[self._at[name]]) for name in self._headings.compared]
-        return np.column_stack([values, *codes]) if codes else values
+    def _is_filler(self, row: list[str], line: int, *, valued: bool) -> bool:
+        """An empty row, a comment, a repeated header or a total. `valued`: it gave a number."""
+        names = _folded(row)
+        if not names or names in self._preamble:
+            return True
+        if FOOTER.match(names[0]):
+            return "time" not in map(kind_of, row)
+        if not valued and 2 * len({*names} & {*self._header}) > len(self._header) > 1:
+            problem = "a second header has other columns, or another order"
+            raise self._source.error(f"{problem}; split the file here", line)
+        return not valued and bool(DECORATION.match(self.dialect.separator.join(row)))
 
     def _blocks(
         self, values: NDArray[np.float64], texts: Mapping[str, list[str]]
@@ -270,56 +220,42 @@ class TableReader:
             yield Block(tuple(columns), rows, these, roles.partial)
 
 
-def _distinct(names: list[str]) -> set[str]:
-    is_one = names and names[0] is names[-1] and names.count(names[0]) == len(names)
-    return set(names[:1] if is_one else names)
-
-
-def _tidied(names: list[str]) -> list[str]:
-    distinct = _distinct(names)
-    joined = "".join(distinct)
-    if joined.isascii() and joined.isprintable() and " " not in joined:
-        return names
-    return list(map({name: tidy_name(name) for name in distinct}.__getitem__, names))
-
-
-def _in_unit(
-    cells: list[str], unit: str, decimal: str | None, *, any_unit: bool
-) -> NDArray[np.float64]:
+def _in_unit(cell: str, unit: str, decimal: str | None, *, any_unit: bool) -> float | None:
     """Other prefixes of the unit are converted. With `any_unit`, so are other known units' own."""
-    numbers = read_numbers([cell.strip().removesuffix(unit) for cell in cells], decimal)
-    plain, power = plain_unit(unit)
-    for at in np.flatnonzero(np.isnan(numbers)).tolist():
-        if measure := split_unit(cells[at]):
-            own, own_power = plain_unit(measure[1])
-            number = read_number(measure[0], decimal)
-            if number is not None and (own == plain or (any_unit and is_known_unit(measure[1]))):
-                numbers[at] = scaled(number, own_power - (power if own == plain else 0))
-    return numbers
+    number = read_number(cell.strip().removesuffix(unit), decimal)
+    if number is not None or not (measure := split_unit(cell)):
+        return number
+    (plain, power), (own, own_power) = plain_unit(unit), plain_unit(measure[1])
+    number = read_number(measure[0], decimal)
+    if number is not None and (own == plain or (any_unit and is_known_unit(measure[1]))):
+        return scaled(number, own_power - (power if own == plain else 0))
+    return None
 
 
-def _codes(cells: Sequence[str]) -> NDArray[np.float64]:
-    codes = {cell: np.nan if means_missing(cell) else text_code(cell) for cell in set(cells)}
-    return np.fromiter(map(codes.__getitem__, cells), np.float64, len(cells))
+def _code(cell: str) -> float:
+    return np.nan if means_missing(cell) else text_code(cell)
 
 
 class TableClock:
     """Reads one time column, chunk after chunk. A file can be searched for how dates are meant."""
 
-    def __init__(self, name: str, settings: PayloadSettings, source: Source, text: Text) -> None:
-        self._name, self._settings, self._source, self._text = name, settings, source, text
+    def __init__(self, name: str, settings: PayloadSettings, source: Source) -> None:
+        self._name, self._settings, self._source = name, settings, source
         self._first: str | None = None
         self._latest: int | None = None
 
-    def read(self, cells: Column, lines: NDArray[np.int64]) -> Times:
+    def read(self, cells: Column, lines: NDArray[np.int64], ahead: Iterable[Column]) -> Times:
         if self._first is None:
             self._first = next((cell for cell in map(str, cells) if cell.strip()), None)
             self._settings = settle(cells, self._settings, self._name)
         elif self._settings.date_order == "auto" and YEAR_LAST.search(self._first):
-            self._settle_order(cells)
+            self._settings = settle(cells, self._settings)
         times = parse_times(cells, self._settings, self._name)
         if times.ambiguous is not None:
-            self._look_ahead()
+            for later in () if self._source.live else ahead:
+                self._settings = settle(later, self._settings)
+                if self._settings.date_order != "auto":
+                    break
             times = parse_times(cells, self._settings, self._name)
         if times.ambiguous is not None:
             raise self._source.error(times.problems[times.ambiguous], int(lines[times.ambiguous]))
@@ -328,15 +264,6 @@ class TableClock:
         ):
             self._count_days(times.micros)
         return times
-
-    def _settle_order(self, dates: Column) -> None:
-        self._settings = settle(dates, self._settings)
-
-    def _look_ahead(self) -> None:
-        for piece in () if self._source.live else self._text.peek():
-            self._settle_order(list(set(YEAR_LAST.findall(piece))))
-            if self._settings.date_order != "auto":
-                return
 
     def _count_days(self, micros: NDArray[np.int64]) -> None:
         """Without dates, a step of over half a day is taken to pass midnight the other way."""
@@ -348,31 +275,5 @@ class TableClock:
             self._latest = int(micros[known][-1])
 
 
-class Filler:
-    """Knows empty rows, comments, repeated headers and totals."""
-
-    def __init__(self, dialect: Dialect, source: Source) -> None:
-        self._dialect, self._source = dialect, source
-        self._header = _folded(split_row(dialect.header or "", dialect.separator))
-        self._preamble = set(dialect.preamble)
-        self.header_has_numbers = "number" in map(kind_of, self._header)
-
-    def takes(self, text: str, line: int, *, valued: bool) -> bool:
-        """`valued`: whether the row gave a number."""
-        cells = split_row(text, self._dialect.separator)
-        first = next((cell for cell in cells if cell.strip()), None)
-        if first is None or text in self._preamble:
-            return True
-        if FOOTER.match(first):
-            return "time" not in map(kind_of, cells)
-        if valued:
-            return False
-        names = _folded(cells)
-        if names != self._header and 2 * len({*names} & {*self._header}) > len(self._header) > 1:
-            problem = "a second header has other columns, or another order"
-            raise self._source.error(f"{problem}; split the file here", line)
-        return names == self._header or bool(DECORATION.match(text))
-
-
-def _folded(cells: list[str]) -> list[str]:
-    return [tidy_name(cell).casefold() for cell in cells if cell.strip()]
+def _folded(cells: list[str]) -> tuple[str, ...]:
+    return tuple(tidy_name(cell).casefold() for cell in cells if cell.strip())

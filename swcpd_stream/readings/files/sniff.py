@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -9,25 +10,34 @@ import numpy as np
 from swcpd_stream.errors import StopError
 from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.decoder import Decoder
+from swcpd_stream.readings.documents import MAX_FIELDS
+from swcpd_stream.readings.files.cells import Cells, split_cells
 from swcpd_stream.readings.files.dialect import (
     SAMPLE_LINES,
+    SEPARATORS,
     Dialect,
-    dialect_under,
     find_dialect,
     flux_tables,
     is_flux,
     join_quoted,
-    split_rows,
 )
 from swcpd_stream.readings.files.hints import warnings_on_records
-from swcpd_stream.readings.files.rows import read_table, table_body
-from swcpd_stream.readings.files.source import Chunk, Lines, Source, Text, split_lines
+from swcpd_stream.readings.files.parquet import MAGIC, read_parquet
+from swcpd_stream.readings.files.rows import TableReader
+from swcpd_stream.readings.files.source import (
+    Chunk,
+    Lines,
+    Peekable,
+    Source,
+    read_text,
+    split_lines,
+)
 from swcpd_stream.readings.files.splitting import split_documents
 from swcpd_stream.readings.formats.mqtt import is_line
 from swcpd_stream.readings.formats.wire import read_varint
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
-Layout = Literal["lines", "documents", "table"]
+Layout = Literal["lines", "documents", "table", "flux"]
 
 SAMPLE_CHARACTERS = 2**19
 COMMENTS = ("#", "// ", "```")
@@ -38,7 +48,7 @@ ARRAY_OF_LINES = re.compile(r"\s*\[\s*\{.*\}\s*(?:,\s*)?")
 INFLUX_LINE = re.compile(r"\s*(?:[^\s\\]|\\.)++ +(?:[^\s=,\\]|\\.)++=\S")
 
 # A length, and the start of OTLP's metrics. In UTF-16 and UTF-32, a zero would soon follow.
-_OTLP = re.compile(rb"\0...\x0a[\x80-\xff]{0,3}[\x01-\x7f][\x0a\x12][^\0]", re.DOTALL)
+_OTLP = re.compile(rb"\0...\x0a[\x80-\xff]{0,3}[\x01-\x7f][\x0a\x12\x1a][^\0]", re.DOTALL)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _LONGEST_LENGTH = 10
 
@@ -48,25 +58,58 @@ def read_file(
 ) -> Iterator[Chunk]:
     """The records of a file, or of `-`, in their order. `progress` is told each count of bytes."""
     source = Source(path, progress)
-    yield from (_read_prefixed if _is_prefixed(source, settings) else _read_text)(source, settings)
-
-
-def _read_text(source: Source, settings: PayloadSettings) -> Iterator[Chunk]:
-    text = Text(source, settings.encoding)
-    found = _examine(source, text, settings)
-    if isinstance(found, Dialect):
-        yield from read_table(found, settings, source, text)
+    if _is_prefixed(source, settings):
+        yield from _read_prefixed(source, settings)
         return
-    limit = settings.max_record_bytes
-    decoder = Decoder(settings)
-    batches = split_lines(text, limit) if found == "lines" else split_documents(text, source, limit)
-    for number, lines in enumerate(filter(None, map(_without_comments, batches))):
-        raw = [record.encode(errors="replace") for record in lines.texts]
+    if source.start.startswith(MAGIC):
+        settings = replace(settings, decimal=".")
+    parts = Peekable(_parts(source, settings), lambda part: part.size)
+    decoder, reader = Decoder(settings), None
+    for number, part in enumerate(parts):
+        if isinstance(part, Cells):
+            if reader is None or reader.dialect is not part.dialect:
+                reader = TableReader(part.dialect, settings, source)
+            yield reader.read(part, (one for one in parts.peek() if isinstance(one, Cells)))
+            continue
+        raw = [record.encode(errors="replace") for record in part.texts]
         readings = decoder.decode(Records(raw, default_device=source.device))
         if number == 0:
             for warning in warnings_on_records(raw, readings, settings, source):
                 source.warn(warning)
-        yield Chunk(source.name, readings, lines.numbers, raw, source.take_warnings(), source.live)
+        yield Chunk(source.name, readings, part.numbers, raw, source.take_warnings(), source.live)
+
+
+def table_cells(path: str, settings: PayloadSettings) -> Iterator[Cells]:
+    """A file's cells, as far as they share the first dialect. None if it is no table."""
+    source, dialect = Source(path), None
+    for part in () if _is_prefixed(source, settings) else _parts(source, settings):
+        if not isinstance(part, Cells) or (dialect := dialect or part.dialect) is not part.dialect:
+            return
+        yield part
+
+
+def table_dialect(path: str, settings: PayloadSettings) -> Dialect | None:
+    return next((cells.dialect for cells in table_cells(path, settings)), None)
+
+
+def _parts(source: Source, settings: PayloadSettings) -> Iterator[Cells | Lines]:
+    """A table's cells, or else records as text."""
+    if source.start.startswith(MAGIC):
+        yield from read_parquet(source)
+        return
+    text, limit = Peekable(read_text(source, settings.encoding), len), settings.max_record_bytes
+    found, lines = _examine(source, text, settings), split_lines(text, limit)
+    if isinstance(found, Dialect):
+        for batch in join_quoted(lines, found.separator):
+            start = int(np.searchsorted(batch.numbers, found.first_line))
+            if rows := batch[start:] if start else batch:
+                yield split_cells(rows, found, limit)
+    elif found == "flux":
+        for dialect, rows in flux_tables(join_quoted(lines, ",")):
+            yield split_cells(rows, dialect, limit)
+    else:
+        batches = lines if found == "lines" else split_documents(text, source, limit)
+        yield from filter(None, map(_without_comments, batches))
 
 
 def _without_comments(lines: Lines) -> Lines:
@@ -78,24 +121,7 @@ def _without_comments(lines: Lines) -> Lines:
     return Lines(lines.numbers[kept], [lines.texts[at] for at in kept])
 
 
-def table_dialect(path: str, settings: PayloadSettings) -> Dialect | None:
-    """How a file is written, with its first rows as text, or None if it is no table."""
-    source = Source(path)
-    if _is_prefixed(source, settings):
-        return None
-    found = _examine(source, Text(source, settings.encoding), settings)
-    return found if isinstance(found, Dialect) else None
-
-
-def table_rows(path: str, dialect: Dialect, settings: PayloadSettings) -> Iterator[list[str]]:
-    """The cells of each row that fits the dialect, as many as it has names."""
-    for lines in table_body(Text(Source(path), settings.encoding), dialect, settings):
-        texts = [text for text in lines.texts if text not in dialect.preamble]
-        rows = split_rows(texts, dialect.separator)
-        yield from (dialect.filled(row) for row in rows if dialect.fits(row) and any(row))
-
-
-def _examine(source: Source, text: Text, settings: PayloadSettings) -> Dialect | Layout:
+def _examine(source: Source, text: Peekable[str], settings: PayloadSettings) -> Dialect | Layout:
     start = ""
     for piece in text.peek():
         start += piece
@@ -116,14 +142,15 @@ def _judge(start: str, source: Source, settings: PayloadSettings) -> Dialect | L
     if not start.strip():
         raise source.error("is empty")
     sample = next(split_lines([start.rstrip() + "\n"], settings.max_record_bytes))[:SAMPLE_LINES]
-    if is_flux(sample.texts) and (first := next(flux_tables([sample]), None)):
-        return dialect_under(*first)
-    if source.is_parquet and start.startswith('"'):
-        rows = [row for lines in join_quoted([sample], ",") for row in lines]
-        if len(rows) > 1:
-            return dialect_under(rows[0][1], Lines(*zip(*rows[1:], strict=True)))
+    if is_flux(sample.texts):
+        return "flux"
     layout = "table" if settings.format == "csv" else _layout(sample.texts, settings)
-    return find_dialect(sample, settings.separator, source) if layout == "table" else layout
+    if layout != "table":
+        return layout
+    narrow = [line for line in sample if max(map(line[1].count, SEPARATORS[:-1])) <= MAX_FIELDS]
+    if 2 * len(narrow) <= len(sample):
+        raise source.error(f"has more than {MAX_FIELDS:,} columns; export fewer")
+    return find_dialect(Lines(*zip(*narrow, strict=True)), settings.separator, source)
 
 
 def _layout(texts: list[str], settings: PayloadSettings) -> Layout:

@@ -1,6 +1,7 @@
 """A file or a pipe as bytes, as text in any usual encoding, as lines, and as decoded chunks."""
 
 import codecs
+import gzip
 import io
 import itertools
 import os
@@ -12,17 +13,17 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import cast
+from typing import Generic, TypeVar, cast
 
 import numpy as np
+from charset_normalizer import from_bytes
 from numpy.typing import ArrayLike, NDArray
 
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.readings.batch import Readings
-from swcpd_stream.readings.files import parquet
 
 STDIN = "-"
 BLOCK_BYTES = 3 * 2**20  # Less starves the batched detector, and more falls out of the cache.
@@ -43,19 +44,15 @@ FOREIGN = {
     b"\x28\xb5\x2f\xfd": "packed with zstd; " + _PIPE_IT.format("zstd"),
 }
 
-LOOK_AHEAD_CHARACTERS = 2**25
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+LOOK_AHEAD_BYTES = 2**25
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+UNMARKED = ["utf_16_le", "utf_16_be"]  # Any bytes would pass for these, so zeros must speak first.
 CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 BINARY_SHARE = 0.05  # Random bytes have 9% of these control characters, and text has next to none.
-STRAY_BYTE = re.compile("[\udc80-\udcff]")
-WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
+Item = TypeVar("Item")
+
+REMEDY = "use --sort to sort all readings in memory, or --no-sort to leave the late ones out"
 RECORD_OVERHEAD = 8  # Numbers that a record costs on top of its values.
 
 
@@ -64,12 +61,12 @@ class Source:
 
     def __init__(self, path: str, progress: Callable[[int], None] | None = None) -> None:
         self.path = path
-        self._progress = progress
+        self._progress, self._told = progress, 0
         self._warnings: list[str] = []
         # A name that the locale could not decode has lone surrogates, which JSON cannot carry.
         self.name = "stdin" if path == STDIN else os.fsencode(path).decode(errors="replace")
         self.live = False  # A pipe that has made us wait: nothing may be held back from now on.
-        self.is_parquet = False  # Known once it is opened. Its content is then text of our making.
+        self.is_plain_file = False  # Known once it is opened: neither a pipe nor packed.
 
     @property
     def device(self) -> str:
@@ -96,28 +93,34 @@ class Source:
         """The content, in blocks that are never empty. It can be read once."""
         return self._opened[1]
 
+    def reach(self, share: float) -> None:
+        """Tell the progress that this share of the file has been read."""
+        if self._progress and Path(self.path).is_file():
+            done = max(round(share * Path(self.path).stat().st_size), self._told)
+            self._progress(done - self._told)
+            self._told = done
+
     @cached_property
     def _opened(self) -> tuple[bytes, Iterator[bytes]]:
-        first, blocks = _with_first(self._read())
-        is_plain_file = self.path != STDIN and Path(self.path).is_file()
-        if first.startswith(GZIP):
-            (first, blocks), is_plain_file = _with_first(self._unpack(blocks)), False
-        if not first.startswith(parquet.MAGIC):
-            return first, blocks
-        self.is_parquet = True
-        if is_plain_file:
-            return _with_first(parquet.from_file(self.path, self.name, self._progress, len(first)))
-        return _with_first(parquet.from_blocks(blocks, self.name))
+        first = next(blocks := self._read(), b"")
+        return first, itertools.chain([first] if first else [], blocks)
 
     def _read(self) -> Iterator[bytes]:
         piped = self.path == STDIN
         with nullcontext(sys.stdin.buffer) if piped else Path(self.path).open("rb") as opened:
-            file = cast(io.BufferedReader, opened)
-            can_wait = not file.seekable() and os.name == "posix"
-            while block := self._gather(file) if can_wait else file.read(BLOCK_BYTES):
-                if self._progress:
-                    self._progress(len(block))
-                yield block
+            raw = cast(io.BufferedReader, opened)
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(GZIP) else raw
+            self.is_plain_file = file is raw and raw.seekable() and not piped
+            can_wait = file is raw and not raw.seekable() and os.name == "posix"
+            try:
+                while block := self._gather(raw) if can_wait else file.read(BLOCK_BYTES):
+                    if raw.seekable() and (size := os.fstat(raw.fileno()).st_size):
+                        self.reach(raw.tell() / size)
+                    yield block
+            except EOFError:
+                raise self.error("is a gzip file that was cut short; copy it again") from None
+            except (gzip.BadGzipFile, zlib.error) as error:
+                raise self.error(f"is a damaged gzip file ({error}); copy it again") from None
 
     def _gather(self, pipe: io.BufferedReader) -> bytes:
         block = bytearray(pipe.read1(BLOCK_BYTES))
@@ -130,29 +133,6 @@ class Source:
                 break
             block += more
         return bytes(block)
-
-    def _unpack(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        member = zlib.decompressobj(wbits=31)
-        for packed in blocks:
-            while packed:
-                if member.eof:
-                    if not (packed := packed.lstrip(b"\0")):
-                        break
-                    member = zlib.decompressobj(wbits=31)
-                try:
-                    block = member.decompress(packed, BLOCK_BYTES)
-                except zlib.error as error:
-                    raise self.error(f"is a damaged gzip file ({error}); copy it again") from None
-                if block:
-                    yield block
-                packed = member.unused_data if member.eof else member.unconsumed_tail
-        if not member.eof:
-            raise self.error("is a gzip file that was cut short; copy it again")
-
-
-def _with_first(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    first = next(blocks, b"")
-    return first, itertools.chain([first] if first else [], blocks)
 
 
 class Lines:
@@ -170,6 +150,10 @@ class Lines:
     def texts(self) -> list[str]:
         return self._content.split("\n") if isinstance(self._content, str) else list(self._content)
 
+    @property
+    def size(self) -> int:
+        return len(self.text)
+
     def __iter__(self) -> Iterator[tuple[int, str]]:
         return zip(self.numbers.tolist(), self.texts, strict=True)
 
@@ -180,25 +164,28 @@ class Lines:
         return len(self.numbers)
 
 
-class Text:
-    """A source as pieces of text whose lines end in a line feed. Pieces may end mid-line."""
+class Peekable(Generic[Item]):
+    """Items that can be looked at before they are taken, up to LOOK_AHEAD_BYTES."""
 
-    def __init__(self, source: Source, encoding: str | None) -> None:
-        self._pieces = _decode(source, encoding)
-        self._ahead: deque[str] = deque()
+    def __init__(self, items: Iterator[Item], size: Callable[[Item], int]) -> None:
+        self._items, self._size = items, size
+        self._ahead: deque[Item] = deque()
 
-    def __iter__(self) -> Iterator[str]:
-        while piece := self._ahead.popleft() if self._ahead else next(self._pieces, ""):
-            yield piece
+    def __iter__(self) -> Iterator[Item]:
+        while self._ahead or self._fetch():
+            yield self._ahead.popleft()
 
-    def peek(self) -> Iterator[str]:
-        """The coming pieces, up to a limit, without consuming them."""
+    def peek(self) -> Iterator[Item]:
         yield from tuple(self._ahead)
-        size = sum(map(len, self._ahead))
-        while size < LOOK_AHEAD_CHARACTERS and (piece := next(self._pieces, "")):
-            self._ahead.append(piece)
-            size += len(piece)
-            yield piece
+        size = sum(map(self._size, self._ahead))
+        while size < LOOK_AHEAD_BYTES and self._fetch():
+            size += self._size(self._ahead[-1])
+            yield self._ahead[-1]
+
+    def _fetch(self) -> bool:
+        waiting = len(self._ahead)
+        self._ahead.extend(itertools.islice(self._items, 1))
+        return len(self._ahead) > waiting
 
 
 def split_lines(pieces: Iterable[str], limit: int) -> Iterator[Lines]:
@@ -220,52 +207,47 @@ def split_lines(pieces: Iterable[str], limit: int) -> Iterator[Lines]:
         rest = (rest + begun)[: limit + 1]
 
 
-def _decode(source: Source, encoding: str | None) -> Iterator[str]:
-    blocks = source.blocks()
-    first = next(blocks, b"")
+def read_text(source: Source, encoding: str | None) -> Iterator[str]:
+    """Pieces of text whose lines end in a line feed. A piece may end mid-line."""
     for magic, what in FOREIGN.items():
-        if first.startswith(magic):
+        if source.start.startswith(magic):
             raise source.error(f"is {what}")
-    chosen = "utf-8" if source.is_parquet else encoding or _guess_encoding(first)
-    guessing = encoding is None and chosen == "utf-8"
-    try:
-        b"\n".decode(chosen, "ignore")  # Unlike the look-up below, this refuses hex and its kin.
-        decoder = codecs.getincrementaldecoder(chosen)("surrogateescape" if guessing else "replace")
-    except LookupError:
-        raise FixSettingsError(f"encoding is {chosen}; use one such as utf-8 or cp1251") from None
-    newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
-    warned = False
-    for block in itertools.chain([first], blocks, [b""]):
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    decoder = None
+    for block in itertools.chain(source.blocks(), [b""]):
+        # ASCII tells nothing, so the encoding is found at the first block that has more.
+        if decoder is None and (encoding or not block.isascii() or b"\0" in source.start[:16]):
+            decoder = _decoder(encoding or _find_encoding(block, source))
         try:
-            # A file that was joined from several has byte-order marks in its middle.
-            piece = newlines.decode(block, final=not block).replace("\ufeff", "")
+            piece = decoder.decode(block, final=not block) if decoder else block.decode()
         except UnicodeError as error:
-            raise source.error(f"is not {chosen} ({error}); set --encoding") from None
-        if block is first and _is_binary(piece[:8192]):
+            raise source.error(f"is not {encoding} ({error}); set --encoding") from None
+        start = piece[:8192] if block is source.start else ""
+        if len(CONTROL.findall(start)) > BINARY_SHARE * len(start) + 2:
             raise source.error("is binary, not text; export the readings as CSV or JSON Lines")
-        if guessing and not piece.isascii() and STRAY_BYTE.search(piece):
-            piece = piece.translate(WINDOWS)
-            if not warned:
-                source.warn("is not all UTF-8, so Windows-1252 was assumed; see --encoding")
-            warned = True
-        if piece:
+        # A file that was joined from several has byte-order marks in its middle.
+        if piece := newlines.decode(piece, final=not block).replace("\ufeff", ""):
             yield piece
 
 
-def _guess_encoding(start: bytes) -> str:
-    for mark, encoding in MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each digit and separator.
-    start = start[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 + 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
+    try:
+        b"\n".decode(encoding, "ignore")  # Unlike the look-up below, this refuses hex and its kin.
+        return codecs.getincrementaldecoder(encoding)("replace")
+    except LookupError:
+        raise FixSettingsError(f"encoding is {encoding}; use one such as cp1251") from None
 
 
-def _is_binary(text: str) -> bool:
-    return len(CONTROL.findall(text)) > BINARY_SHARE * len(text) + 2
+def _find_encoding(block: bytes, source: Source) -> str:
+    ends = range(len(block) // 4 * 4, 0, -4)  # A block may end within a character.
+    whole = block[: next((end for end in ends if block[end - 2 : end].isascii()), None)]
+    among = ENCODINGS + UNMARKED * (b"\0" in source.start[:16])
+    fitting = from_bytes(whole, cp_isolation=among, threshold=100, preemptive_behaviour=False)
+    # Tables look messy in any encoding, and next to nothing is Unicode by accident.
+    found = min(fitting, key=lambda one: one.encoding == "cp1252", default=None)
+    if found is None or found.encoding == "cp1252":
+        source.warn("is not UTF-8, so Windows-1252 was assumed; see --encoding")
+    return found.encoding if found else "cp1252"
 
 
 @dataclass(frozen=True)
@@ -280,14 +262,15 @@ class Chunk:
     live: bool = False  # From a pipe that is still being written.
     unjudged: bool = False  # Whether `read_files` could not compare its order with all before it.
     names: Sequence[str] | None = None  # (records,): each one's file, where sorting mixed files.
-    # On demand, a table's columns of text that are neither device, time nor tag: (readings,) each.
-    words: Callable[[], Mapping[str, Sequence[str]]] = dict
+    # A table's columns of text that are neither device, time nor tag: (readings,) each.
+    words: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
         """About how many numbers of 8 bytes it takes in memory."""
         values = sum(block.values.size for block in self.readings.blocks)
-        return values + RECORD_OVERHEAD * len(self.lines) + sum(map(len, self.raw or ())) // 8
+        texts = itertools.chain(self.raw or (), *map(set, self.words.values()))
+        return values + RECORD_OVERHEAD * len(self.lines) + sum(map(len, texts)) // 8
 
     def source(self, record: int) -> dict[str, str | int]:
         name = self.name if self.names is None else self.names[record]
