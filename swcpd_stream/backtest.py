@@ -20,6 +20,7 @@ from swcpd_stream.settings.model import Settings
 # Order is judged a stretch at a time, so disorder on a larger scale shows only in what is lost.
 TOLERATED_LATE = 1000
 TOLERATED_LATE_SHARE = 0.25
+MANY_DEVICES, NEW_DEVICE_SHARE = 10_000, 0.9
 STEP_BACK = 300 * SECOND
 RUN = 32  # Readings in a row of one device. A device whose clock is slow sends them one by one.
 UNJUDGED_SILENCE = "the devices come one after another, so silence was not judged; --sort would"
@@ -47,7 +48,7 @@ class Backtest:
         self._error_codes = 0
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Output]]:
-        for chunk in chunks:
+        for chunk in _unless_devices_never_recur(iter(chunks), self.settings.fleet.max_devices):
             records = len(chunk.lines)
             batch = Batch(chunk.readings, [(FILES, records)], np.arange(records), chunk.source)
             output = self._monitor.process(batch)
@@ -99,6 +100,27 @@ class Backtest:
                 f"{chunk.name} is out of time order: by line {chunk.lines[-1]}, {late:,} of "
                 f"{total:,} readings were older than one before them; {REMEDY}"
             )
+
+
+def _unless_devices_never_recur(chunks: Iterator[Chunk], max_devices: int) -> Iterator[Chunk]:
+    """Each device takes tens of kilobytes, so many new ones wait until some have come again."""
+    waiting: list[Chunk] = []
+    devices: set[str] = set()
+    readings = 0
+    for chunk in chunks:
+        waiting.append(chunk)
+        devices.update(chunk.readings.devices)
+        readings += len(chunk.readings)
+        if chunk.live or len(devices) < NEW_DEVICE_SHARE * readings or len(devices) > max_devices:
+            break
+    if len(devices) >= max(MANY_DEVICES, NEW_DEVICE_SHARE * readings) and not chunk.live:
+        raise StopError(
+            f"{chunk.name} names {len(devices):,} devices in {readings:,} readings; set --device "
+            "to a field whose values recur, or for a fleet of this size raise --max-devices"
+        )
+    while waiting:
+        yield waiting.pop(0)
+    yield from chunks
 
 
 class Grouping:

@@ -92,10 +92,11 @@ def test_what_is_left_out_is_counted_and_warnings_are_capped():
         (table(ROWS[:20]), [], 0, "no device got past warm-up"),
         (table(ROWS), ["--features", "nothing"], 1, "no reading could be used"),
         ("", [], 1, "is empty"),
+        (table(f"job{n},{n},1,2" for n in range(20_000)), [], 1, "20,000 devices in 20,000"),
         (table(ROWS), ["missing.csv"], 1, "missing.csv: No such file"),
         (table(ROWS), ["--report", "missing/page.html"], 1, "cannot write the report"),
     ],
-    ids=["short", "no features", "empty", "no file", "no folder"],
+    ids=["short", "no features", "empty", "a device a row", "no file", "no folder"],
 )
 def test_a_run_without_events_says_why(tmp_path, content, flags, status, message):
     found = detect(write(tmp_path, content), *flags)

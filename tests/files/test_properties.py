@@ -32,7 +32,7 @@ def test_arrow_splits_rows_as_the_csv_module_does():
     @settings(max_examples=200, derandomize=True, deadline=None)
     @given(
         st.lists(st.lists(CELLS, min_size=3, max_size=3), min_size=1, max_size=3),
-        st.sampled_from(",;\t"),
+        st.sampled_from(",;\t "),
     )
     def compare(rows, separator):
         texts = [separator.join(row) for row in rows]

@@ -12,7 +12,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from swcpd_stream.readings.batch import Rows
-from swcpd_stream.readings.files.dialect import WHITESPACE, Dialect, split_rows
+from swcpd_stream.readings.files.dialect import WHITESPACE, Dialect, split_row, split_rows
 from swcpd_stream.readings.files.source import Lines
 from swcpd_stream.readings.numbers import read_numbers
 
@@ -41,13 +41,17 @@ class Cells:
     def numbers(self, name: str, decimal: str | None) -> NDArray[np.float64]:
         """NaN is missing, or text."""
         column = plain = self.table[name]
-        with suppress(pa.ArrowInvalid):
-            if decimal == ",":  # Then a point parts thousands, which Arrow must not read.
-                plain = pc.replace_substring(pc.replace_substring(column, ".", "'"), ",", ".")
+        if decimal == ",":  # Then a point parts thousands, which Arrow must not read.
+            plain = pc.replace_substring(pc.replace_substring(column, ".", "'"), ",", ".")
+        try:
             values = _floats(plain)
-            return np.where(np.isinf(values), np.nan, values)
-        texts, places = _distinct(column)
-        return read_numbers(texts, decimal)[places]
+        except pa.ArrowInvalid:
+            is_plain = pc.match_substring_regex(plain, r"^-?\d+(\.\d+)?$")
+            texts, places = _distinct(column.filter(pc.invert(is_plain)))
+            values, which = np.full(len(column), np.nan), _floats(is_plain)
+            values[which == 0] = read_numbers(texts, decimal)[places]
+            values[which == 1] = _floats(plain.filter(is_plain))
+        return np.where(np.isinf(values), np.nan, values)
 
     def stamps(self, name: str) -> NDArray[np.int64] | list[str]:
         """Times as they are written: whole numbers if all are, else text."""
@@ -76,12 +80,12 @@ def _distinct(column: Any) -> tuple[list[str], Rows]:
 
 
 def split_cells(lines: Lines, dialect: Dialect, limit: int) -> Cells:
-    """Arrow takes rows that are all alike, and the csv module those that are ragged or spaced."""
+    """Arrow takes rows that are all alike, and the csv module ragged or oddly quoted ones."""
     text, separator, names = lines.text, dialect.separator, dialect.names
     too_long = len(text) > limit and max(map(len, lines.texts)) > limit
-    if separator != WHITESPACE and not too_long and f'{separator} "' not in text:
+    if not too_long and f'{separator.strip(WHITESPACE)} "' not in text:
         with suppress(ValueError):
-            if (table := _read_csv(text, dialect)).num_rows == len(lines):
+            if (table := _read_csv(lines, separator, list(names))).num_rows == len(lines):
                 return Cells(dialect, lines.numbers, np.arange(len(lines)), table)
     rows = split_rows([text if len(text) <= limit else "" for text in lines.texts], separator)
     misfits = {
@@ -95,18 +99,24 @@ def split_cells(lines: Lines, dialect: Dialect, limit: int) -> Cells:
     return Cells(dialect, lines.numbers, records, pa.record_batch(arrays, names), misfits)
 
 
-def _read_csv(text: str, dialect: Dialect) -> Any:
-    data, names = text.encode(errors="replace") + b"\n", list(dialect.names)
+def _read_csv(lines: Lines, separator: str, names: list[str]) -> Any:
+    text = lines.text
+    if separator == WHITESPACE:
+        text, separator = (
+            "\n".join("\t".join(split_row(one, separator)) for one in lines.texts),
+            "\t",
+        )
+    data = text.encode(errors="replace") + b"\n"
     [table] = pyarrow.csv.read_csv(
         pa.py_buffer(data),
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-        pyarrow.csv.ParseOptions(delimiter=dialect.separator, newlines_in_values=True),
+        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()),
             null_values=[""],
             strings_can_be_null=True,
         ),
     ).to_batches()
-    if f"{dialect.separator} " not in text:
+    if f"{separator} " not in text:
         return table
     return pa.RecordBatch.from_arrays([pc.ascii_ltrim(one, " ") for one in table.columns], names)
