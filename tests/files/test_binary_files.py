@@ -85,7 +85,7 @@ def test_folder_of_a_partitioned_data_set_names_the_device(tmp_path):
 
 
 def test_parquet_is_streamed_and_its_progress_adds_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "VALUES_A_BATCH", 2**15)
+    monkeypatch.setattr(parquet, "BLOCK_BYTES", 2**18)
     monkeypatch.setattr("swcpd_stream.readings.files.source.BLOCK_BYTES", 1000)
     path, told = tmp_path / "long.parquet", []
     path.write_bytes(as_parquet({"x": range(400_000), "y": range(400_000)}))

@@ -8,6 +8,7 @@ import pytest
 from swcpd_stream.advice.infer import infer_payload
 from swcpd_stream.advice.sample import FileSample
 from swcpd_stream.readings.files import source
+from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from tests.support.files import START, iso, read, table, write
 
@@ -161,6 +162,23 @@ def test_an_object_around_the_readings_may_be_larger_than_a_record(
     export = {"meta": {"device": "p[7"}, "data": items, "next": None}
     found = read(tmp_path, json.dumps(export, indent=indent), max_record_bytes=200)
     assert found.readings == [("p[7", n, {"temp": 70}) for n in range(50)]
+
+
+def test_the_long_array_may_lie_deeper_and_hold_nan(tmp_path):
+    items = [{"ts": n, "temp": 70, "rpm": float("nan")} for n in range(50)]
+    export = json.dumps({"status": "ok", "data": {"kind": "a}", "readings": items}})
+    found = read(tmp_path, export, max_record_bytes=200)
+    assert found.readings == [("log", n, {"temp": 70}) for n in range(50)]
+
+
+def test_labels_are_text_and_no_values(tmp_path):
+    rows = [f"{9 - n},a,7,Lyon {n},3" for n in range(9)][::-1]
+    path = write(tmp_path, table(rows, "ts,tag,value,Site,line"))
+    chunk = list(read_files([path], PayloadSettings(label_fields=("site", "line", "hall"))))[-1]
+    labels = {field: texts.tolist() for field, texts in chunk.readings.labels.items()}
+    assert labels == {"site": [f"Lyon {8 - n}" for n in range(9)], "line": ["3"] * 9}
+    assert [block.names for block in chunk.readings.blocks] == [("a",)]
+    assert chunk.words["line"] == ["3"] * 9  # So it is sent.
 
 
 def test_tags_can_be_switched_off_for_a_table(tmp_path):

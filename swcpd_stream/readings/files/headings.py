@@ -43,6 +43,7 @@ class Headings:
 
     roles: Roles
     compared: tuple[str, ...]  # Text that a `when` condition compares. It is not among the values.
+    labels: Mapping[str, str]  # The column of each of `label_fields` that it has.
     counted_time: bool  # Whether the time is written as one number.
     worded: tuple[str, ...]  # Columns of text that are neither device, time nor tag.
     units: Mapping[str, str]  # For values whose cells end in a unit, the one that they are read in.
@@ -63,15 +64,18 @@ def find_headings(dialect: Dialect, settings: PayloadSettings, file: str) -> Hea
     free = [name for name in dialect.names if name in paths.all and name not in taken]
     compared = tuple(name for name in free if name in settings.text_fields)
     compared = tuple(name for name in compared if roles.values.get(name) != "")
-    values = {n: roles.values[n] for n in free if n in roles.values and n not in compared}
+    labels = {field: fields.find_named(dialect.names, field) for field in settings.label_fields}
+    spare = {*labels.values()} - settings.named_fields | {*compared}
+    values = {n: roles.values[n] for n in free if n in roles.values and n not in spare}
     values = dict(sorted(values.items(), key=lambda item: item[1] != ""))  # A tag's own is first.
     roles = with_flags_and_labels(replace(roles, values=values), paths)
     units = evidence.units(roles.values)
-    worded = (name for name in free if evidence.kinds[name] in ("word", "time") or name in compared)
+    worded = (name for name in free if evidence.kinds[name] in ("word", "time") or name in spare)
     counted = len(roles.times) == 1 and evidence.kinds[roles.times[0]] == "number"
     return Headings(
         roles,
         compared,
+        {field: name for field, name in labels.items() if name},
         counted and not settings.time_format,
         tuple(name for name in worded if name not in units and roles.values.get(name) != ""),
         units,

@@ -1,7 +1,8 @@
-"""Parquet, streamed as a table's cells, or as JSON Lines if it has lists or maps."""
+"""Parquet and data frames, as a table's cells, or with lists or maps as JSON Lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -19,7 +20,6 @@ from swcpd_stream.readings.files.source import BLOCK_BYTES, Lines, Source
 from swcpd_stream.readings.formats.framing import bytes_as_text
 
 MAGIC = b"PAR1\x15"
-VALUES_A_BATCH = 2**18
 
 _PARTITION_FOLDER = re.compile(r"([^=]+)=(.+)")
 _encode = msgspec.json.Encoder(decimal_format="number").encode
@@ -30,32 +30,41 @@ def read_parquet(source: Source) -> Iterator[Cells | Lines]:
     try:
         if source.is_plain_file:
             with Path(source.path).open("rb") as file:
-                yield from _parts(file, source)
+                yield from _file_parts(file, source)
         else:
             with TemporaryFile() as file:  # Parquet is read from its end.
                 file.writelines(source.blocks())
-                yield from _parts(file, source)
+                yield from _file_parts(file, source)
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         cause = str(error).partition("\n")[0][:200]
         raise source.error(f"is Parquet that is broken or cut short ({cause})") from None
 
 
-def _parts(file: IO[bytes], source: Source) -> Iterator[Cells | Lines]:
+def frame_parts(frame: object, source: Source) -> Iterator[Cells | Lines]:
+    table = pa.table(frame).combine_chunks()
+    return _parts(table.to_batches, len(table), {}, source)
+
+
+def _file_parts(file: IO[bytes], source: Source) -> Iterator[Cells | Lines]:
     import pyarrow.parquet as pq  # It is slow to import.
 
     # Without a buffer of its own, the reader would fetch a whole row group at a time.
     parquet = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
-    extra, total, done = _partition_values(source.path), parquet.metadata.num_rows, 0
+    batches = partial(parquet.iter_batches, use_threads=False)
+    return _parts(batches, parquet.metadata.num_rows, _partition_values(source.path), source)
+
+
+def _parts(
+    batches: Callable[[int], Iterable[Any]], total: int, extra: dict[str, str], source: Source
+) -> Iterator[Cells | Lines]:
+    """`batches` gives all rows, so many at a time. `extra` are columns that hold one text."""
     if not total:
         raise source.error("is empty")
-    first = next(parquet.iter_batches(SAMPLE_LINES, use_threads=False))
-    widest = VALUES_A_BATCH // max(parquet.metadata.num_columns, 1)
-    rows = max(min(widest, BLOCK_BYTES * len(first) // max(first.nbytes, 1)), 1)
-    first = _flat(first, extra)
+    first, done = _flat(next(iter(batches(SAMPLE_LINES))), extra), 0
     nested = any(map(pa.types.is_nested, first.schema.types))
     sample = zip(*(() if nested else map(_texts, first.columns)), strict=True)
     dialect = dialect_of(first.schema.names, list(map(list, sample)), first_line=2)
-    for batch in parquet.iter_batches(rows, use_threads=False):
+    for batch in batches(max(BLOCK_BYTES * len(first) // max(first.nbytes, 1), 1)):
         table, records = _flat(batch, extra), np.arange(len(batch))
         source.reach((done + len(batch)) / total)
         if nested:

@@ -95,7 +95,13 @@ class TableReader:
             texts = {name: take(column, kept) for name, column in texts.items()}
         blocks, micros = list(self._blocks(values, texts)) if len(kept) else [], times.micros[kept]
         devices = devices or [source.device] * len(kept)
-        readings = Readings(devices, micros, micros != NO_TIME, records[kept], blocks, refusals)
+        labels = {
+            field: np.array(cells.texts(name, _label), object)[kept]
+            for field, name in self._headings.labels.items()
+        }
+        readings = Readings(
+            devices, micros, micros != NO_TIME, records[kept], blocks, refusals, labels=labels
+        )
         words = {name: take(cells.texts(name), kept) for name in self._headings.worded}
         warnings = source.take_warnings()
         return Chunk(source.name, readings, cells.lines, None, warnings, source.live, words=words)
@@ -230,6 +236,11 @@ def _in_unit(cell: str, unit: str, decimal: str | None, *, any_unit: bool) -> fl
     if number is not None and (own == plain or (any_unit and is_known_unit(measure[1]))):
         return scaled(number, own_power - (power if own == plain else 0))
     return None
+
+
+def _label(cell: str) -> str:
+    """A column of whole numbers with gaps is often written as 3.0."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", tidy_name(cell))
 
 
 def _code(cell: str) -> float:

@@ -22,7 +22,7 @@ from swcpd_stream.readings.files.dialect import (
     join_quoted,
 )
 from swcpd_stream.readings.files.hints import warnings_on_records
-from swcpd_stream.readings.files.parquet import MAGIC, read_parquet
+from swcpd_stream.readings.files.parquet import MAGIC, frame_parts, read_parquet
 from swcpd_stream.readings.files.rows import TableReader
 from swcpd_stream.readings.files.source import (
     Chunk,
@@ -60,10 +60,22 @@ def read_file(
     source = Source(path, progress)
     if _is_prefixed(source, settings):
         yield from _read_prefixed(source, settings)
-        return
-    if source.start.startswith(MAGIC):
-        settings = replace(settings, decimal=".")
-    parts = Peekable(_parts(source, settings), lambda part: part.size)
+    else:
+        is_parquet = source.start.startswith(MAGIC)
+        settings = replace(settings, decimal=".") if is_parquet else settings
+        yield from _read_parts(_parts(source, settings), source, settings)
+
+
+def read_frame(frame: object, name: str, settings: PayloadSettings) -> Iterator[Chunk]:
+    """A data frame, as its Parquet file of this name would be read."""
+    source = Source(name)
+    return _read_parts(frame_parts(frame, source), source, replace(settings, decimal="."))
+
+
+def _read_parts(
+    found: Iterator[Cells | Lines], source: Source, settings: PayloadSettings
+) -> Iterator[Chunk]:
+    parts = Peekable(found, lambda part: part.size)
     decoder, reader = Decoder(settings), None
     for number, part in enumerate(parts):
         if isinstance(part, Cells):

@@ -37,6 +37,12 @@ def read_files(
     """Several files as one stream. Without `sort`, readings are sorted if they are out of order."""
     ordered = paths if sort is False else _oldest_first(paths, settings)
     chunks = (chunk for path in ordered for chunk in read_file(path, settings, progress))
+    yield from in_order(chunks, settings, sort=sort)
+
+
+def in_order(
+    chunks: Iterator[Chunk], settings: PayloadSettings, *, sort: bool | None = None
+) -> Iterator[Chunk]:
     if sort is None:
         yield from _sort_where_needed(chunks, settings.join_tolerance)
     elif not sort:

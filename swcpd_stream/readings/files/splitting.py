@@ -1,4 +1,8 @@
-"""Split JSON that is not one record a line: one long array, or objects laid out for people."""
+"""Split JSON that is not one record a line: one long array, or objects laid out for people.
+
+The json module finds where each value ends. Unlike a streaming parser, it takes the NaN that Python
+writes, and leaves each record its own text and line.
+"""
 
 import itertools
 import json
@@ -14,8 +18,8 @@ OPENING = re.compile(r"\[\s*(?:\{[^{}]*)?\Z")  # Too little of an array to tell.
 # An object up to its first array of objects, as in {"device": "p7", "readings": [{
 _FLAT = r'[^][{}"]++|"(?:[^"\\]|\\.)*+"'
 _FIELDS = rf"(?:{_FLAT}|\{{(?:{_FLAT})*+\}})*+"
-WRAPPER = re.compile(rf"\{{{_FIELDS}\[(?=\s*\{{)")
-WRAPPER_END = re.compile(rf"\]{_FIELDS}\}}")
+OPEN_OBJECT = re.compile(rf"\{{{_FIELDS}")
+WRAPPER = re.compile(rf"(?:{OPEN_OBJECT.pattern})++\[(?=\s*\{{)")
 # Only the end of each value is wanted, so numbers stay text.
 _scan = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).raw_decode
 
@@ -38,7 +42,8 @@ class _Splitter:
         self._source, self._limit = source, limit
         self._rest, self._line, self._in_array = "", 1, False
         self._trouble = ""  # Why the rest is no value, or not yet.
-        self._wrapper = ""  # The start of an object that is too large for one record.
+        # The start of an object that is too large for one record, and how many objects that opens.
+        self._wrapper, self._depth = "", 0
 
     def feed(self, piece: str) -> Iterator[tuple[int, str]]:
         if len(self._rest) > self._limit:
@@ -51,7 +56,7 @@ class _Splitter:
             if self._is_bracket(text, at):
                 if (end := self._past_bracket(text, at)) is None:
                     break
-                self._in_array, self._wrapper = not self._in_array, ""
+                self._in_array, self._wrapper, self._depth = not self._in_array, "", 0
                 self._line += text.count("\n", at, end)
                 at = end
                 continue
@@ -59,11 +64,12 @@ class _Splitter:
             too_large = (end or len(text)) - at > self._limit and not self._in_array
             if too_large and (wrapper := WRAPPER.match(text, at)):
                 self._wrapper, self._in_array, end = wrapper[0], True, wrapper.end()
+                self._depth = len(OPEN_OBJECT.findall(wrapper[0]))
             elif end is None:
                 break
             else:
-                value = text[at:end]
-                yield self._line, f"{self._wrapper}{value}]}}" if self._wrapper else value
+                closing = "]" + "}" * self._depth if self._wrapper else ""
+                yield self._line, self._wrapper + text[at:end] + closing
             self._line += text.count("\n", at, end)
             at = end
         self._rest = text[at:]
@@ -83,7 +89,7 @@ class _Splitter:
         if not self._wrapper:
             return at + 1
         self._trouble = "an object this large may hold only one array"
-        if not (tail := WRAPPER_END.match(text, at)):
+        if not (tail := re.compile(r"\]" + rf"{_FIELDS}\}}" * self._depth).match(text, at)):
             return None
         if '"' in tail[0]:
             self._source.warn("has fields after its long array, which were not read")
