@@ -166,20 +166,6 @@ tests:
               summary: Much of the fleet is changing at once.
               runbook: docs/operations.md#swcpdchangestorm
 
-  - name: a topic that stays unusable fires, but not one that is soon granted
-    interval: 1m
-    input_series:
-      - {series: 'swcpd_incidents_topic_usable{job="swcpd", instance="a"}', values: 0 0 0 1 1 0x10}
-    alert_rule_test:
-      - {alertname: SwcpdIncidentsUnpublished, eval_time: 2m, exp_alerts: []}
-      - alertname: SwcpdIncidentsUnpublished
-        eval_time: 11m
-        exp_alerts:
-          - exp_labels: {severity: warning, job: swcpd, instance: a}
-            exp_annotations:
-              summary: a may not write its topic for incidents.
-              runbook: docs/operations.md#swcpdincidentsunpublished
-
   - name: a console that stays down fires as that, and not as a worker
     interval: 1m
     input_series:

@@ -97,14 +97,6 @@ groups:
           summary: "Much of the fleet is changing at once."
           runbook: docs/operations.md#swcpdchangestorm
 
-      - alert: SwcpdIncidentsUnpublished
-        expr: swcpd_incidents_topic_usable == 0
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: "{{ $labels.instance }} may not write its topic for incidents."
-          runbook: docs/operations.md#swcpdincidentsunpublished
-
       # While either of these two fires, no incident pages anyone.
       - alert: SwcpdConsoleDown
         expr: up{job=~"swcpd-console.*"} == 0

@@ -141,7 +141,7 @@ class Demo:
         self._sender = Sender(settings)
         self._feeder = Feeder(kafka, self._sender, self._watch)
         topics = [kafka.incidents, kafka.output_topic, kafka.notices, kafka.dead_letters]
-        self._follower = Follower(kafka, topics, optional=[kafka.incidents])
+        self._follower = Follower(kafka, topics)
         self._stop = threading.Event()
         self._worker = in_background("worker", lambda: run_worker(settings, observer, self._stop))
 

@@ -1,7 +1,7 @@
 """The partitions that this worker owns, and each one's way from assignment to running."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -10,8 +10,9 @@ from confluent_kafka import OFFSET_BEGINNING
 from msgspec.structs import replace
 
 from swcpd_stream.errors import FixSettingsError
-from swcpd_stream.events import DeadLetter, Incident, Message
-from swcpd_stream.kafka.engine import Engine
+from swcpd_stream.events import DeadLetter, HeldPartition, Incident, Status
+from swcpd_stream.kafka.cloudevents import Item, Outgoing
+from swcpd_stream.kafka.engine import Engine, Job
 from swcpd_stream.kafka.pacing import SnapshotPace
 from swcpd_stream.kafka.reader import Reader, batch_bytes_within
 from swcpd_stream.kafka.resume import (
@@ -30,6 +31,7 @@ from swcpd_stream.settings.model import Settings
 
 ITEM_BYTES = 2_000
 EXCERPT_POINT_BYTES = 200
+FEATURE_BYTES = 300
 
 
 log = structlog.get_logger()
@@ -48,6 +50,7 @@ class Claim:
     """One partition: how far it has come, and what it has yet to publish."""
 
     partition: Partition
+    job: Job
     engine: Engine
     phase: Phase = Phase.LOCATING
     since: float = field(default_factory=time.monotonic)
@@ -59,8 +62,12 @@ class Claim:
     # Known from REPLAYING on: the checkpoint that it resumed from, then the last one handed over.
     checkpoint: Checkpoint = field(init=False)
     position: int = 0  # The next offset to read.
+    end: int = 0  # Of the partition, at the last survey.
+    is_behind: bool = True  # Whether it had then not reached the end of the survey before.
+    stamp: int = 0  # Kafka's timestamp of the last record read, in milliseconds.
     # To be committed:
-    items: list[Message] = field(default_factory=list)
+    items: list[Item] = field(default_factory=list)
+    is_awaited: bool = False  # Whether any of them is more than a status.
     item_bytes: int = 0
     entries: list[Entry] = field(default_factory=list)
     arrived: float | None = None  # When the record of its oldest item did.
@@ -76,7 +83,7 @@ class Claim:
 
     @property
     def unsaved(self) -> int:
-        return self.engine.monitor.unsaved(self.partition)
+        return self.engine.unsaved(self.partition)
 
     @property
     def has_news(self) -> bool:
@@ -86,9 +93,25 @@ class Claim:
     def is_due_to_save(self) -> bool:
         return self.pace.is_due or (self.phase is Phase.RETIRING and self.unsaved > 0)
 
-    def add(self, *items: Message) -> None:
+    def add(self, *items: Item) -> None:
         self.items += items
+        self.is_awaited |= not all(isinstance(item, Status) for item in items)
         self.item_bytes += sum(map(_weight, items))
+
+    def held(self) -> HeldPartition:
+        """For a heartbeat."""
+        lag = seconds = None
+        if self.phase not in (Phase.LOCATING, Phase.LOADING):
+            lag = max(self.end - self.position, 0)
+            if not (lag and self.is_behind):
+                seconds = 0.0
+            elif self.stamp > 0:
+                seconds = round(max(time.time() - self.stamp / 1000, 0), 1)
+        state = "running" if self.phase is Phase.RUNNING else "restoring"
+        return HeldPartition(self.partition.number, state, lag, seconds)
+
+    def note_end(self, end: int) -> None:
+        self.is_behind, self.end = self.position < self.end, end
 
     def note_partitions(self, count: int) -> None:
         """More partitions spread the devices differently."""
@@ -103,8 +126,8 @@ class Claim:
 
 
 class Claims:
-    def __init__(self, settings: Settings, observer: Observer) -> None:
-        self.engine = Engine(settings)
+    def __init__(self, settings: Settings, jobs: Sequence[Job], observer: Observer) -> None:
+        self.engines = {job: job.make_engine(settings) for job in jobs}
         self.batch_bytes = batch_bytes_within(settings.kafka.memory_limit)
         self.reader = Reader(settings.kafka, self.batch_bytes)
         self._settings = settings
@@ -132,7 +155,8 @@ class Claims:
         ]
 
     def add(self, partition: Partition) -> None:
-        self._claims[partition] = Claim(partition, self.engine)
+        job = next(job for job in self.engines if partition.topic in job.topics)
+        self._claims[partition] = Claim(partition, job, self.engines[job])
         self._observer.partition_assigned(partition)
 
     def drop(self, claim: Claim) -> None:
@@ -141,7 +165,7 @@ class Claims:
         self.reader.stop(claim.partition)
         self._state_reader.stop(self._state_partition(claim))
         if claim.phase is not Phase.LOCATING:
-            claim.engine.monitor.close(claim.partition)
+            claim.engine.close(claim.partition)
         self._observer.partition_closed(claim.partition)
 
     def restore_anew(self, claim: Claim) -> None:
@@ -154,7 +178,7 @@ class Claims:
         claim.phase = Phase.RETIRING
 
     def located(self, claim: Claim, offsets: PartitionOffsets) -> None:
-        claim.offsets = offsets
+        claim.offsets, claim.end = offsets, offsets.end
         self._start_loading(claim, decode_checkpoint(offsets.committed.metadata))
 
     def load(self, seconds: float) -> None:
@@ -167,7 +191,7 @@ class Claims:
             if fetched.messages:
                 claim.progressed = time.monotonic()
             snapshots = claim.state.read((m.key() or b"\xff", m.value()) for m in fetched.messages)
-            claim.engine.monitor.restore(claim.partition, snapshots)
+            claim.engine.restore(claim.partition, snapshots)
             claim.snapshots_read += len(snapshots)
             if fetched.out_of_range:
                 self.restore_anew(claim)
@@ -176,7 +200,7 @@ class Claims:
                 self._loaded(claim)
 
     def replayed(self, claim: Claim) -> None:
-        if claim.engine is not self.engine:
+        if claim.engine is not self.engines[claim.job]:
             self.retire(claim)
             return
         claim.phase = Phase.RUNNING
@@ -202,7 +226,7 @@ class Claims:
         claim.phase, claim.state, claim.snapshots_read = Phase.LOADING, StateLog(), 0
         claim.progressed = time.monotonic()
         claim.clock = checkpoint.clock if checkpoint else None
-        claim.engine.monitor.open(claim.partition, claim.clock)
+        claim.engine.open(claim.partition, claim.clock)
         log.debug("loading_snapshots", partition=claim.partition, until=claim.offsets.state_end)
         if claim.offsets.state_end:
             self._state_reader.start({self._state_partition(claim): OFFSET_BEGINNING})
@@ -210,7 +234,7 @@ class Claims:
             self._loaded(claim)
 
     def _loaded(self, claim: Claim) -> None:
-        start = self._settings.kafka.start
+        start = "earliest" if claim.job.is_internal else self._settings.kafka.start
         plan = plan_resume(claim.partition, claim.offsets, claim.state.checkpoint, start)
         if not plan.keep_devices:
             self._wipe(claim)
@@ -218,7 +242,7 @@ class Claims:
             plan.checkpoint.clock != claim.clock
         ):
             # Only the end of the log tells these, so the rare case pays with a second reading.
-            claim.engine.monitor.close(claim.partition)
+            claim.engine.close(claim.partition)
             claim.engine = engine
             self._start_loading(claim, plan.checkpoint)
             return
@@ -228,11 +252,11 @@ class Claims:
         """A replay must decide as the first pass did, so it takes the settings of that time."""
         deciding = claim.state.deciding
         is_replay = plan.checkpoint.replay_from < plan.checkpoint.offset
-        if claim.engine is not self.engine or not is_replay or self._is_current(claim):
+        if claim.engine is not self.engines[claim.job] or not is_replay or self._is_current(claim):
             return claim.engine
         try:
             if deciding is not None:
-                return Engine(with_deciding(self._settings, deciding))
+                return claim.job.make_engine(with_deciding(self._settings, deciding))
             cause = "they are missing"
         except FixSettingsError as error:
             cause = str(error)
@@ -241,26 +265,21 @@ class Claims:
         return claim.engine
 
     def _wipe(self, claim: Claim) -> None:
-        claim.add(*claim.engine.monitor.lose_all(claim.partition))
-        claim.engine.monitor.close(claim.partition)
-        claim.engine.monitor.open(claim.partition)
+        claim.add(*claim.engine.lose_all(claim.partition))
+        claim.engine.close(claim.partition)
+        claim.engine.open(claim.partition)
         claim.entries += [(key, None) for key in claim.state.keys - {CHECKPOINT, SETTINGS}]
         claim.state = StateLog()
 
     def _resume(self, claim: Claim, plan: ResumePlan) -> None:
         claim.checkpoint, claim.position = plan.checkpoint, plan.checkpoint.replay_from
-        unusable = claim.engine.monitor.restored(claim.partition)
-        # Each snapshot is deleted in the commit of its notice, so no restore repeats that notice.
-        claim.entries += [(notice.device.encode(), None) for notice in unusable if notice.device]
-        # Likewise a device that lost only its incident is saved with that ending.
-        endings = claim.engine.monitor.lost_incidents(claim.partition)
-        ended = {ending.device for ending in endings}
-        claim.entries += claim.engine.monitor.snapshots(claim.partition, sorted(ended))
-        claim.add(*plan.notices, *unusable, *endings)
+        told, entries = claim.engine.restored(claim.partition)
+        claim.entries += entries
+        claim.add(*plan.notices, *told)
         claim.note_partitions(claim.offsets.topic.partitions)
         claim.state.keys.clear()
         self._observer.records_lost(plan.records_lost)
-        if claim.engine is self.engine and not self._is_current(claim):
+        if claim.engine is self.engines[claim.job] and not self._is_current(claim):
             claim.entries.append(settings_entry(self._settings.deciding))
         claim.phase = Phase.REPLAYING
         log.debug("replaying", partition=claim.partition, since=claim.position)
@@ -270,16 +289,19 @@ class Claims:
 
     def _is_current(self, claim: Claim) -> bool:
         stored = claim.state.deciding
-        return stored is not None and settings_entry(stored) == settings_entry(
-            self._settings.deciding
-        )
+        current = settings_entry(self._settings.deciding)
+        return stored is not None and settings_entry(stored) == current
 
     def _state_partition(self, claim: Claim) -> Partition:
         return Partition(self._settings.kafka.state(claim.partition.topic), claim.partition.number)
 
 
-def _weight(item: Message) -> int:
+def _weight(item: Item) -> int:
     """About the bytes that it takes in memory, which is more than it takes as a message."""
+    if isinstance(item, Status):
+        return FEATURE_BYTES * (2 + len(item.features))
+    if isinstance(item, Outgoing):
+        return FEATURE_BYTES + len(item.value or b"")
     if isinstance(item, DeadLetter):
         return ITEM_BYTES + len(item.value or "")
     if isinstance(item, Incident):

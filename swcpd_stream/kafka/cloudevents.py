@@ -1,16 +1,29 @@
 """What the worker publishes as Kafka messages, with CloudEvents headers in binary mode."""
 
+import hashlib
 import uuid
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from msgspec.structs import replace
 
-from swcpd_stream.events import ID_NAMESPACE, DeadLetter, Event, Incident, Message, Notice, encode
+from swcpd_stream.events import (
+    ID_NAMESPACE,
+    DeadLetter,
+    Event,
+    Heartbeat,
+    Incident,
+    Message,
+    Notice,
+    Status,
+    encode,
+)
 from swcpd_stream.settings.model import KafkaSettings
 
 ANY_PARTITION = -1
-NO_TIMESTAMP = -1
+NOW, NO_TIMESTAMP = 0, -1
 FRAMING_BYTES = 100  # Of a batch and a record around one key and value.
 
 
@@ -19,25 +32,47 @@ class Outgoing(NamedTuple):
     key: bytes | None
     value: bytes | None
     partition: int = ANY_PARTITION
-    headers: dict[str, str | bytes | None] | None = None
+    headers: Any = None  # As the client takes them.
+    timestamp: int = NOW
 
 
-def to_message(item: Message, kafka: KafkaSettings, most_bytes: int) -> Outgoing:
-    if isinstance(item, DeadLetter):
-        topic, device, time = kafka.dead_letters, None, None
-        identity = str(uuid.uuid5(ID_NAMESPACE, encode([item.type, item.source]).decode()))
-    elif isinstance(item, Notice):
-        topic, device, time, identity = kafka.notices, item.device, item.time, item.id
-    elif isinstance(item, Incident):
-        topic, device, identity = kafka.incidents, item.device, item.id
-        time = item.end_time or item.detected_time
-    else:
-        topic, device, time, identity = kafka.output_topic, item.device, item.detected_time, item.id
-    origin = [kafka.group, *([str(item.source["topic"])] if item.source else [])]
+Published = Message | Status | Heartbeat
+Item = Published | Outgoing  # The last is a record for any topic, which goes out as it is.
+
+
+def to_messages(items: Iterable[Item], kafka: KafkaSettings, most_bytes: int) -> Iterator[Outgoing]:
+    for item in items:
+        message = item if isinstance(item, Outgoing) else to_message(item, kafka, most_bytes)
+        yield message
+        if isinstance(item, Status) and item.expired:
+            yield Outgoing(message.topic, message.key, None)
+
+
+def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoing:
+    value, origin = encode(item), ""
+    device: str | None = None
+    if not isinstance(item, Heartbeat) and item.source:
+        origin = str(item.source["topic"])
+    # A compacted topic refuses a message without a key, and keeps every one whose key is its own.
+    # No topic's name is empty or holds a slash, so the keys of the status topic stay apart.
+    match item:
+        case Status(device=device, time=time):
+            topic, identity, key = kafka.status, _digest(value), f"{origin}/{device}"
+        case Heartbeat(time=time):
+            topic, identity, key = kafka.status, _digest(value), f"/worker/{item.worker}"
+        case DeadLetter():
+            topic, time, name = kafka.dead_letters, None, encode([item.type, item.source])
+            key = identity = str(uuid.uuid5(ID_NAMESPACE, name.decode()))
+        case Notice(id=identity, device=device, time=time):
+            topic, key = kafka.notices, identity if device is None else device
+        case Incident(id=identity, device=device):
+            topic, key, time = kafka.incidents, item.device, item.end_time or item.detected_time
+        case Event(id=identity, device=device):
+            topic, key, time = kafka.output_topic, item.device, item.detected_time
     attributes = {
         "ce_specversion": "1.0",
         "ce_id": identity,
-        "ce_source": "/swcpd/" + "/".join(quote(part, safe="") for part in origin),
+        "ce_source": _source(kafka.group, origin),
         "ce_type": f"swcpd.{item.type}",
         "ce_time": time,
         # CloudEvents allows no control characters. The key and the value still name the device.
@@ -45,17 +80,25 @@ def to_message(item: Message, kafka: KafkaSettings, most_bytes: int) -> Outgoing
         "content-type": "application/json",
     }
     headers = {name: text.encode() for name, text in attributes.items() if text}
-    # A compacted topic refuses a message without a key, and keeps every one whose key is its own.
-    key = (identity if device is None else device).encode()
-    around = len(key) + sum(len(name) + len(text) + 4 for name, text in headers.items())
-    value = _encode_within(item, most_bytes - around - FRAMING_BYTES)
-    return Outgoing(topic, key, value, headers={**headers})
+    around = sum(map(len, [key.encode(), *headers, *headers.values()])) + 4 * len(headers)
+    if len(value) > (room := most_bytes - around - FRAMING_BYTES):
+        value = _encode_within(item, room)
+    return Outgoing(topic, key.encode(), value, headers=headers)
 
 
-def _encode_within(item: Message, room: int) -> bytes:
+def _digest(value: bytes) -> str:
+    return hashlib.sha256(value).hexdigest()[:32]
+
+
+@lru_cache(maxsize=256)
+def _source(*parts: str) -> str:
+    return "/swcpd/" + "/".join(quote(part, safe="") for part in parts if part)
+
+
+def _encode_within(item: Published, room: int) -> bytes:
     """A message that the broker refuses would stop the partition, so its least part goes."""
     while len(value := encode(item)) > room:
-        if isinstance(item, Event | Incident) and len(item.features) > 1:
+        if isinstance(item, Event | Incident | Status) and len(item.features) > 1:
             item = replace(item, features=item.features[: len(item.features) // 2])
         elif isinstance(item, Incident) and item.features[0].excerpt:
             item = replace(item, features=[replace(item.features[0], excerpt=None)])

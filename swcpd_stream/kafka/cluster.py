@@ -16,7 +16,6 @@ from confluent_kafka import (
     TopicPartition,
 )
 from confluent_kafka.admin import (  # type: ignore[attr-defined]
-    AclOperation,
     ConfigResource,
     NewPartitions,
     NewTopic,
@@ -38,6 +37,9 @@ TIMEOUT = 5.0
 ORDER_TIMEOUT = 15.0
 STABLE_SECONDS = 1.0  # The wait for a transaction that has the group's offsets in hand.
 BROKER_DEFAULT = -1
+COMPACTED = {"cleanup.policy": "compact"}
+# The newest segment is never compacted, so short segments leave little to read.
+SHORT_SEGMENTS = {"segment.bytes": str(64 * 2**20), "segment.ms": "600000"}
 EARLIEST = OffsetSpec.earliest()  # type: ignore[no-untyped-call]
 LATEST = OffsetSpec.latest()  # type: ignore[no-untyped-call]
 NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
@@ -96,24 +98,6 @@ class Cluster:
             return topic
         raise missing_topic(name, self._kafka)
 
-    def require_writable(self, name: str) -> None:
-        """It passes where the cluster does not tell."""
-        if self._is_mock:
-            return
-
-        def ask() -> list[AclOperation] | None:
-            answers = self._admin.describe_topics(
-                TopicCollection([name]), include_authorized_operations=True, request_timeout=TIMEOUT
-            )
-            operations: list[AclOperation] | None = answers[name].result().authorized_operations
-            return operations
-
-        allowed = self._ask(f"describe the topic {name}", ask)
-        if allowed and not {AclOperation.WRITE, AclOperation.ALL}.intersection(allowed):
-            raise ClusterError(
-                "not_allowed", f"not allowed to write topic {name}; grant it in Kafka's ACLs"
-            )
-
     def configuration(self, name: str) -> dict[str, str]:
         """A topic's settings, or none where the cluster does not tell."""
         if self._is_mock:
@@ -147,6 +131,13 @@ class Cluster:
         options = [f"--alter --topic {name} --partitions {partitions}"]
         self._order(answer, f"add partitions to topic {name}", options)
         return self._await(name, partitions)
+
+    def create_compacted(self, name: str, partitions: int = BROKER_DEFAULT) -> Topic:
+        try:
+            return self.create(name, partitions, COMPACTED | SHORT_SEGMENTS)
+        except ClusterError:
+            # Managed clusters often forbid short segments.
+            return self.create(name, partitions, COMPACTED)
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, EARLIEST, IsolationLevel.READ_UNCOMMITTED)

@@ -14,23 +14,18 @@ from confluent_kafka import TopicPartition
 from msgspec.structs import replace
 
 from swcpd_stream.errors import RetryLaterError
-from swcpd_stream.events import DeadLetter, Event, Incident, Message, Notice
+from swcpd_stream.events import DeadLetter, Event, Heartbeat, Incident, Message, Notice
 from swcpd_stream.kafka.claims import Claim, Claims, Phase
-from swcpd_stream.kafka.cloudevents import Outgoing, to_message
+from swcpd_stream.kafka.cloudevents import Item, Outgoing, to_messages
 from swcpd_stream.kafka.cluster import in_background
-from swcpd_stream.kafka.delivery import (
-    TopicRefusedError,
-    Writes,
-    make_delivery,
-    transaction_seconds,
-)
+from swcpd_stream.kafka.delivery import Writes, make_delivery, transaction_seconds
 from swcpd_stream.kafka.journal import Health, Journal
-from swcpd_stream.kafka.membership import Membership
+from swcpd_stream.kafka.membership import Membership, TransactionalId
 from swcpd_stream.kafka.pacing import CommitSize
 from swcpd_stream.kafka.reader import BATCH_RECORDS
 from swcpd_stream.kafka.resume import encode_checkpoint
 from swcpd_stream.kafka.state_log import checkpoint_entry
-from swcpd_stream.kafka.topics import IncidentsTopic
+from swcpd_stream.kafka.topics import Surveyor
 from swcpd_stream.monitor.interface import Entry, Partition
 from swcpd_stream.observe.observer import Observer
 from swcpd_stream.settings.model import KafkaSettings
@@ -42,7 +37,7 @@ UNAWAITED_SECONDS = 0.5
 BATCH_SECONDS = 0.1  # About how long an event has waited for its batch to gather and be processed.
 KEY_SHARE = 0.1  # Of a message: room for the key and the framing beside a piece of a snapshot.
 
-Kind = TypeVar("Kind", bound=Message)
+Kind = TypeVar("Kind", bound=Item)
 
 log = structlog.get_logger()
 
@@ -56,11 +51,11 @@ class Commit:
     began: float = field(default_factory=time.monotonic)
     arrived: float | None = None  # When the record of its oldest item did.
     claims: list[Claim] = field(default_factory=list)
-    items: list[Message] = field(default_factory=list)
+    items: list[Item] = field(default_factory=list)
     item_bytes: int = 0
-    dropped_incidents: int = 0
     snapshots: int = 0
     snapshot_bytes: int = 0
+    read_from: dict[str, str] = field(default_factory=dict)  # The ids of its findings' topics.
     _state: list[Outgoing] = field(default_factory=list)
     _checkpoints: list[Outgoing] = field(default_factory=list)
 
@@ -82,10 +77,6 @@ class Commit:
     def of_type(self, kind: type[Kind]) -> list[Kind]:
         return [item for item in self.items if isinstance(item, kind)]
 
-    def drop_incidents(self) -> None:
-        self.dropped_incidents = len(self.of_type(Incident))
-        self.items = [item for item in self.items if not isinstance(item, Incident)]
-
     def writes(self, group_metadata: object) -> Writes:
         offsets = [
             TopicPartition(
@@ -94,22 +85,21 @@ class Commit:
             for c in self.claims
         ]
         return Writes(
-            output=(to_message(item, self.kafka, self.message_bytes) for item in self.items),
+            output=to_messages(self.items, self.kafka, self.message_bytes),
             snapshots=self._state,
             checkpoints=self._checkpoints,
             offsets=offsets,
             group_metadata=group_metadata,
-            message_bytes=self.message_bytes,
         )
 
     def _save(self, claim: Claim, room: int, everything: bool) -> list[Entry]:
-        pace, monitor = claim.pace, claim.engine.monitor
+        pace, engine = claim.pace, claim.engine
         if room <= 0 or not (claim.unsaved if everything else pace.is_due):
             return []
         if everything:
-            saved = monitor.save(claim.partition, claim.unsaved, room)
+            saved = engine.save(claim.partition, claim.unsaved, room)
         else:
-            saved = monitor.save(claim.partition, int(pace.due), pace.room(room))
+            saved = engine.save(claim.partition, int(pace.due), pace.room(room))
         pace.note_saved(len(saved), sum(map(_size, saved)))
         self.snapshots += len(saved)
         self.snapshot_bytes += sum(len(snapshot or b"") for _, snapshot in saved)
@@ -117,14 +107,16 @@ class Commit:
 
     def _take(self, claim: Claim, saved: list[Entry], everything: bool) -> None:
         piece_bytes = int(self.message_bytes * (1 - KEY_SHARE))
-        saved = [*saved, *claim.engine.monitor.refusals(claim.partition)]
+        saved = [*saved, *claim.engine.pins(claim.partition)]
         entries = claim.state.write([*claim.entries, *saved], piece_bytes)
         self._state += [self._address(claim, entry) for entry in entries]
         self.items += claim.items
         self.claims.append(claim)
+        if claim.is_awaited:
+            self.read_from[claim.partition.topic] = claim.checkpoint.topic_id
         if claim.arrived:
             self.arrived = min(claim.arrived, self.arrived or claim.arrived)
-        replay_from, clock = claim.engine.monitor.replay_point(claim.partition)
+        replay_from, clock = claim.engine.replay_point(claim.partition)
         claim.checkpoint = replace(
             claim.checkpoint,
             offset=claim.position,
@@ -132,12 +124,13 @@ class Commit:
             clock=clock,
         )
         # The copy may lag behind records that gave nothing: to read those again repeats nothing.
-        is_needed = everything or saved or claim.items or claim.entries
+        is_needed = everything or saved or claim.is_awaited or claim.entries
         if is_needed or claim.pace.checkpoint_credit > 0:
             copy = checkpoint_entry(claim.checkpoint)
             claim.pace.checkpoint_credit -= _size(copy)
             self._checkpoints.append(self._address(claim, copy))
-        claim.items, claim.item_bytes, claim.entries, claim.arrived = [], 0, [], None
+        claim.items, claim.item_bytes, claim.is_awaited = [], 0, False
+        claim.entries, claim.arrived = [], None
 
     def _address(self, claim: Claim, entry: Entry) -> Outgoing:
         return Outgoing(self.kafka.state(claim.partition.topic), *entry, claim.partition.number)
@@ -157,23 +150,25 @@ class Committer:
         membership: Membership,
         observer: Observer,
         health: Health,
-        incidents: IncidentsTopic,
+        surveyor: Surveyor,
     ) -> None:
         self.message_bytes = message_bytes
         self.size = CommitSize(claims.batch_bytes, BATCH_RECORDS, transaction_seconds(kafka))
+        self.identity = TransactionalId(kafka)
+        self.heartbeat: Heartbeat | None = None  # It goes with the next commit, or makes one.
         self._kafka = kafka
-        self._incidents = incidents
+        self._surveyor = surveyor
         self._claims = claims
         self._membership = membership
         self._observer = observer
         self._health = health
         self._journal = Journal()
-        self._delivery = make_delivery(kafka, message_bytes)
+        self._delivery = make_delivery(kafka, self.identity)
         self._flight: Flight | None = None
         self._job: Future[float] | None = None
         self._failing_since: float | None = None
         self._paced = self._last_restoring = time.monotonic()
-        self._launch(self._delivery.prepare)
+        self._launch(lambda: self._delivery.prepare(message_bytes))
 
     @property
     def is_busy(self) -> bool:
@@ -228,12 +223,6 @@ class Committer:
                     self._delivery.conclude(flight.writes, self._membership)
             except RetryLaterError as error:
                 self._failed(flight and flight.commit, str(error))
-            except TopicRefusedError as error:
-                if not (flight and flight.commit.of_type(Incident)):
-                    raise
-                # If it was another topic, the commit without incidents is refused too.
-                self._incidents.note_refused_write()
-                self._failed(flight.commit, str(error))
             else:
                 self._succeeded(flight and flight.commit, ended)
         elif time.monotonic() - self._launched > STUCK_SECONDS:
@@ -241,31 +230,38 @@ class Committer:
 
     def close(self) -> None:
         self._delivery.close()
+        self.identity.release()
 
     def _pause(self) -> float:
-        """Seconds between commits. Nobody waits for one that holds only offsets and snapshots."""
+        """Seconds between commits. Nobody waits for one that holds no finding."""
         seconds = self._kafka.commit_every.total_seconds()
-        if any(claim.items or claim.entries for claim in self._claims):
+        if any(claim.is_awaited or claim.entries for claim in self._claims):
             return seconds - BATCH_SECONDS
         is_due = any(claim.pace.is_due for claim in self._claims)
         return seconds if is_due else max(seconds, UNAWAITED_SECONDS)
 
     def _begin(self, claims: Sequence[Claim], save_all: bool) -> bool:
-        if not any(c.has_news or (c.unsaved if save_all else c.is_due_to_save) for c in claims):
+        commit, group_metadata = Commit(self._kafka, self.message_bytes), None
+        if any(c.has_news or (c.unsaved if save_all else c.is_due_to_save) for c in claims):
+            group_metadata = self._membership.group_metadata()
+        if group_metadata is not None:
+            commit.gather(claims, self.size.bytes, save_all)
+        findings = sum(isinstance(item, Message) for item in commit.items)
+        if self.heartbeat:
+            commit.items.append(self.heartbeat)
+            self.heartbeat = None
+        elif not commit.claims:
             return False
-        group_metadata = self._membership.group_metadata()
-        if group_metadata is None:
-            return False
-        commit = Commit(self._kafka, self.message_bytes)
-        commit.gather(claims, self.size.bytes, save_all)
-        if not commit.claims:
-            return False
-        if not self._incidents.is_usable:
-            commit.drop_incidents()
         writes = commit.writes(group_metadata)
         self._flight = Flight(commit, writes)
-        log.debug("commit_begun", items=len(commit.items), snapshots=commit.snapshots)
-        self._launch(lambda: self._delivery.publish(writes))
+        log.debug("commit_begun", items=findings, snapshots=commit.snapshots)
+
+        def publish() -> None:
+            self._surveyor.confirm(commit.read_from)
+            self._delivery.prepare(commit.message_bytes)
+            self._delivery.publish(writes)
+
+        self._launch(publish)
         return True
 
     def _launch(self, call: Callable[[], None]) -> None:
@@ -290,11 +286,11 @@ class Committer:
         self._health.clear("commit")
 
     def _succeeded(self, commit: Commit | None, ended: float) -> None:
-        self._end_trouble()
-        if commit is None:
+        if commit is None or commit.claims:  # A heartbeat alone proves too little.
+            self._end_trouble()
+        if commit is None or not commit.claims:
             return
         self.size.note_commit(ended - self._launched, commit.size, commit.item_bytes, passed=True)
-        self._observer.incidents_unpublished(commit.dropped_incidents)
         self._observer.commit_done(
             incidents=commit.of_type(Incident),
             events=commit.of_type(Event),
@@ -305,12 +301,12 @@ class Committer:
             seconds=ended - commit.began,
             latency=commit.arrived and ended - commit.arrived,
         )
-        self._journal.write(commit.items)
+        self._journal.write([item for item in commit.items if isinstance(item, Message)])
         log.debug("commit_done", seconds=round(ended - commit.began, 4))
 
     def _failed(self, commit: Commit | None, cause: str) -> None:
         claims = commit.claims if commit else []
-        if commit:
+        if commit and claims:
             seconds = time.monotonic() - self._launched
             self.size.note_commit(seconds, commit.size, commit.item_bytes, passed=False)
         self._observer.commit_failed()

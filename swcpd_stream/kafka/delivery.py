@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
-import structlog
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from swcpd_stream.errors import RetryLaterError, StopError
@@ -29,13 +28,8 @@ UNMENDABLE = (
     KafkaError.RECORD_LIST_TOO_LARGE,
     KafkaError.OFFSET_METADATA_TOO_LARGE,
     KafkaError.INVALID_RECORD,
+    KafkaError.INVALID_TIMESTAMP,
 )
-
-log = structlog.get_logger()
-
-
-class TopicRefusedError(StopError):
-    """Kafka's ACLs do not allow a write to one of a commit's topics. It does not say which."""
 
 
 @dataclass(frozen=True)
@@ -47,14 +41,13 @@ class Writes:
     checkpoints: list[Outgoing]
     offsets: list[TopicPartition]  # One for every partition involved.
     group_metadata: object  # By this the broker tells a member from a zombie.
-    message_bytes: int  # The most that every topic takes at once.
 
 
 class Delivery(Protocol):
     """After a RetryLaterError memory is ahead of the log, so the partitions must be restored."""
 
-    def prepare(self) -> None:
-        """In the background, before the first commit."""
+    def prepare(self, message_bytes: int) -> None:
+        """In the background, with the most that every topic takes. It renews a stale producer."""
 
     def publish(self, writes: Writes) -> None:
         """In the background."""
@@ -67,39 +60,28 @@ class Delivery(Protocol):
 
 
 class ExactlyOnce:
-    def __init__(self, kafka: KafkaSettings, message_bytes: int) -> None:
-        self._kafka = kafka
-        self._message_bytes = message_bytes
-        self._transactional_id = TransactionalId(kafka)
+    def __init__(self, kafka: KafkaSettings, identity: TransactionalId) -> None:
+        self._kafka, self._identity = kafka, identity
+        self._message_bytes = 0
         self._closed = threading.Event()
         self._expires = math.inf  # When the broker gives up on the transaction in hand.
+        self._sender: _Sender
 
-    def prepare(self) -> None:
-        """A new producer, whose start settles whatever transaction the last one left open."""
-        self._expires = math.inf
-        defaults = {"transaction.timeout.ms": TRANSACTION_MILLISECONDS}
-        fixed = {"transactional.id": self._transactional_id.id}
-        self._sender = _Sender(self._kafka, self._message_bytes, defaults, fixed, self._closed)
-        try:
-            self._repeat(self._sender.producer.init_transactions)
-        except KafkaException as error:
-            raise StopError(
-                f"cannot start transactions as {self._transactional_id.id} "
-                f"({describe_error(error.args[0], self._kafka)}); allow that transactional id in "
-                "Kafka's ACLs, or use --delivery at-least-once"
-            ) from None
+    def prepare(self, message_bytes: int) -> None:
+        # The broker that it lost may have been the coordinator: see `_send_offsets`.
+        if message_bytes != self._message_bytes or self._sender.has_lost_a_broker():
+            if self._message_bytes:
+                self._sender.discard()
+            self._message_bytes = message_bytes
+            self._start()
 
     def publish(self, writes: Writes) -> None:
-        # The broker that it lost may have been the coordinator: see `send_offsets`.
-        if writes.message_bytes != self._message_bytes or self._sender.has_lost_a_broker():
-            self._message_bytes = writes.message_bytes
-            self._renew()
         producer = self._sender.producer
         self._expires = time.monotonic() + transaction_seconds(self._kafka)
         try:
             producer.begin_transaction()
             self._sender.send([*writes.output, *writes.snapshots, *writes.checkpoints])
-            self._repeat(lambda seconds: self._send_offsets(producer, writes, seconds))
+            self._repeat(lambda seconds: self._send_offsets(writes, seconds))
             self._repeat(producer.commit_transaction)
             return
         except KafkaException as exception:
@@ -116,17 +98,43 @@ class ExactlyOnce:
 
     def close(self) -> None:
         self._closed.set()
-        self._transactional_id.release()
 
-    def _send_offsets(self, producer: Producer, writes: Writes, seconds: float) -> None:
-        patience = max(self._expires - time.monotonic(), 0) + seconds
-        send_offsets(producer, writes.offsets, writes.group_metadata, seconds, patience)
+    def _start(self) -> None:
+        """A new producer, whose start settles whatever transaction the last one left open."""
+        self._expires = math.inf
+        defaults = {"transaction.timeout.ms": TRANSACTION_MILLISECONDS}
+        fixed = {"transactional.id": self._identity.id}
+        self._sender = _Sender(self._kafka, self._message_bytes, defaults, fixed, self._closed)
+        try:
+            self._repeat(self._sender.producer.init_transactions)
+        except KafkaException as error:
+            raise StopError(
+                f"cannot start transactions as {self._identity.id} "
+                f"({describe_error(error.args[0], self._kafka)}); allow that transactional id in "
+                "Kafka's ACLs"
+            ) from None
+
+    def _send_offsets(self, writes: Writes, seconds: float) -> None:
+        """On a thread that is left behind once the transaction has expired.
+
+        A producer that has seen the group's coordinator leave may wait for it for ever, whatever
+        the timeout and even once it is back (librdkafka issue 5511). It must then be replaced.
+        """
+        if not writes.offsets:
+            return
+        send = self._sender.producer.send_offsets_to_transaction
+        job = in_background("offsets", lambda: send(writes.offsets, writes.group_metadata, seconds))
+        try:
+            job.result(max(self._expires - time.monotonic(), 0) + seconds)
+        except TimeoutError:
+            cause = "the group's coordinator did not take the offsets in time"
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, cause, retriable=True)) from None
 
     def _explain(self, error: KafkaError, writes: Writes) -> KafkaError:
         """Where the transaction had failed behind a call's back, the next call says why."""
         try:
             if error.code() == KafkaError._STATE:
-                self._send_offsets(self._sender.producer, writes, ATTEMPT_SECONDS)
+                self._send_offsets(writes, ATTEMPT_SECONDS)
         except KafkaException as exception:
             error = exception.args[0]
         return error
@@ -141,18 +149,9 @@ class ExactlyOnce:
         # The broker also fences a transaction that outlived its timeout, with no rival in sight.
         is_timely = time.monotonic() < self._expires
         if is_timely and (error.code() in FENCED or "fenced" in error.str().lower()):
-            if self._transactional_id.is_chosen:
-                raise StopError(
-                    f"another worker of group {self._kafka.group} has taken the --worker-id "
-                    f"{self._kafka.worker_id}; give each worker its own"
-                )
-            self._transactional_id.become_unique()
-            log.warning("transactional_id_taken", new_id=self._transactional_id.id)
-        self._renew()
-
-    def _renew(self) -> None:
+            self._identity.give_way()
         self._sender.discard()
-        self.prepare()
+        self._start()
 
     def _repeat(self, call: Callable[[float], None]) -> None:
         """A commit that timed out may yet succeed, so it is asked for again and never aborted.
@@ -170,19 +169,17 @@ class ExactlyOnce:
 
 
 class AtLeastOnce:
-    def __init__(self, kafka: KafkaSettings, message_bytes: int) -> None:
+    def __init__(self, kafka: KafkaSettings) -> None:
         self._kafka = kafka
-        self._message_bytes = message_bytes
+        self._message_bytes = 0
         self._closed = threading.Event()
 
-    def prepare(self) -> None:
-        defaults = {"message.timeout.ms": 30_000}
-        self._sender = _Sender(self._kafka, self._message_bytes, defaults, {}, self._closed)
+    def prepare(self, message_bytes: int) -> None:
+        if message_bytes != self._message_bytes:
+            self._message_bytes, defaults = message_bytes, {"message.timeout.ms": 30_000}
+            self._sender = _Sender(self._kafka, message_bytes, defaults, {}, self._closed)
 
     def publish(self, writes: Writes) -> None:
-        if writes.message_bytes != self._message_bytes:
-            self._message_bytes = writes.message_bytes
-            self.prepare()
         try:
             # A crash between these steps repeats an event, whereas any other order would lose it.
             for messages in (writes.output, writes.snapshots, writes.checkpoints):
@@ -192,12 +189,13 @@ class AtLeastOnce:
         except KafkaException as exception:
             error = exception.args[0]
         self._sender.discard()
-        self.prepare()
+        self._message_bytes = 0
         raise _failure(error, self._kafka)
 
     def conclude(self, writes: Writes, membership: Membership) -> None:
         try:
-            membership.commit(writes.offsets)
+            if writes.offsets:
+                membership.commit(writes.offsets)
         except KafkaException as exception:
             raise _failure(exception.args[0], self._kafka) from None
 
@@ -231,10 +229,11 @@ class _Sender:
         self._closed = closed
 
     def send(self, messages: Iterable[Outgoing]) -> None:
-        for topic, key, value, partition, headers in messages:
+        produce = self.producer.produce
+        for topic, key, value, partition, headers, stamp in messages:
             while not self._closed.is_set():
                 try:
-                    self.producer.produce(topic, value, key, partition, headers=headers)
+                    produce(topic, value, key, partition, timestamp=stamp, headers=headers)
                     break
                 except BufferError:
                     self.producer.poll(0.1)
@@ -266,31 +265,8 @@ class _Sender:
         return first
 
 
-def send_offsets(
-    producer: Producer,
-    offsets: list[TopicPartition],
-    group_metadata: object,
-    seconds: float,
-    patience: float,
-) -> None:
-    """Add offsets to a transaction, on a thread that is left behind after `patience` seconds.
-
-    A producer that has seen the group's coordinator leave may wait for it for ever, whatever the
-    timeout and even once it is back (librdkafka issue 5511). It must then be replaced.
-    """
-    sending = in_background(
-        "offsets", lambda: producer.send_offsets_to_transaction(offsets, group_metadata, seconds)
-    )
-    try:
-        sending.result(patience)
-    except TimeoutError:
-        cause = "the group's coordinator did not take the offsets in time"
-        raise KafkaException(KafkaError(KafkaError._TIMED_OUT, cause, retriable=True)) from None
-
-
-def make_delivery(kafka: KafkaSettings, message_bytes: int) -> Delivery:
-    kind = ExactlyOnce if kafka.delivery == "exactly-once" else AtLeastOnce
-    return kind(kafka, message_bytes)
+def make_delivery(kafka: KafkaSettings, identity: TransactionalId) -> Delivery:
+    return ExactlyOnce(kafka, identity) if kafka.delivery == "exactly-once" else AtLeastOnce(kafka)
 
 
 def transaction_seconds(kafka: KafkaSettings) -> float:
@@ -306,13 +282,10 @@ def check_producer_properties(kafka: KafkaSettings) -> None:
 def _failure(error: KafkaError, kafka: KafkaSettings) -> Exception:
     cause = describe_error(error, kafka)
     if is_forbidden(error):
-        is_topic = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
-        return (TopicRefusedError if is_topic else StopError)(
-            f"not allowed to commit ({cause}); let this worker write its output and state topics "
-            f"and read group {kafka.group} in Kafka's ACLs"
+        return StopError(
+            f"not allowed to commit ({cause}); grant Write on the output and state topics, and "
+            f"Read on group {kafka.group}, in Kafka's ACLs"
         )
     if error.code() in UNMENDABLE:
-        return StopError(
-            f"Kafka refuses what this worker writes ({cause}); check the topics' limits"
-        )
+        return StopError(f"Kafka refuses what is written ({cause}); check the topics' limits")
     return RetryLaterError(cause)

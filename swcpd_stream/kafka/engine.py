@@ -1,31 +1,16 @@
-"""Records in, the monitor's output out, with a warning where a topic is not keyed by device."""
+"""All that the worker's loop, claims and commit know of what is done with a topic's records."""
 
-from bisect import bisect_right
-from collections.abc import Sequence
-from itertools import accumulate, chain
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import structlog
 from confluent_kafka import Message
 from numpy.typing import NDArray
 
-from swcpd_stream.events import DeadLetter, Source, make_dead_letter
-from swcpd_stream.kafka.reader import to_records
-from swcpd_stream.kafka.registry import schema_lookup
-from swcpd_stream.monitor.interface import Batch, Output, Partition
-from swcpd_stream.monitor.monitor import Monitor
-from swcpd_stream.readings.batch import Readings, Records
-from swcpd_stream.readings.decoder import Decoder
-from swcpd_stream.settings.mismatches import rekey_command
-from swcpd_stream.settings.model import KafkaSettings, Settings
-
-SAMPLED_DEVICES = 1000  # That are remembered, to see how a topic is keyed.
-SAMPLED_READINGS = 2000  # That are looked at, in each partition's part of a batch.
-SAMPLED_BATCHES = 50  # After so many, only one in so many is looked at.
-
-
-log = structlog.get_logger()
+from swcpd_stream.events import Incident
+from swcpd_stream.kafka.cloudevents import Item
+from swcpd_stream.monitor.interface import Census, Entry, Output, Partition, ReplayPoint, Restored
+from swcpd_stream.settings.model import Settings
 
 
 class PartitionRecords(NamedTuple):
@@ -36,87 +21,51 @@ class PartitionRecords(NamedTuple):
     offsets: NDArray[np.int64]
 
 
-class Engine:
-    """A decoder and a monitor with the same settings."""
+class Produced(NamedTuple):
+    """What one batch gave."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._decoder = Decoder(settings.payload, schema_lookup(settings.kafka))
-        self.monitor = Monitor(settings)
-        self._key_check = KeyCheck(settings.kafka)
-
-    def process(self, spans: Sequence[PartitionRecords]) -> tuple[Output, list[DeadLetter]]:
-        """All as one batch. After a RetryLaterError nothing has changed."""
-        messages = list(chain.from_iterable(span.messages for span in spans))
-        offsets = np.concatenate([span.offsets for span in spans])
-        counts = counts_of(spans)
-        ends = list(accumulate(count for _, count in counts))
-
-        def source(record: int) -> Source:
-            topic, number = spans[bisect_right(ends, record)].partition
-            return {"topic": topic, "partition": number, "offset": int(offsets[record])}
-
-        records = to_records(messages)
-        batch = Batch(self._decoder.decode(records), counts, offsets, source, records.times)
-        self._key_check.look(counts, records, batch.readings)
-        output = self.monitor.process(batch)
-        dead_letters = []
-        for refusal in output.refusals:
-            record = refusal.record
-            value, key = records.values[record], messages[record].key()
-            dead_letters.append(
-                make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
-            )
-        return output, dead_letters
+    items: dict[Partition, list[Item]]  # Each is committed with the offset of that partition.
+    counted: Output | None = None  # For the metrics of records and readings.
 
 
-def counts_of(spans: Sequence[PartitionRecords]) -> list[tuple[Partition, int]]:
-    return [(span.partition, len(span.messages)) for span in spans]
+class Engine(Protocol):
+    """Keeps state for some partitions. `Monitor` says what each method must do.
 
-
-class KeyCheck:
-    """Warns, once a topic, if a few sampled devices show that it is not keyed by device.
-
-    A device that moves with the same key is no sign, for added partitions cause that.
+    Its state must follow from its snapshots and the records after its replay point.
     """
 
-    def __init__(self, kafka: KafkaSettings) -> None:
-        self._kafka, self._batches = kafka, 0
-        self._seen: dict[tuple[str, str], tuple[int, bytes | None]] = {}
-        self._warned: set[str] = set()
+    def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
+        """All as one batch. After a RetryLaterError nothing has changed."""
 
-    def look(
-        self, counts: Sequence[tuple[Partition, int]], records: Records, readings: Readings
-    ) -> None:
-        self._batches += 1
-        if self._batches > SAMPLED_BATCHES and self._batches % SAMPLED_BATCHES:
-            return
-        bounds = np.searchsorted(readings.records, np.cumsum([0, *(n for _, n in counts)])).tolist()
-        for (partition, _), start, end in zip(counts, bounds, bounds[1:], strict=False):
-            if partition.topic not in self._warned:
-                rows = range(start, min(end, start + SAMPLED_READINGS))
-                sample = {readings.devices[row]: int(readings.records[row]) for row in rows}
-                self._look_at(partition, sample, records)
+    def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None: ...
 
-    def _look_at(self, partition: Partition, sample: dict[str, int], records: Records) -> None:
-        topic, number = partition
-        for device, record in sample.items():
-            if (topic, device) not in self._seen and len(self._seen) >= SAMPLED_DEVICES:
-                continue
-            key = records.key(record)
-            first_number, first_key = self._seen.setdefault((topic, device), (number, key))
-            if key is None and (number or first_number):
-                self._warn(topic, "has several partitions, and records without a key")
-                return
-            if number != first_number and key != first_key:
-                self._warn(topic, f"has keys that put device {device} on several partitions")
-                return
+    def close(self, partition: Partition) -> None: ...
 
-    def _warn(self, topic: str, cause: str) -> None:
-        self._warned.add(topic)
-        log.warning(
-            "topic_not_keyed_by_device",
-            message=f"topic {topic} {cause}. Each partition watches the readings that it gets of a "
-            f"device on its own, so events repeat or come late. Key it by device, or run this "
-            f"command with your settings and watch {topic}.keyed instead",
-            command=rekey_command(self._kafka, topic),
-        )
+    def restore(self, partition: Partition, snapshots: Iterable[Entry]) -> None: ...
+
+    def restored(self, partition: Partition) -> Restored: ...
+
+    def lose_all(self, partition: Partition) -> list[Incident]: ...
+
+    def unsaved(self, partition: Partition) -> int: ...
+
+    def save(self, partition: Partition, limit: int, max_bytes: int) -> list[Entry]: ...
+
+    def pins(self, partition: Partition) -> list[Entry]: ...
+
+    def replay_point(self, partition: Partition) -> ReplayPoint: ...
+
+    def census(self) -> Census: ...
+
+
+class Job(NamedTuple):
+    """Topics that one engine reads. Each has a state topic."""
+
+    topics: tuple[str, ...]
+    make_engine: Callable[[Settings], Engine]
+    # Another job writes them. So the worker makes them, and reads them from beginning to end.
+    is_internal: bool = False
+
+
+def topics_of(jobs: Iterable[Job]) -> list[str]:
+    return [topic for job in jobs for topic in job.topics]

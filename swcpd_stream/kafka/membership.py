@@ -6,6 +6,7 @@ import uuid
 import zlib
 from collections.abc import Callable
 
+import structlog
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
 from swcpd_stream.errors import StopError
@@ -30,6 +31,8 @@ UNMENDABLE = (
 )
 MOST_WORKERS = 1000
 
+log = structlog.get_logger()
+
 
 class Membership:
     """This worker's place in its consumer group. It reads no records: `Reader` does.
@@ -46,10 +49,8 @@ class Membership:
         is_classic = kafka.client.get("group.protocol", "classic").lower() == "classic"
         self._consumer = make_consumer(kafka, CLASSIC_PROTOCOL if is_classic else {})
 
-    def join(self) -> None:
-        self._consumer.subscribe(
-            list(self._kafka.input_topic), self._on_assign, self._on_revoke, self._on_lost
-        )
+    def join(self, topics: list[str]) -> None:
+        self._consumer.subscribe(topics, self._on_assign, self._on_revoke, self._on_lost)
 
     def poll(self) -> None:
         for message in self._consumer.consume(100, 0):
@@ -103,18 +104,28 @@ class TransactionalId:
     """
 
     def __init__(self, kafka: KafkaSettings) -> None:
-        self.is_chosen = kafka.worker_id is not None
+        self._is_chosen = kafka.worker_id is not None
         self._base = self.id = f"{kafka.group}.{kafka.worker_name}"
         self._lock: socket.socket | None = None
-        if not self.is_chosen:
+        if not self._is_chosen:
             self._take_number()
 
-    def become_unique(self) -> None:
-        self.id = f"{self._base}.{uuid.uuid4().hex[:12]}"
+    def give_way(self) -> None:
+        """Another process has taken it."""
+        if self._is_chosen:
+            raise StopError(
+                f"another process has taken over as {self.id}; give each worker its own "
+                "--worker-id, and run one swcpd rekey for each group"
+            )
+        self._become_unique()
+        log.warning("transactional_id_taken", new_id=self.id)
 
     def release(self) -> None:
         if self._lock:
             self._lock.close()
+
+    def _become_unique(self) -> None:
+        self.id = f"{self._base}.{uuid.uuid4().hex[:12]}"
 
     def _take_number(self) -> None:
         """Number the workers of one host.
@@ -122,7 +133,7 @@ class TransactionalId:
         A name in Linux's abstract socket namespace serves as a lock: it needs no writable disk, and
         the kernel frees it however the process ends. Nothing listens on it.
         """
-        self.become_unique()
+        self._become_unique()
         if sys.platform == "linux":
             self._lock = socket.socket(socket.AF_UNIX)
             for number in range(MOST_WORKERS):

@@ -4,7 +4,7 @@ import sys
 import time
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, compress, filterfalse, groupby
@@ -41,7 +41,7 @@ FETCHING = {
 METADATA_SECONDS = 0.5
 OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 LATEST_MILLISECOND = 253_402_300_799_999  # The end of the year 9999.
-SAMPLE_TIMEOUT = 15.0  # Seconds without a record.
+SILENT_SECONDS = 15.0  # Without a record, where there must be one.
 SAMPLE_BYTES = 64 * 2**20
 LOOK_SECONDS = 2.0  # Between looks for new topics and partitions.
 EAGER_LOOK_SECONDS = 0.3
@@ -190,31 +190,47 @@ def sample_topic(kafka: KafkaSettings, topic: str, limit: int) -> tuple[Records,
     filled = [partition for partition in partitions if firsts[partition] < ends[partition]]
     # A partition may end in a transaction's marker, so one offset each would not do.
     each = max(limit // max(len(filled), 1), 10)
-    with closing(Reader(kafka)) as reader:
-        reader.start({p: max(firsts[p], ends[p] - each) for p in filled})
-        messages = _read_to(reader, {partition: ends[partition] for partition in filled})
+    messages, size = [], 0
+    with stop_on_trouble():
+        for message in _read(kafka, {p: max(firsts[p], ends[p] - each) for p in filled}, ends):
+            messages.append(message)
+            if (size := size + len(message)) >= SAMPLE_BYTES:
+                break
     if not messages:
         raise StopError(f"topic {topic} holds no records; try again once some have arrived")
     messages.sort(key=lambda message: (message.partition(), message.offset()))
     return to_records(messages), np.fromiter(map(Message.partition, messages), np.int64)
 
 
-def _read_to(reader: Reader, ends: dict[Partition, int]) -> list[Message]:
-    messages: list[Message] = []
-    size, deadline = 0, time.monotonic() + SAMPLE_TIMEOUT
-    while ends and size < SAMPLE_BYTES:
-        if time.monotonic() > deadline:
-            topic, number = next(iter(ends))
-            raise StopError(f"partition {number} of topic {topic} does not answer")
-        for partition, fetched in reader.poll(0.05).items():
-            kept = fetched.messages[: np.searchsorted(fetched.offsets(), ends[partition])]
-            messages += kept
-            size += sum(map(len, kept))
-            deadline = time.monotonic() + SAMPLE_TIMEOUT
-            if fetched.reached >= ends[partition] or fetched.out_of_range:
-                reader.stop(partition)
-                del ends[partition]
-    return messages
+def read_topic(
+    kafka: KafkaSettings, cluster: Cluster, topic: str, *, settled: bool = False
+) -> Iterator[Message]:
+    """All that is committed now. If `settled`, it waits for the transactions that are open."""
+    partitions = partitions_of(topic, cluster.require(topic))
+    ends = (cluster.end_offsets if settled else cluster.stable_offsets)(partitions)
+    return _read(kafka, cluster.first_offsets(partitions), ends)
+
+
+def _read(
+    kafka: KafkaSettings, starts: Mapping[Partition, int], ends: Mapping[Partition, int]
+) -> Iterator[Message]:
+    unread = {partition: start for partition, start in starts.items() if start < ends[partition]}
+    if not unread:
+        return
+    with closing(Reader(kafka)) as reader:
+        reader.start(unread)
+        deadline = time.monotonic() + SILENT_SECONDS
+        while unread:
+            if time.monotonic() > deadline:
+                topic, number = next(iter(unread))
+                message = f"partition {number} of topic {topic} does not answer"
+                raise ClusterError("unreachable", message)
+            for partition, fetched in reader.poll(0.05).items():
+                yield from fetched.messages[: np.searchsorted(fetched.offsets(), ends[partition])]
+                deadline = time.monotonic() + SILENT_SECONDS
+                if fetched.reached >= ends[partition] or fetched.out_of_range:
+                    reader.stop(partition)
+                    del unread[partition]
 
 
 class Position(NamedTuple):
@@ -228,7 +244,6 @@ class Follower:
     """Reads committed messages only. Topics may appear, grow and be made anew while it runs.
 
     With `resume`, it starts at those positions, and other partitions at their beginning.
-    It is no trouble if an `optional` topic is missing.
     """
 
     def __init__(
@@ -236,14 +251,12 @@ class Follower:
         kafka: KafkaSettings,
         topics: Sequence[str],
         resume: Mapping[Partition, Position] | None = None,
-        optional: Container[str] = (),
     ) -> None:
         self.trouble: str | None = None
         self.missing: list[str] = []
         self.positions: dict[Partition, Position] = {}
         self._kafka = kafka
         self._topics = topics
-        self._optional = optional
         self._resume = resume or {}
         self._goals: dict[Partition, int] | None = None
         self._looked = 0.0
@@ -309,5 +322,4 @@ class Follower:
             self._reader.start(offsets)
             self.positions |= {p: Position(offset, ids[p]) for p, offset in offsets.items()}
         self.missing = [name for name in self._topics if name not in found]
-        needed = [name for name in self.missing if name not in self._optional]
-        self.trouble = str(missing_topic(needed[0], self._kafka)) if needed else None
+        self.trouble = str(missing_topic(self.missing[0], self._kafka)) if self.missing else None

@@ -1,32 +1,35 @@
 """Write topics again, keyed by device and in time order, exactly once.
 
 One process reads every partition, for it has to merge them. Its messages and its offsets go in one
-transaction, and all that it holds in memory can be read again, so it needs no state of its own.
+transaction, and all that it holds in memory can be read again, so its offsets are all its state.
 """
 
 import threading
 import time
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 import structlog
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, Message, TopicPartition
 from numpy.typing import NDArray
 
 from swcpd_stream.errors import FixSettingsError, RetryLaterError, StopError
-from swcpd_stream.events import make_dead_letter
-from swcpd_stream.kafka.clients import describe_error, is_forbidden, make_consumer, make_producer
-from swcpd_stream.kafka.cloudevents import FRAMING_BYTES, NO_TIMESTAMP, to_message
-from swcpd_stream.kafka.cluster import Cluster, ClusterError, partitions_of
-from swcpd_stream.kafka.delivery import send_offsets
+from swcpd_stream.events import encode, make_dead_letter
+from swcpd_stream.kafka.clients import describe_error, is_forbidden, make_consumer
+from swcpd_stream.kafka.cloudevents import FRAMING_BYTES, NO_TIMESTAMP, Outgoing, to_message
+from swcpd_stream.kafka.cluster import Cluster, ClusterError, Topic, in_background, partitions_of
+from swcpd_stream.kafka.delivery import ExactlyOnce, Writes, transaction_seconds
+from swcpd_stream.kafka.membership import TransactionalId
 from swcpd_stream.kafka.merging import Merge, Waiting
-from swcpd_stream.kafka.reader import OUT_OF_RANGE, offset_of, partition_of, to_records
+from swcpd_stream.kafka.reader import OUT_OF_RANGE, offset_of, partition_of, read_topic, to_records
 from swcpd_stream.kafka.registry import schema_lookup
 from swcpd_stream.kafka.topics import MESSAGE_BYTES
 from swcpd_stream.monitor.interface import Partition
@@ -38,19 +41,16 @@ from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.settings.model import KafkaSettings, Settings
 
 POLL_SECONDS, POLL_RECORDS = 0.1, 10_000
-TRANSACTION_SECONDS = 60.0
+LONG_TRANSACTIONS = {"transaction.timeout.ms": "60000"}
+STOP_SECONDS = 5.0  # For the last commit.
 SURVEY_SECONDS = 30.0  # How soon added partitions are read.
 REPORT_SECONDS = 60.0
-RENEW_SECONDS = 3600.0  # Kafka forgets the offsets of a group that commits nothing for days.
 RETRY_SECONDS = 1.0
+AHEAD = 600 * 10**6  # Microseconds by which clocks may differ. Brokers allow an hour.
 BYTES_AN_ENTRY = 400  # In memory, beside the message.
 INHERITED = ("retention.ms", "max.message.bytes")
 FETCHING = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100}
-UNMENDABLE = (
-    KafkaError.MSG_SIZE_TOO_LARGE,
-    KafkaError.INVALID_RECORD,
-    KafkaError.INVALID_TIMESTAMP,
-)
+TIMESTAMP_TYPE = "message.timestamp.type"
 
 log = structlog.get_logger()
 
@@ -59,18 +59,15 @@ class Keyed(NamedTuple):
     """A message to write."""
 
     order: tuple[int, int]  # The time to merge by, and the reading's own to break ties.
-    topic: str
-    key: bytes | None
-    value: bytes | None
-    timestamp: int
-    headers: Any
+    message: Outgoing
 
 
 class Keyer:
     """A record of one device is copied, unless it takes settings to read. Others are decoded."""
 
-    def __init__(self, settings: Settings, most_bytes: int) -> None:
-        payload, self._kafka, self._most_bytes = settings.payload, settings.kafka, most_bytes
+    def __init__(self, settings: Settings, most_bytes: int, keeps_stamps: bool = True) -> None:
+        payload, self._kafka = settings.payload, settings.kafka
+        self._most_bytes, self._keeps_stamps = most_bytes, keeps_stamps
         self._decoder = Decoder(payload, schema_lookup(settings.kafka))
         self._sparkplug = Sparkplug(payload, None)
         self._copies = _needs_no_settings(payload) and not settings.kafka.schema_registry
@@ -85,24 +82,33 @@ class Keyer:
         devices = np.array(readings.devices, object)
         firsts = np.searchsorted(readings.records, readings.records)
         is_split = np.isin(readings.records, readings.records[devices != devices[firsts]])
+        # A reading without a time of its own carries it as the timestamp, or else in its value:
+        # a broker refuses a timestamp that lies ahead, and some topics put in their own.
+        now = time.time_ns() // 1000
+        is_lost = (readings.times > now + AHEAD) | (not self._keeps_stamps)
+        is_lost &= ~readings.own_time & (readings.times != NO_TIME)
+        is_split |= np.isin(readings.records, readings.records[is_lost])
         is_decoded = (is_split | (not self._copies)) & ~is_sparkplug
-        # A reading without a time of its own carries it as the timestamp.
         stamps = np.where(is_decoded & ~readings.own_time, readings.times, stamps)
+        stamps = np.where(stamps > now + AHEAD, now, stamps)
         milliseconds = np.where(stamps > 0, stamps // 1000, NO_TIMESTAMP).tolist()
+        readings = replace(readings, own_time=readings.own_time | is_lost)
         owners, topic = readings.records.tolist(), self._kafka.output_topic
         found: list[list[Keyed]] = [[] for _ in messages]
+
+        def add(row: int, value: bytes | None, headers: Any = None) -> None:
+            key, stamp = readings.devices[row].encode(), milliseconds[row]
+            message = Outgoing(topic, key, value, headers=headers, timestamp=stamp)
+            found[owners[row]].append(Keyed(orders[row], message))
+
         for row in np.flatnonzero(~is_decoded & (firsts == np.arange(len(firsts)))).tolist():
-            record, key = owners[row], readings.devices[row].encode()
+            record = owners[row]
             headers = messages[record].headers()
             if is_sparkplug[row] and (mqtt := self._sparkplug.topic_beside(records, record).text):
                 headers = [*(headers or ()), (TOPIC_HEADERS[0], mqtt)]  # The key may have been it.
-            value = records.values[record]
-            found[record].append(Keyed(orders[row], topic, key, value, milliseconds[row], headers))
+            add(row, records.values[record], headers)
         for row, value in sorted(write_readings(readings, is_decoded)):
-            key = readings.devices[row].encode()
-            found[owners[row]].append(
-                Keyed(orders[row], topic, key, value, milliseconds[row], None)
-            )
+            add(row, value)
         too_large = [
             Refusal(record, "record_too_large", f"it would not fit a message of topic {topic}")
             for record, keyed in enumerate(found)
@@ -118,14 +124,14 @@ class Keyer:
         letter = make_dead_letter(
             refusal.reason, refusal.message, message.value(), source, message.key()
         )
-        out = to_message(letter, self._kafka, self._most_bytes)
-        return Keyed((NO_TIME, NO_TIME), out.topic, out.key, out.value, 0, out.headers)
+        return Keyed((NO_TIME, NO_TIME), to_message(letter, self._kafka, self._most_bytes))
 
 
 def size_of(keyed: Keyed) -> int:
-    size = len(keyed.key or b"") + len(keyed.value or b"") + FRAMING_BYTES
-    if keyed.headers:
-        size += sum(len(name) + len(text or "") + 8 for name, text in dict(keyed.headers).items())
+    _, key, value, _, headers, _ = keyed.message
+    size = len(key or b"") + len(value or b"") + FRAMING_BYTES
+    if headers:
+        size += sum(len(name) + len(text or "") + 8 for name, text in dict(headers).items())
     return size
 
 
@@ -150,15 +156,16 @@ def _orders(
     return is_sparkplug, list(zip(capped.tolist(), times.tolist(), strict=True))
 
 
-def run_rekey(settings: Settings, wait: float, stop: threading.Event) -> None:
+def run_rekey(settings: Settings, max_wait: float, stop: threading.Event) -> None:
     """After any trouble that may pass, start again from the committed offsets."""
     kafka, complaint = settings.kafka, ""
     Keyer(settings, MESSAGE_BYTES)  # Wrong settings show before any topic is made.
     totals: Counter[str] = Counter(records=0, written=0, dead_letters=0)
     while not stop.is_set():
         try:
-            with closing(_Attempt(settings, wait, totals)) as attempt:
-                attempt.run(stop)
+            with closing(_Attempt(settings, totals, stop)) as attempt:
+                attempt.begin(max_wait)
+                attempt.run()
             break
         except RetryLaterError as error:
             if isinstance(error, ClusterError) and (
@@ -172,49 +179,75 @@ def run_rekey(settings: Settings, wait: float, stop: threading.Event) -> None:
 
 
 class _Attempt:
-    def __init__(self, settings: Settings, wait: float, totals: Counter[str]) -> None:
+    def __init__(self, settings: Settings, totals: Counter[str], stop: threading.Event) -> None:
         kafka = self._kafka = settings.kafka
-        self._totals, self._cluster = totals, Cluster(kafka)
+        self._settings, self._totals, self._stop = settings, totals, stop
+        self._cluster, self._consumer = Cluster(kafka), make_consumer(kafka, FETCHING)
+        # The id is the same in every run, so a start aborts what the last one left open.
+        own = msgspec.structs.replace(
+            kafka,
+            worker_id=f"rekey.{kafka.output_topic}",
+            client={**LONG_TRANSACTIONS, **kafka.client},
+        )
+        self._delivery = ExactlyOnce(own, TransactionalId(own))
+        self._patience = 2 * transaction_seconds(own)
+
+    def begin(self, max_wait: float) -> None:
+        kafka = self._kafka
         self._cluster.connect()
-        self._partitions = self._survey()
-        most_bytes = _prepare_outputs(self._cluster, kafka, self._partitions)
-        self._keyer, self._writer = Keyer(settings, most_bytes), _Writer(kafka, most_bytes)
+        self._topics = self._survey()
+        self._partitions = [p for one in self._topics.items() for p in partitions_of(*one)]
+        config = _prepare_outputs(self._cluster, kafka, self._topics)
+        most_bytes = min(int(config.get("max.message.bytes") or MESSAGE_BYTES), 10**9)
+        self._keyer = Keyer(self._settings, most_bytes, config.get(TIMESTAMP_TYPE) == "CreateTime")
+        self._copy_key = f"{kafka.group}/{self._cluster.require(kafka.output_topic).id}".encode()
+        # Only once: a second producer would fence a successor, and write again what that has.
+        self._await(lambda: self._delivery.prepare(most_bytes))
         # Only now that the last transaction is settled do the offsets tell what has been written.
-        starts = _starts(self._cluster, kafka, self._partitions)
+        starts = _starts(self._cluster, kafka, self._topics, self._copy_key)
         self._goals = self._cluster.stable_offsets(self._partitions) if kafka.until_end else None
-        self._merge: Merge[list[Keyed]] = Merge(starts.items(), wait)
+        self._merge: Merge[list[Keyed]] = Merge(starts.items(), max_wait)
         self._committed: dict[Partition, int] = {}
         self._paused: set[Partition] = set()
         self._times = dict.fromkeys(self._partitions, 0)  # Of each one's last record.
-        self._consumer = make_consumer(kafka, FETCHING)
         self._consumer.assign([TopicPartition(*p, start) for p, start in starts.items()])
         log.info("rekey_started", partitions=len(starts), output_topic=kafka.output_topic)
 
-    def run(self, stop: threading.Event) -> None:
+    def run(self) -> None:
         listened = 0.0  # Time in which records could not have been read does not count as waiting.
-        surveyed = reported = renewed = last = time.monotonic()
-        while not (stop.is_set() or self._is_done()):
+        surveyed = reported = last = time.monotonic()
+        while not (self._stop.is_set() or self._is_done()):
             self._read(listened)
             now = time.monotonic()
             listened, last = listened + min(now - last, 5 * POLL_SECONDS), now
-            if now - renewed > RENEW_SECONDS:
-                self._committed, renewed = {}, now
             self._write(self._merge.release(listened))
             self._pause_the_full()
             if now - surveyed > SURVEY_SECONDS and self._goals is None:
                 surveyed = now
-                if self._survey() != self._partitions:
-                    raise RetryLaterError("the input's partitions have changed")
+                self._confirm_topics()
             if now - reported > REPORT_SECONDS:
                 reported = now
                 log.info("rekey_progress", **self._totals)
 
     def close(self) -> None:
+        self._delivery.close()
         self._consumer.close()
 
-    def _survey(self) -> list[Partition]:
-        topics = self._kafka.input_topic
-        return [p for name in topics for p in partitions_of(name, self._cluster.require(name))]
+    def _survey(self) -> dict[str, Topic]:
+        return {name: self._cluster.require(name) for name in self._kafka.input_topic}
+
+    def _confirm_topics(self) -> None:
+        if self._survey() != self._topics:
+            raise RetryLaterError("an input has grown, or has been made anew")
+
+    def _await(self, call: Callable[[], None]) -> None:
+        job, deadline = in_background("commit", call), time.monotonic() + self._patience
+        while not wait([job], POLL_SECONDS).done:
+            if self._stop.is_set():
+                deadline = min(deadline, time.monotonic() + STOP_SECONDS)
+            if time.monotonic() > deadline:
+                raise RetryLaterError("a transaction is getting no answer from Kafka")
+        job.result()
 
     def _is_done(self) -> bool:
         return all(queue.is_closed and not queue.entries for queue in self._merge.queues.values())
@@ -227,7 +260,7 @@ class _Attempt:
             if timed:
                 self._times[partition] = keyed[0].order[0]
             size = sum(map(size_of, keyed)) + BYTES_AN_ENTRY * (len(keyed) or 1)
-            device = hash(keyed[0].key if timed else (partition, offset_of(message)))
+            device = hash(keyed[0].message.key if timed else (partition, offset_of(message)))
             entry = Waiting(offset_of(message), self._times[partition], device, size, keyed)
             self._merge.add(partition, entry, now)
         for message in polled:
@@ -259,8 +292,14 @@ class _Attempt:
         positions = {p: self._merge.queues[p].position for p in self._partitions}
         if positions == self._committed:
             return
-        messages = sorted(chain.from_iterable(released), key=attrgetter("order"))
-        self._writer.write(messages, positions, self._consumer.consumer_group_metadata())
+        self._confirm_topics()
+        ordered = sorted(chain.from_iterable(released), key=attrgetter("order"))
+        messages = [keyed.message for keyed in ordered]
+        place = [(self._topics[p.topic].id, *p, offset) for p, offset in positions.items()]
+        copy = Outgoing(_offsets_topic(self._kafka), self._copy_key, encode(place))
+        offsets = [TopicPartition(*partition, offset) for partition, offset in positions.items()]
+        writes = Writes(messages, [], [copy], offsets, self._consumer.consumer_group_metadata())
+        self._await(lambda: self._delivery.publish(writes))
         self._committed = positions
         refused = sum(message.topic != self._kafka.output_topic for message in messages)
         if refused and not self._totals["dead_letters"]:
@@ -278,88 +317,38 @@ class _Attempt:
             self._paused = paused
 
 
-class _Writer:
-    """Its transactional id is the same in every run, so a start aborts what the last left open."""
-
-    def __init__(self, kafka: KafkaSettings, most_bytes: int) -> None:
-        self._kafka, self._id = kafka, f"{kafka.group}.rekey.{kafka.output_topic}"
-        failures: list[KafkaError] = []
-        self._failures = failures
-        self._producer = make_producer(
-            kafka,
-            {"transaction.timeout.ms": int(TRANSACTION_SECONDS * 1000), "retry.backoff.ms": 10},
-            {
-                "transactional.id": self._id,
-                "message.max.bytes": most_bytes,
-                "delivery.report.only.error": True,
-                "on_delivery": lambda error, message: failures.append(error),
-            },
-        )
-        try:
-            self._producer.init_transactions(TRANSACTION_SECONDS)
-        except KafkaException as exception:
-            raise self._failure(exception.args[0]) from None
-
-    def write(self, messages: list[Keyed], offsets: dict[Partition, int], group: object) -> None:
-        producer = self._producer
-        try:
-            producer.begin_transaction()
-            for message in messages:
-                while not self._enqueue(message):
-                    producer.poll(POLL_SECONDS)
-            places = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
-            send_offsets(producer, places, group, TRANSACTION_SECONDS, TRANSACTION_SECONDS)
-            producer.commit_transaction(TRANSACTION_SECONDS)
-        except KafkaException as exception:
-            raise self._failure(exception.args[0]) from None
-
-    def _enqueue(self, message: Keyed) -> bool:
-        _, topic, key, value, timestamp, headers = message
-        try:
-            self._producer.produce(topic, value, key, timestamp=timestamp, headers=headers)
-        except BufferError:
-            return False
-        return True
-
-    def _failure(self, latest: KafkaError) -> Exception:
-        error = self._failures[0] if self._failures else latest
-        cause = describe_error(error, self._kafka)
-        if is_forbidden(error):
-            return StopError(
-                f"not allowed to write ({cause}); grant the output topics, group "
-                f"{self._kafka.group} and the transactional id {self._id} in Kafka's ACLs"
-            )
-        if error.code() in UNMENDABLE:
-            return StopError(f"topic {self._kafka.output_topic} refuses a message: {cause}")
-        if latest.fatal() or error.code() == KafkaError._FENCED:
-            return StopError(
-                f"cannot go on as {self._id} ({cause}); if another swcpd rekey of this group has "
-                "started, it has taken over"
-            )
-        return RetryLaterError(cause)
+def _offsets_topic(kafka: KafkaSettings) -> str:
+    """It holds a copy of each group's offsets, for Kafka forgets those after some days."""
+    return f"{kafka.output_topic}.offsets"
 
 
-def _prepare_outputs(cluster: Cluster, kafka: KafkaSettings, partitions: list[Partition]) -> int:
-    """Create the topics that are missing. Returns the largest message that the output takes."""
-    source = cluster.configuration(kafka.input_topic[0])
+def _prepare_outputs(
+    cluster: Cluster, kafka: KafkaSettings, inputs: dict[str, Topic]
+) -> dict[str, str]:
+    """Create the topics that are missing. Returns the output's configuration."""
+    source, copies = cluster.configuration(kafka.input_topic[0]), _offsets_topic(kafka)
     # Timestamps are kept, so a shorter retention could delete records as soon as they are written.
-    config = {key: source[key] for key in INHERITED if key in source}
-    existing = cluster.describe([kafka.output_topic, kafka.dead_letters, kafka.notices])
+    config = {key: source[key] for key in INHERITED if key in source} | {
+        TIMESTAMP_TYPE: "CreateTime"
+    }
+    existing = cluster.describe([kafka.output_topic, kafka.dead_letters, kafka.notices, copies])
     if kafka.notices in existing:  # As when the worker's settings file names the output.
         raise FixSettingsError(
             f"topic {kafka.output_topic} holds a worker's events; give rekey another --output-topic"
         )
     if kafka.output_topic not in existing:
-        cluster.create(kafka.output_topic, max(p.number for p in partitions) + 1, config)
+        cluster.create(kafka.output_topic, max(one.partitions for one in inputs.values()), config)
     if kafka.dead_letters not in existing:
         cluster.create(kafka.dead_letters)
-    limit = cluster.configuration(kafka.output_topic).get("max.message.bytes")
-    return min(int(limit or MESSAGE_BYTES), 10**9)
+    if copies not in existing:
+        cluster.create_compacted(copies, 1)
+    return cluster.configuration(kafka.output_topic)
 
 
 def _starts(
-    cluster: Cluster, kafka: KafkaSettings, partitions: list[Partition]
+    cluster: Cluster, kafka: KafkaSettings, inputs: dict[str, Topic], copy_key: bytes
 ) -> dict[Partition, int]:
+    partitions = [partition for one in inputs.items() for partition in partitions_of(*one)]
     committed = cluster.committed(partitions)
     if len(committed) < len(partitions):
         raise RetryLaterError(f"a transaction of group {kafka.group} is still open")
@@ -368,10 +357,15 @@ def _starts(
             f"group {kafka.group} holds a worker's place in the input; give rekey another --group"
         )
     firsts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
-    is_new = all(found.offset is None for found in committed.values())
+    known = {p: found.offset for p, found in committed.items() if found.offset is not None}
+    copied = [] if len(known) == len(partitions) else _copied_offsets(cluster, kafka, copy_key)
+    for topic_id, topic, number, copy in copied:
+        if topic in inputs and inputs[topic].id == topic_id:
+            known.setdefault(Partition(topic, number), copy)
+    is_new = not known and not any(topic in inputs for _, topic, _, _ in copied)
     starts = {}
     for partition in partitions:
-        offset, first = committed[partition].offset, firsts[partition]
+        offset, first = known.get(partition), firsts[partition]
         if offset is None:
             offset = ends[partition] if is_new and kafka.start == "latest" else first
         elif not first <= offset <= ends[partition]:
@@ -379,3 +373,14 @@ def _starts(
             offset = first
         starts[partition] = offset
     return starts
+
+
+def _copied_offsets(
+    cluster: Cluster, kafka: KafkaSettings, key: bytes
+) -> list[tuple[str, str, int, int]]:
+    """Each with its topic's id and name, and its partition."""
+    messages = read_topic(kafka, cluster, _offsets_topic(kafka), settled=True)
+    own = [message.value() for message in messages if message.key() == key]
+    with suppress(msgspec.DecodeError, IndexError):
+        return msgspec.json.decode(own[-1] or b"", type=list[tuple[str, str, int, int]])
+    return []

@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, KafkaException
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import EPOCH, encode
 from swcpd_stream.kafka.clients import describe_error, make_producer
-from swcpd_stream.kafka.cloudevents import ANY_PARTITION, NO_TIMESTAMP
+from swcpd_stream.kafka.cloudevents import ANY_PARTITION, NO_TIMESTAMP, NOW
 from swcpd_stream.kafka.cluster import BROKER_DEFAULT, connected
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.files.sniff import read_file, table_dialect
@@ -21,7 +21,6 @@ from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.settings.model import Settings
 
-NOW = 0  # As a timestamp.
 SENDING = {"linger.ms": 10, "message.timeout.ms": 30_000, "queue.buffering.max.kbytes": 32_768}
 
 

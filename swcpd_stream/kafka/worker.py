@@ -13,22 +13,25 @@ import structlog
 from threadpoolctl import threadpool_limits
 
 from swcpd_stream.errors import RetryLaterError, StopError
-from swcpd_stream.events import Message
+from swcpd_stream.events import Heartbeat, InputTopic, format_time
 from swcpd_stream.kafka.claims import Claim, Claims, Phase
 from swcpd_stream.kafka.cluster import ClusterError
 from swcpd_stream.kafka.commit import Committer
 from swcpd_stream.kafka.delivery import check_producer_properties, transaction_seconds
-from swcpd_stream.kafka.engine import Engine, PartitionRecords, counts_of
+from swcpd_stream.kafka.engine import Engine, PartitionRecords, Produced, topics_of
+from swcpd_stream.kafka.jobs import jobs_of
 from swcpd_stream.kafka.journal import Health
 from swcpd_stream.kafka.membership import Membership
 from swcpd_stream.kafka.reader import Fetched
-from swcpd_stream.kafka.topics import IncidentsTopic, Survey, Surveyor
+from swcpd_stream.kafka.topics import NO_END, Survey, Surveyor
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.observe.observer import Observer
 from swcpd_stream.settings.model import Settings
 
 POLL_SECONDS = 0.05
 RETRY_SECONDS = 1.0
+HEARTBEAT_SECONDS = 15.0
+EARLY_HEARTBEAT_SECONDS = 1.0  # When partitions come, go or begin to run.
 SAVE_ON_STOP_SECONDS = 6.0  # Within the ten that a container is given.
 SAVE_ON_REVOKE_SECONDS = 10.0
 UNTIL_END_TIMEOUT_SECONDS = 30.0  # Enough for a broker to restart.
@@ -37,8 +40,6 @@ GC_THRESHOLD = 200_000
 # A failure does make cycles, through its traceback, and they hold clients with threads and sockets.
 GC_SECONDS = 5.0
 LIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-
-NO_END = np.iinfo(np.int64).max
 
 log = structlog.get_logger()
 
@@ -53,19 +54,21 @@ def run_worker(settings: Settings, observer: Observer, stop: threading.Event) ->
 
 
 class Worker:
-    """One thread, which owns the monitor and every claim."""
+    """One thread, which owns every engine and every claim."""
 
     def __init__(self, settings: Settings, observer: Observer) -> None:
         check_producer_properties(settings.kafka)
         self._kafka = settings.kafka
         self._observer = observer
         self._health = Health()
-        self._incidents = IncidentsTopic(settings, observer)
-        self._surveyor = Surveyor(self._kafka, self._incidents)
-        self._claims = Claims(settings, observer)
+        self._jobs = jobs_of(settings)
+        self._surveyor = Surveyor(self._kafka, self._jobs)
+        self._claims = Claims(settings, self._jobs, observer)
         self._feed = Feed(self._claims, observer)
         self._membership = Membership(self._kafka, self._assigned, self._revoked, self._lost)
         self._retry_at = self._collect_at = 0.0
+        self._heartbeat_at = -HEARTBEAT_SECONDS
+        self._told: list[tuple[Partition, bool]] = []  # What the last heartbeat said runs.
         # Both exist once the cluster has answered.
         self._survey: Survey
         self._committer: Committer
@@ -102,16 +105,17 @@ class Worker:
             self._membership,
             self._observer,
             self._health,
-            self._incidents,
+            self._surveyor,
         )
         try:
-            self._membership.join()
+            self._membership.join(topics_of(self._jobs))
             log.info(
                 "started", group=kafka.group, inputs=kafka.input_topic, delivery=kafka.delivery
             )
             while not stop.is_set() and not self._is_finished():
                 self._turn()
             self._observer.not_ready("the worker is stopping")
+            self._committer.heartbeat = self._heartbeat([])
             self._committer.drain(list(self._claims), SAVE_ON_STOP_SECONDS)
             log.info("stopped")
         finally:
@@ -121,18 +125,34 @@ class Worker:
         self._beat()
         self._membership.poll()
         self._follow_cluster()
-        self._incidents.report()
         self._claims.load(POLL_SECONDS / 2)
         self._take_in()
+        self._say_alive()
         self._committer.step(save_all=self._is_at_goal())
         self._watch_restores()
         self._report_health()
 
     def _beat(self) -> None:
-        self._observer.turn(self._claims.engine.monitor)
+        self._observer.turn(self._claims.engines[self._jobs[0]])
         if time.monotonic() >= self._collect_at:
             _release_memory()
             self._collect_at = time.monotonic() + GC_SECONDS
+
+    def _say_alive(self) -> None:
+        claims = sorted(self._claims, key=lambda claim: claim.partition)
+        running = [(claim.partition, claim.phase is Phase.RUNNING) for claim in claims]
+        pause = HEARTBEAT_SECONDS if running == self._told else EARLY_HEARTBEAT_SECONDS
+        if time.monotonic() >= self._heartbeat_at + pause:
+            self._heartbeat_at, self._told = time.monotonic(), running
+            self._committer.heartbeat = self._heartbeat(claims)
+
+    def _heartbeat(self, claims: list[Claim]) -> Heartbeat:
+        inputs = [
+            InputTopic(name, size, [c.held() for c in claims if c.partition.topic == name])
+            for name, (size, _) in self._survey.topics.inputs.items()
+        ]
+        now = format_time(time.time_ns() // 1000)
+        return Heartbeat(worker=self._committer.identity.id, time=now or "", inputs=inputs)
 
     def _take_in(self) -> None:
         if self._committer.is_full or time.monotonic() < self._retry_at:
@@ -177,6 +197,7 @@ class Worker:
     def _apply(self, survey: Survey, began: float) -> None:
         before, self._survey = self._survey.topics, survey
         self._committer.message_bytes = survey.message_bytes
+        self._feed.goals = survey.goals if self._kafka.until_end else None
         for claim in self._claims:
             partition, topic = claim.partition, claim.partition.topic
             if claim.phase is Phase.LOCATING:
@@ -188,6 +209,7 @@ class Worker:
             elif claim.is_reading:
                 claim.note_partitions(survey.topics.inputs[topic].partitions)
                 if partition in survey.ends:
+                    claim.note_end(survey.ends[partition])
                     self._observer.partition_lag(partition, survey.ends[partition] - claim.position)
                     replay_from = claim.checkpoint.replay_from
                     claim.pace.is_expiring = replay_from < survey.expiring[partition]
@@ -226,7 +248,7 @@ class Worker:
             return False
         if self._committer.is_busy or any(c.has_news or c.unsaved for c in self._claims):
             return False
-        return self._survey.unfinished <= {claim.partition for claim in self._claims}
+        return self._survey.unfinished <= {c.partition for c in self._claims}
 
     def _assigned(self, partitions: list[Partition]) -> None:
         if partitions:
@@ -283,8 +305,8 @@ class Feed:
             polled = self._claims.reader.poll(wait, records)
             self._held = {self._claims[partition]: fetched for partition, fetched in polled.items()}
             self._arrived = time.monotonic()
-        self._replay()
-        self._process()
+        self._process(Phase.REPLAYING)
+        self._process(Phase.RUNNING)
         for claim, fetched in self._held.items():
             # A replay pays for snapshots too, so that one crash after another cannot lengthen it.
             claim.pace.note_input(len(fetched.messages), sum(map(len, fetched.messages)))
@@ -294,45 +316,38 @@ class Feed:
     def is_at_goal(self, claim: Claim) -> bool:
         return claim.phase is Phase.RUNNING and claim.position >= self._goal(claim)
 
-    def _replay(self) -> None:
-        """Bring devices up to the committed offset. That output is published, so it is dropped."""
-        by_engine: defaultdict[Engine, list[PartitionRecords]] = defaultdict(list)
-        for claim, fetched in self._held.items():
-            if claim.phase is Phase.REPLAYING:
-                by_engine[claim.engine].append(_cut(claim, fetched, claim.checkpoint.offset))
-        for engine, spans in by_engine.items():
+    def _process(self, phase: Phase) -> None:
+        """A replay goes up to the committed offset. Its output is published, so it is dropped."""
+        by_engine: defaultdict[Engine, dict[Claim, int]] = defaultdict(dict)
+        for claim in self._held:
+            if claim.phase is phase:
+                end = claim.checkpoint.offset if phase is Phase.REPLAYING else self._goal(claim)
+                by_engine[claim.engine][claim] = end
+        for engine, ends in by_engine.items():
+            spans = [_cut(claim, self._held[claim], end) for claim, end in ends.items()]
             if filled := [span for span in spans if span.messages]:
-                engine.process(filled)
-            for span in spans:
-                claim = self._claims[span.partition]
-                _advance(claim, self._held[claim], claim.checkpoint.offset)
-                if claim.position >= claim.checkpoint.offset:
+                began = time.monotonic()
+                produced = engine.consume(filled)
+                if phase is Phase.RUNNING:
+                    self._hand_over(filled, produced, time.monotonic() - began)
+            for claim, end in ends.items():
+                claim.position = max(claim.position, min(self._held[claim].reached, end))
+                if phase is Phase.REPLAYING and claim.position >= end:
                     self._claims.replayed(claim)
 
-    def _process(self) -> None:
-        running = {
-            claim: fetched for claim, fetched in self._held.items() if claim.phase is Phase.RUNNING
-        }
-        spans = [_cut(claim, fetched, self._goal(claim)) for claim, fetched in running.items()]
-        if filled := [span for span in spans if span.messages]:
-            began = time.monotonic()
-            output, dead_letters = self._claims.engine.process(filled)
-            for items in (output.events, output.incidents, output.notices, dead_letters):
-                for item in items:
-                    claim = self._owner(item, filled)
-                    claim.add(item)
-                    claim.arrived = claim.arrived or self._arrived
-            self._observer.batch_done(counts_of(filled), output, seconds=time.monotonic() - began)
-        for claim, fetched in running.items():
-            _advance(claim, fetched, self._goal(claim))
-
-    def _owner(self, item: Message, spans: list[PartitionRecords]) -> Claim:
-        """An item is committed with the offset of the record that caused it."""
-        if item.source is None:
-            return self._claims[spans[0].partition]
-        return self._claims[Partition(str(item.source["topic"]), int(item.source["partition"]))]
+    def _hand_over(self, spans: list[PartitionRecords], produced: Produced, seconds: float) -> None:
+        for partition, items in produced.items.items():
+            claim = self._claims[partition]
+            claim.add(*items)
+            if claim.is_awaited:
+                claim.arrived = claim.arrived or self._arrived
+        if produced.counted:
+            counts = [(span.partition, len(span.messages)) for span in spans]
+            self._observer.batch_done(counts, produced.counted, seconds=seconds)
 
     def _settle(self, claim: Claim, fetched: Fetched) -> None:
+        if fetched.messages:
+            claim.stamp = fetched.messages[-1].timestamp()[1]
         if fetched.out_of_range and claim.phase is Phase.REPLAYING:
             self._claims.restore_anew(claim)
         elif fetched.out_of_range:
@@ -349,7 +364,3 @@ def _cut(claim: Claim, fetched: Fetched, end: int) -> PartitionRecords:
     offsets = fetched.offsets()
     start, stop = np.searchsorted(offsets, [claim.position, end])
     return PartitionRecords(claim.partition, fetched.messages[start:stop], offsets[start:stop])
-
-
-def _advance(claim: Claim, fetched: Fetched, end: int) -> None:
-    claim.position = max(claim.position, min(fetched.reached, end))

@@ -171,6 +171,13 @@ class ReplayPoint(NamedTuple):
     clock: tuple[int, ...]  # Opaque. Give it back to `Monitor.open`.
 
 
+class Restored(NamedTuple):
+    """What a restore has to publish, and the entries that keep the next one from repeating it."""
+
+    items: list[Notice | Incident]
+    entries: list[Entry]
+
+
 class OpenIncident(NamedTuple):
     device: str
     incident: str

@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 
 from swcpd_stream.detection.methods import traits
-from swcpd_stream.events import Incident, Notice
+from swcpd_stream.events import Incident
 from swcpd_stream.monitor.admission import UNKNOWN, Admission
 from swcpd_stream.monitor.angles import Angles
 from swcpd_stream.monitor.averaging import Averaging
@@ -27,6 +27,7 @@ from swcpd_stream.monitor.interface import (
     Output,
     Partition,
     ReplayPoint,
+    Restored,
     Results,
     no_records,
 )
@@ -166,17 +167,18 @@ class Monitor:
         """
         self._restoring.restore(self._partitions[partition], snapshots)
 
-    def restored(self, partition: Partition) -> list[Notice]:
-        """End a restore. Gives a notice for each device whose snapshot was of no use at all."""
-        return self._restoring.finish(self._partitions[partition])
-
-    def lost_incidents(self, partition: Partition) -> list[Incident]:
-        """After `restored`: the endings of the incidents whose state could not be used."""
+    def restored(self, partition: Partition) -> Restored:
+        """End a restore. It tells of useless snapshots, and ends incidents that cannot go on."""
         state = self._partitions[partition]
+        notices = self._restoring.finish(state)
         endings, state.abandoned = list(state.abandoned.values()), {}
         slots = np.array([state.slots[ending.device] for ending in endings], np.intp)
-        # That of an expired device has ended already.
-        return list(itertools.compress(endings, ~self._presence.is_expired(slots)))
+        is_alive = ~self._presence.is_expired(slots)  # That of an expired device has ended already.
+        deleted = [(notice.device.encode(), None) for notice in notices if notice.device]
+        return Restored(
+            [*notices, *itertools.compress(endings, is_alive)],
+            [*deleted, *self._saving.snapshots(np.unique(slots[is_alive]))],
+        )
 
     def lose_all(self, partition: Partition) -> list[Incident]:
         """Before a partition's history is thrown away: the endings of its open incidents."""
@@ -198,13 +200,7 @@ class Monitor:
         """
         return self._saving.save(self._partitions[partition], limit, max_bytes)
 
-    def snapshots(self, partition: Partition, devices: Iterable[str]) -> list[Entry]:
-        """Of those named devices that exist. It makes no difference to what counts as saved."""
-        known = self._partitions[partition].slots
-        slots = np.array([known[name] for name in set(devices) if name in known], np.intp)
-        return [*self._saving.snapshots(slots)]
-
-    def refusals(self, partition: Partition) -> list[Entry]:
+    def pins(self, partition: Partition) -> list[Entry]:
         """What must go to the state topic with each replay point: nearly always nothing."""
         return self._partitions[partition].refusals.entries(self.replay_point(partition).offset)
 

@@ -179,16 +179,6 @@ class Metrics(_Registry):
             "swcpd_learning_devices",
             "Devices that are still learning their normal, and cannot raise an incident yet.",
         )
-        self._incidents_topic = self._declare(
-            Gauge,
-            "swcpd_incidents_topic_usable",
-            "0 while the worker may not create or write its topic for incidents, else 1.",
-        )
-        self.incidents_unpublished = self._declare(
-            Counter,
-            "swcpd_incident_messages_dropped_total",
-            "Messages about incidents that were dropped, for want of that topic.",
-        )
 
     def _declare_fleet(self) -> None:
         self._devices = self._declare(
@@ -297,7 +287,6 @@ class Metrics(_Registry):
 
     def _show_incidents(self, status: Status) -> None:
         census, console = status.census, self._console_url
-        self._incidents_topic.set(status.publishes_incidents)
         self._learning.set(census.learning)
         for severity in get_args(Severity):
             self._open_incidents.labels(severity).set(census.open_incidents.get(severity, 0))

@@ -154,14 +154,6 @@ class Observer:
     def commit_failed(self) -> None:
         self._metrics.commits.labels("failed").inc()
 
-    def incidents_topic(self, usable: bool) -> None:
-        """Whether the worker may write its topic for incidents."""
-        self._status.publishes_incidents = usable
-
-    def incidents_unpublished(self, count: int) -> None:
-        """This many messages were dropped, for want of that topic."""
-        self._metrics.incidents_unpublished.inc(count)
-
     def records_lost(self, count: int) -> None:
         """Retention or an offset reset took this many records before they were read."""
         self._metrics.records_lost.inc(count)

@@ -43,7 +43,6 @@ class Status:
         self.partitions: dict[Partition, PartitionStatus] = {}
         self.census = Census(dict.fromkeys(DEVICE_STATES, 0), {}, 0.0)
         self.changes: deque[tuple[float, Event]] = deque(maxlen=RECENT_CHANGES)  # Newest first.
-        self.publishes_incidents = True
 
     def beat(self) -> None:
         self._heartbeat = self._clock()

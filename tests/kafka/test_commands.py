@@ -113,14 +113,11 @@ def test_tail_waits_for_its_topic_and_shows_names_as_text(pipeline):
     assert sorted(map(json.loads, piped), key=str) == sorted(published, key=str)
 
 
-def test_tail_shows_incidents_where_there_are_any_but_a_program_must_ask(broker):
+def test_tail_shows_incidents_but_a_program_must_ask(broker):
     topic = broker.create_topic(unique("changes"))
     flags = [f"--bootstrap-servers={broker.address}", f"--output-topic={topic}", "--until-end"]
     change, incidents = change_of("pump"), [incident_of("\x1b[2J", s) for s in ("open", "ended")]
     broker.produce(topic, [("pump", encode(change).decode())])
-    without = swcpd("tail", *flags)
-    assert (without.returncode, without.stderr, change.summary in without.stdout) == (0, "", True)
-
     broker.create_topic(f"{topic}.incidents", partitions=1)
     broker.produce(f"{topic}.incidents", [("pump", encode(one).decode()) for one in incidents])
     shown = swcpd("tail", *flags).stdout

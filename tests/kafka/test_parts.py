@@ -9,8 +9,16 @@ from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import Band, BlamedFeature, Excerpt, Incident, make_dead_letter
-from swcpd_stream.kafka.cloudevents import to_message
+from swcpd_stream.events import (
+    Band,
+    BlamedFeature,
+    Excerpt,
+    Incident,
+    Status,
+    encode,
+    make_dead_letter,
+)
+from swcpd_stream.kafka.cloudevents import to_message, to_messages
 from swcpd_stream.kafka.journal import Health
 from swcpd_stream.kafka.membership import TransactionalId
 from swcpd_stream.kafka.reader import sample_topic
@@ -84,13 +92,29 @@ def test_dead_letter_is_cut_to_fit_the_topic():
     assert json.loads(value)["truncated"]
 
 
+def test_one_name_in_two_inputs_has_two_statuses_and_an_expired_one_is_deleted():
+    fields = {"state": "silent", "time": None, "index": 0, "incidents": [], "features": []}
+    statuses = [
+        Status(device="pump", source={"topic": topic}, expired=topic == "b", **fields)
+        for topic in "ab"
+    ]
+    messages = list(to_messages(statuses, KafkaSettings(), 10_000))
+    assert compacted([(m.key, m.value) for m in messages]) == [(b"a/pump", encode(statuses[0]))]
+    assert {m.topic for m in messages} == {"changes.status"}
+    assert messages[0].headers["ce_type"] == b"swcpd.status"
+
+
 def test_incident_gives_up_its_excerpt_to_fit_the_topic():
     points = list(range(5_000))
     excerpt = Excerpt(points, [None] * len(points), points, points, points)
     feature = BlamedFeature(
         name="temp", view="range", contribution=1, value=3, expected=Band(1, 2), excerpt=excerpt
     )
-    fields = dict.fromkeys(Incident.__struct_fields__) | {"id": "1", "features": [feature] * 3}
+    fields = dict.fromkeys(Incident.__struct_fields__) | {
+        "id": "1",
+        "device": "p7",
+        "features": [feature] * 3,
+    }
     value = to_message(Incident(**fields), KafkaSettings(), most_bytes=10_000).value
     assert [(one["name"], "excerpt" in one) for one in json.loads(value)["features"]] == [
         ("temp", False)

@@ -162,6 +162,20 @@ def test_input_topic_made_anew_under_a_running_worker_is_read_from_its_start(war
     assert ["made anew" in summary for summary in summaries(warm)] == [True]
 
 
+def test_input_topic_that_is_refilled_past_the_old_offset_at_once_repeats_nothing(warm):
+    worker = warm.start("-X", "session.timeout.ms=30000").wait_until_ready()
+    worker.freeze()
+    delete_topic(warm, warm.input)
+    warm.broker.create_topic(warm.input)
+    warm.send(Fleet(name="new", devices=DEVICES).records(4 * TICKS))
+    worker.thaw()
+    worker.wait_for(lambda: any("made anew" in one for one in summaries(warm)), "the notice")
+    expected = warm.expected()
+    worker.wait_for(lambda: len(warm.events()) >= len(expected), "the new topic's events")
+    worker.stop()
+    assert warm.events() == expected
+
+
 def test_new_budget_keeps_devices_warm_and_a_replay_decides_as_the_first_pass_did(pipeline):
     """A crash and a clean stop at the same offset must lead to the same events."""
     old, new = ["--min-effect=100"], ["--false-alarm-every=100000"]

@@ -4,15 +4,19 @@ import json
 import random
 import shlex
 import subprocess
+import time
 from collections import defaultdict
 from contextlib import contextmanager
 from threading import Event
 
+import pytest
 from confluent_kafka import Producer
 
-from swcpd_stream.kafka import merging, rekey
+from swcpd_stream.kafka import delivery, merging, rekey
 from swcpd_stream.kafka.clients import make_producer
-from swcpd_stream.kafka.delivery import send_offsets
+from swcpd_stream.kafka.reader import to_records
+from swcpd_stream.readings.decoder import Decoder
+from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.settings.load import settings_from
 from tests.support import encoders
 from tests.support.encoders import gauge, metric, otlp, point
@@ -125,11 +129,8 @@ def test_producer_that_waits_for_the_coordinator_for_ever_is_replaced(broker, mo
         made.append(make_producer(*arguments))
         return Stranded(made[0]) if len(made) == 1 else made[-1]
 
-    def impatient(producer, offsets, group, seconds, patience):
-        send_offsets(producer, offsets, group, seconds, 0.1 if len(made) == 1 else patience)
-
-    monkeypatch.setattr(rekey, "make_producer", producer)
-    monkeypatch.setattr(rekey, "send_offsets", impatient)
+    monkeypatch.setattr(delivery, "make_producer", producer)
+    monkeypatch.setitem(rekey.LONG_TRANSACTIONS, "transaction.timeout.ms", "3000")
     source, target = broker.create_topic(unique("unkeyed"), 3), unique("keyed")
     scatter(broker, source, unkeyed(ROWS))
     topics = {"input_topic": source, "output_topic": target, "group": target, "until_end": True}
@@ -171,3 +172,29 @@ def test_batches_of_many_devices_are_split_and_births_stay_with_their_data(pipel
     (tmp_path / "flat.jsonl").write_text("".join(f"{json.dumps(row)}\n" for row in flat))
     assert pipeline.events() == backtest(tmp_path / "flat.jsonl") != []
     assert pipeline.dead_letters() == []
+
+
+def test_forgotten_offsets_repeat_nothing_unless_the_output_is_gone_too(broker):
+    source, target = broker.create_topic(unique("unkeyed"), 3), unique("keyed")
+    command = [*flags(broker, source, target), "--until-end"]
+    for rows in (ROWS[:900], ROWS[900:], []):
+        if not rows:
+            broker.admin.delete_topics([target])[target].result()
+        scatter(broker, source, unkeyed(rows))
+        assert swcpd(*command).returncode == 0
+        broker.admin.delete_consumer_groups([target])[target].result()
+        assert len(rows) == 900 or by_key(broker, target) == EXPECTED
+
+
+@pytest.mark.parametrize("stamps", ["CreateTime", "LogAppendTime"])
+def test_time_that_no_timestamp_can_carry_goes_into_the_value(broker, stamps):
+    source = broker.create_topic(unique("unkeyed"))
+    target = broker.create_topic(unique("keyed"), 1, {"message.timestamp.type": stamps})
+    pack = [{"bn": f"{name}:", "n": "temp", "v": 1, "t": 7800} for name in "ab"]
+    sent = [(None, json.dumps(each)) for each in (pack, {"device": "old", "temp": 1})]
+    broker.produce(source, sent, age=600)
+    now = time.time()
+    assert swcpd(*flags(broker, source, target), "--until-end").returncode == 0
+    readings = Decoder(PayloadSettings()).decode(to_records(broker.read(target)))
+    offsets = dict(zip(readings.devices, (readings.times / 1e6 - now).tolist(), strict=True))
+    assert sorted(offsets.values()) == pytest.approx([-600, 7200, 7200], abs=60)

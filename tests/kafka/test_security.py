@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import sys
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -24,14 +23,7 @@ from tests.support.tools import missing
 from tests.support.workers import Pipeline, swcpd
 
 PASSWORD = "only-for-this-test"
-USABLE, DROPPED = "swcpd_incidents_topic_usable", "swcpd_incident_messages_dropped_total"
 PREFIXED, LITERAL = ResourcePatternType.PREFIXED, ResourcePatternType.LITERAL
-UNTOLD = """
-from swcpd_stream.cli.main import main
-from swcpd_stream.kafka.cluster import Cluster
-Cluster.require_writable = lambda self, name: None
-main()
-"""
 
 
 class Secured(NamedTuple):
@@ -50,16 +42,20 @@ class Secured(NamedTuple):
         return [f"--bootstrap-servers={self.address}", *(f"-X{pair}" for pair in properties)]
 
     def allow(
-        self, kind: ResourceType, name: str, *operations: AclOperation, pattern=PREFIXED
+        self,
+        kind: ResourceType,
+        name: str,
+        *operations: AclOperation,
+        pattern=PREFIXED,
+        allow=AclPermissionType.ALLOW,
     ) -> None:
-        allow = AclPermissionType.ALLOW
         rules = [AclBinding(kind, name, pattern, "User:worker", "*", o, allow) for o in operations]
         for answer in self.broker.admin.create_acls(rules).values():
             answer.result(PATIENCE)
 
-    def revoke(self, topic: str, operation: AclOperation) -> None:
-        allow = AclPermissionType.ALLOW
-        rule = AclBindingFilter(ResourceType.TOPIC, topic, LITERAL, None, None, operation, allow)
+    def lift_denial(self, topic: str, operation: AclOperation) -> None:
+        deny = AclPermissionType.DENY
+        rule = AclBindingFilter(ResourceType.TOPIC, topic, LITERAL, None, None, operation, deny)
         assert self.broker.admin.delete_acls([rule])[rule].result(PATIENCE)
 
 
@@ -138,10 +134,6 @@ def test_worker_runs_over_tls_with_scram_and_says_which_topics_it_may_not_create
     secured.allow(ResourceType.TOPIC, pipeline.output, AclOperation.READ, pattern=LITERAL)
     flags = [*secured.flags(), f"--output-topic={pipeline.output}", "--until-end", "--json"]
     assert len(swcpd("tail", *flags, env=environment).stdout.splitlines()) == len(pipeline.events())
-    for_people = swcpd("tail", *flags[:-1], env=environment)
-    assert for_people.returncode == 0
-    assert for_people.stdout.count("  change  ") == len(pipeline.events())
-    assert "incidents are not shown" in for_people.stderr
 
 
 @pytest.mark.parametrize("cause", ["login_refused", "tls_failed"])
@@ -175,49 +167,16 @@ def test_missing_permission_is_named(secured, pipeline, withheld, named):
     assert named in line["event"]
 
 
-def test_worker_that_may_not_publish_incidents_says_so_and_goes_on_with_changes(secured, pipeline):
-    topic, incidents = ResourceType.TOPIC, f"{pipeline.output}.incidents"
-    allow_the_documented(secured, pipeline, but=topic)
-    secured.allow(topic, pipeline.input, AclOperation.READ)
-    for name in (
-        pipeline.state,
-        *(pipeline.output + end for end in ("", ".notices", ".dead-letters")),
-    ):
-        secured.allow(topic, name, AclOperation.ALL, pattern=LITERAL)
-    fleet = Fleet()
-
-    def go_on(worker) -> tuple[float, bool, bool]:
-        """Whether the topic is usable, and whether more incidents were dropped and published."""
-        dropped, published = worker.metric(DROPPED), len(pipeline.incidents())
-        pipeline.send(fleet.records(FIRST_INCIDENTS))
-        pipeline.wait_until_committed(worker)
-        events = len(pipeline.events())
-        worker.wait_for(lambda: worker.metric("swcpd_events_total") == events, "the counts")
-        worker.wait_until_ready()
-        more = worker.metric(DROPPED) > dropped, len(pipeline.incidents()) > published
-        return worker.metric(USABLE), *more
-
-    # The ACLs of a release that knew no incidents.
+def test_worker_that_may_not_write_incidents_stops_and_loses_none(secured, pipeline):
+    incidents = f"{pipeline.output}.incidents"
+    allow_the_documented(secured, pipeline)
+    allow_creating(secured, pipeline)
+    denial = {"pattern": LITERAL, "allow": AclPermissionType.DENY}
+    secured.allow(ResourceType.TOPIC, incidents, AclOperation.WRITE, **denial)
+    pipeline.send(Fleet().records(FIRST_INCIDENTS))
     flags = [*secured.flags(), f"-Xsasl.password={PASSWORD}"]
-    worker = pipeline.start(*flags)
-    assert incidents in worker.wait_for_line("incidents_not_published")["message"]
-    assert go_on(worker) == (0, True, False)
-
-    pipeline.broker.create_topic(incidents)
-    secured.allow(topic, incidents, AclOperation.DESCRIBE, AclOperation.WRITE, pattern=LITERAL)
-    worker.wait_for_line("incidents_published")
-    assert go_on(worker) == (1, False, True)
-
-    secured.revoke(incidents, AclOperation.WRITE)
-    warning = worker.wait_for_line("incidents_not_published", 2)
-    assert f"not allowed to write topic {incidents}" in warning["message"]
-    assert go_on(worker) == (0, True, False)
-    worker.stop()
-    assert worker.errors() == []
-
-    # Where the cluster does not tell a client its permissions, a refused commit does.
-    pipeline.send(fleet.records(FIRST_INCIDENTS))
-    untold = pipeline.run_to_end(*flags, program=[sys.executable, "-c", UNTOLD])
-    [warning] = untold.lines("incidents_not_published")
-    assert f"refused a write to topic {incidents}" in warning["message"]
-    assert pipeline.events() == pipeline.expected()
+    worker = pipeline.start(*flags, "--until-end")
+    assert worker.wait() == 1 and "grant Write" in worker.errors()[0]["event"]
+    secured.lift_denial(incidents, AclOperation.WRITE)
+    pipeline.run_to_end(*flags)
+    pipeline.assert_exact()

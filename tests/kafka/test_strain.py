@@ -10,6 +10,7 @@ from confluent_kafka import Producer, TopicPartition
 from swcpd_stream.errors import RetryLaterError
 from swcpd_stream.kafka.cloudevents import Outgoing
 from swcpd_stream.kafka.delivery import Writes, make_delivery
+from swcpd_stream.kafka.membership import TransactionalId
 from swcpd_stream.settings.model import KafkaSettings
 from tests.support.fleet import Fleet
 
@@ -91,18 +92,18 @@ def test_commits_that_time_out_leave_no_producer_behind(pipeline, guarantee):
         bootstrap_servers=pipeline.broker.address,
         group=pipeline.group,
         delivery=guarantee,
+        worker_id="only",
         client={"transaction.timeout.ms": "1000", "message.timeout.ms": "1000"},
     )
     with closing(pipeline.broker.consumer(pipeline.group)) as member:
         group = member.consumer_group_metadata()
     offsets = [TopicPartition(pipeline.add_input(), 0, 0)]
-    to_nowhere = Writes(
-        [Outgoing(pipeline.output, b"key", b"value")], [], [], offsets, group, 10**6
-    )
-    with closing(make_delivery(kafka, 10**6)) as delivery:
-        delivery.prepare()
+    to_nowhere = Writes([Outgoing(pipeline.output, b"key", b"value")], [], [], offsets, group)
+    with closing(make_delivery(kafka, TransactionalId(kafka))) as delivery:
+        delivery.prepare(10**6)
         before = producers()
         for _ in range(2):
             with pytest.raises(RetryLaterError):
                 delivery.publish(to_nowhere)
+            delivery.prepare(10**6)
         assert producers() <= before

@@ -98,11 +98,17 @@ def test_aborted_input_is_not_read_and_gaps_in_offsets_do_not_hold_up_the_end(pi
     pipeline.assert_exact()
 
 
-def test_worker_with_incidents_off_neither_makes_nor_misses_their_topic(pipeline):
-    pipeline.add_input()
-    worker = pipeline.run_to_end("--no-incidents")
-    assert pipeline.broker.partitions(f"{pipeline.output}.incidents") == 0
-    assert worker.lines("incidents_not_published") == []
+def test_idle_worker_says_what_it_holds_and_a_stopped_one_that_it_holds_nothing(pipeline):
+    def shares() -> list[dict]:
+        messages = pipeline.broker.read_json(f"{pipeline.output}.status")
+        return [one["inputs"][0] for one in messages if one["type"] == "heartbeat"]
+
+    pipeline.add_input(partitions=2)
+    worker = pipeline.start()
+    running = [{"partition": n, "state": "running", "lag": 0, "lag_seconds": 0} for n in (0, 1)]
+    worker.wait_for(lambda: running in [share["held"] for share in shares()], "a heartbeat")
+    worker.stop()
+    assert shares()[-1] == {"topic": pipeline.input, "partitions": 2, "held": []}
 
 
 def test_from_latest_skips_the_past_but_only_at_the_first_start(pipeline):

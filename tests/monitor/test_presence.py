@@ -129,7 +129,7 @@ def test_expired_device_gets_one_notice_is_cleaned_away_and_starts_afresh():
     feed.send(steady("other", 70, period=60_000))
     assert feed.episodes("restarted") == [("old", False)]
     assert dict(feed.save())[b"old"] is None
-    assert feed.monitor.snapshots(PARTITION, ["old"]) == []
+    assert feed.monitor.census().devices == {PARTITION: 1}
 
     feed.send(steady("old", 10, start=START + 70 * 60_000))
     assert feed.readings("old") == 10

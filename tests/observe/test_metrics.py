@@ -79,13 +79,9 @@ def test_a_commit_counts_what_it_published(worker):
 
 def test_an_incident_counts_once_when_it_opens_and_once_when_it_ends(worker):
     worker.commit(incidents=[incident_of("a", state) for state in ("open", "updated", "ended")])
-    worker.observer.incidents_topic(usable=False)
-    worker.observer.incidents_unpublished(4)
 
     assert samples(worker.url, "swcpd_incidents_total") == {("critical",): 1, ("warning",): 0}
     assert samples(worker.url, "swcpd_incidents_ended_total")[("recovered",)] == 1
-    assert samples(worker.url, "swcpd_incidents_topic_usable") == {(): 0}
-    assert samples(worker.url, "swcpd_incident_messages_dropped_total") == {(): 4}
 
 
 def test_all_open_incidents_are_counted_and_only_the_worst_are_named():

@@ -76,12 +76,12 @@ class Feed:
         return self
 
     def save(self, limit=10**9):
-        return self.monitor.save(PARTITION, limit, 2**40) + self.monitor.refusals(PARTITION)
+        return self.monitor.save(PARTITION, limit, 2**40) + self.monitor.pins(PARTITION)
 
     def restore(self, snapshots):
         self.monitor.restore(PARTITION, snapshots)
-        self.notices += self.monitor.restored(PARTITION)
-        self.incidents += self.monitor.lost_incidents(PARTITION)
+        for item in self.monitor.restored(PARTITION).items:
+            (self.notices if item.type == "notice" else self.incidents).append(item)
         return self
 
     def judged(self, device="p7"):

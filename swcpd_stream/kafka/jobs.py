@@ -1,0 +1,126 @@
+"""The worker's jobs, and the engine that watches devices."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, chain
+
+import numpy as np
+import structlog
+
+from swcpd_stream.events import Message, Source, Status, make_dead_letter
+from swcpd_stream.kafka.cloudevents import Item
+from swcpd_stream.kafka.engine import Job, PartitionRecords, Produced
+from swcpd_stream.kafka.reader import to_records
+from swcpd_stream.kafka.registry import schema_lookup
+from swcpd_stream.monitor.interface import Batch, Partition
+from swcpd_stream.monitor.monitor import Monitor
+from swcpd_stream.readings.batch import Readings, Records
+from swcpd_stream.readings.decoder import Decoder
+from swcpd_stream.settings.mismatches import rekey_command
+from swcpd_stream.settings.model import KafkaSettings, Settings
+
+SAMPLED_DEVICES = 1000  # That are remembered, to see how a topic is keyed.
+SAMPLED_READINGS = 2000  # That are looked at, in each partition's part of a batch.
+SAMPLED_BATCHES = 50  # After so many, only one in so many is looked at.
+
+
+log = structlog.get_logger()
+
+
+def jobs_of(settings: Settings) -> list[Job]:
+    """The first watches the devices."""
+    return [Job(settings.kafka.input_topic, DeviceEngine)]
+
+
+class DeviceEngine(Monitor):
+    """A monitor that takes records as Kafka has them."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._decoder = Decoder(settings.payload, schema_lookup(settings.kafka))
+        self._key_check = KeyCheck(settings.kafka)
+
+    def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
+        messages = list(chain.from_iterable(span.messages for span in spans))
+        offsets = np.concatenate([span.offsets for span in spans])
+        counts = [(span.partition, len(span.messages)) for span in spans]
+        ends = list(accumulate(count for _, count in counts))
+
+        def source(record: int) -> Source:
+            topic, number = spans[bisect_right(ends, record)].partition
+            return {"topic": topic, "partition": number, "offset": int(offsets[record])}
+
+        records = to_records(messages)
+        batch = Batch(self._decoder.decode(records), counts, offsets, source, records.times)
+        self._key_check.look(counts, records, batch.readings)
+        output = self.process(batch)
+        dead_letters = []
+        for refusal in output.refusals:
+            record = refusal.record
+            value, key = records.values[record], messages[record].key()
+            dead_letters.append(
+                make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
+            )
+        found = (output.events, output.incidents, output.notices, dead_letters, output.statuses)
+        return Produced(by_source(chain(*found), spans[0].partition), output)
+
+
+def by_source(
+    items: Iterable[Message | Status], otherwise: Partition
+) -> dict[Partition, list[Item]]:
+    """An item is committed with the offset of the record that caused it."""
+    owned: dict[Partition, list[Item]] = {}
+    for item in items:
+        source = item.source
+        owner = Partition(str(source["topic"]), int(source["partition"])) if source else otherwise
+        owned.setdefault(owner, []).append(item)
+    return owned
+
+
+class KeyCheck:
+    """Warns, once a topic, if a few sampled devices show that it is not keyed by device.
+
+    A device that moves with the same key is no sign, for added partitions cause that.
+    """
+
+    def __init__(self, kafka: KafkaSettings) -> None:
+        self._kafka, self._batches = kafka, 0
+        self._seen: dict[tuple[str, str], tuple[int, bytes | None]] = {}
+        self._warned: set[str] = set()
+
+    def look(
+        self, counts: Sequence[tuple[Partition, int]], records: Records, readings: Readings
+    ) -> None:
+        self._batches += 1
+        if self._batches > SAMPLED_BATCHES and self._batches % SAMPLED_BATCHES:
+            return
+        bounds = np.searchsorted(readings.records, np.cumsum([0, *(n for _, n in counts)])).tolist()
+        for (partition, _), start, end in zip(counts, bounds, bounds[1:], strict=False):
+            if partition.topic not in self._warned:
+                rows = range(start, min(end, start + SAMPLED_READINGS))
+                sample = {readings.devices[row]: int(readings.records[row]) for row in rows}
+                self._look_at(partition, sample, records)
+
+    def _look_at(self, partition: Partition, sample: dict[str, int], records: Records) -> None:
+        topic, number = partition
+        for device, record in sample.items():
+            if (topic, device) not in self._seen and len(self._seen) >= SAMPLED_DEVICES:
+                continue
+            key = records.key(record)
+            first_number, first_key = self._seen.setdefault((topic, device), (number, key))
+            if key is None and (number or first_number):
+                self._warn(topic, "has several partitions, and records without a key")
+                return
+            if number != first_number and key != first_key:
+                self._warn(topic, f"has keys that put device {device} on several partitions")
+                return
+
+    def _warn(self, topic: str, cause: str) -> None:
+        self._warned.add(topic)
+        log.warning(
+            "topic_not_keyed_by_device",
+            message=f"topic {topic} {cause}. Each partition watches the readings that it gets of a "
+            f"device on its own, so events repeat or come late. Key it by device, or run this "
+            f"command with your settings and watch {topic}.keyed instead",
+            command=rekey_command(self._kafka, topic),
+        )
