@@ -6,6 +6,7 @@ wild one could add a turn for good.
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from swcpd_stream.detection.results import Change, FeatureChange, Moments
 from swcpd_stream.detection.table import Column, Rows, Table
 from swcpd_stream.monitor.fleet import FeatureStage
 from swcpd_stream.monitor.placement import Placed
+from swcpd_stream.monitor.snapshot import Arrays
 from swcpd_stream.monitor.stream import Mask, Runs
 from swcpd_stream.settings.model import Profile, fits
 
@@ -43,6 +45,10 @@ class Angles(FeatureStage[FeatureTable]):
             "sums": Column("<i4", (width, 3), 0, (0,)),  # Of cosines, sines and ones.
         }
         return FeatureTable(width, Table(columns))
+
+    def outdated(self, profile: Profile, features: Names, stored: Arrays) -> set[str]:
+        followed = np.ravel(~np.isnan(stored["first"]).all(axis=0)) if stored else ()
+        return angles_among(features, profile) ^ set(compress(features, followed))
 
     def unwrap(self, placed: Placed) -> Placed:
         group, stream, values = placed

@@ -10,7 +10,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,9 +24,11 @@ from swcpd_stream.monitor.snapshot import Arrays
 from swcpd_stream.monitor.stream import Index, Ints, groups
 from swcpd_stream.readings.selection import select_features
 from swcpd_stream.settings.model import Profile, Settings
+from swcpd_stream.settings.parsers import label_name
 
 SPARE = 16  # Rows, or sets of names, that a pool may keep beyond twice its devices.
 
+OwnLabels = tuple[tuple[str, str], ...]  # Those that a device's records brought, sorted.
 Kept = TypeVar("Kept")
 AnyPool = TypeVar("AnyPool", bound=FeatureTable)
 
@@ -121,6 +123,14 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
     def start_empty(self, slots: Index) -> None:
         """A restore could not use these devices' sections, but the other stages go on."""
 
+    def outdated(self, profile: Profile, features: Names, stored: Arrays) -> set[str]:
+        """The features whose values it would now give in another sense than they were stored in."""
+        return set()
+
+    def drop(self, slots: Index, features: Names) -> list[Incident]:
+        """These devices are about to lose some features. Returns the endings of their incidents."""
+        return []
+
     def abandon(self, devices: list[str], features: Names, stored: Arrays) -> list[Incident]:
         """The endings of the incidents in these devices' section, which a restore cannot use."""
         return []
@@ -136,7 +146,7 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
                 yield self.pools[features.group], members
 
     def move(self, slots: Index, old: FeatureSet, new: FeatureSet) -> None:
-        """To a set with more features, history and all, or else to the one without any."""
+        """To a set with other features, history and all, or else to the one without any."""
         profile = self.fleet.profiles[new.profile]
         if not self.applies_to(profile):
             return
@@ -182,6 +192,8 @@ class Fleet:
         self._place = Table(
             {"partition": Column("<i8", fill=-1), "profile": Column("<i8"), "set": Column("<i8")}
         )
+        self.own_labels = self.objects("labels", OwnLabels)
+        self.published = lru_cache(maxsize=4096)(self._published)
 
     # For a stage to declare state.
 
@@ -226,10 +238,20 @@ class Fleet:
         for number, members in groups(self.feature_set_of(slots)):
             yield self.feature_sets[number], members
 
+    def labels(self, slot: int) -> dict[str, str]:
+        """As a device's messages have them. Devices share the dictionary, so leave it as it is."""
+        return self.published(self._place["profile"].item(slot), self.own_labels.get(slot, ()))
+
+    def _published(self, profile: int, own: OwnLabels) -> dict[str, str]:
+        chosen = self.profiles[profile]
+        copied = {*map(label_name, chosen.label)}
+        return {**chosen.labels, **{name: value for name, value in own if name in copied}}
+
     def selected(self, profile: int, names: Names) -> Names:
         """Those of a record's numbers that are features under a profile."""
         chosen = self.profiles[profile]
-        numbers = tuple(name for name in names if name not in chosen.text_fields)
+        texts = chosen.text_fields | {*self.settings.payload.label_fields} - {*chosen.features}
+        numbers = tuple(name for name in names if name not in texts)
         return select_features(numbers, chosen.features, chosen.exclude)
 
     # A device's life.
@@ -243,14 +265,17 @@ class Fleet:
         for name, slot in zip(names, slots.tolist(), strict=True):
             self.names[slot], partition.slots[name] = name, slot
         self._place["partition"][slots] = partition.number
-        profiles = [*map(self.settings.profile_number, names)]
-        self._place["profile"][slots] = self._place["set"][slots] = profiles
+        self.assign(slots, [*map(self.settings.profile_number, names)])
         return slots
 
-    def widen(self, growth: Mapping[int, Names]) -> None:
-        """Give devices, by slot, these features, among which are all that they have."""
+    def assign(self, slots: Index, profiles: Sequence[int] | int) -> None:
+        """Give profiles to devices that have no features."""
+        self._place["profile"][slots] = self._place["set"][slots] = profiles
+
+    def set_features(self, features: Mapping[int, Names]) -> None:
+        """Give devices, by slot, more features or fewer. Those that stay keep their history."""
         moves: dict[tuple[FeatureSet, Names], list[int]] = {}
-        for slot, names in growth.items():
+        for slot, names in features.items():
             moves.setdefault((self.features(slot), names), []).append(slot)
         for (old, names), slots in moves.items():
             if (old.profile, names) not in self._by_names:
@@ -349,7 +374,8 @@ class Memory:
         return float("inf") if self.budget is None else self.budget * share - self.used()
 
     def slot_bytes(self) -> int:
-        return NAME_BYTES + sum(stage.state.row_size for stage in self._fleet.stages)
+        names = 1 + len(self._fleet.settings.payload.label_fields)
+        return names * NAME_BYTES + sum(stage.state.row_size for stage in self._fleet.stages)
 
     def row_bytes(self, profile: int, width: int) -> int:
         """What a device of this width takes in all pools. Without a budget, nobody counts."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import NDArray
 
 from swcpd_stream.detection.incidents import IncidentUpdate
@@ -21,7 +22,7 @@ from swcpd_stream.events import (
     make_notice,
 )
 from swcpd_stream.readings.batch import NO_TIME, Readings, Refusal
-from swcpd_stream.settings.model import Settings
+from swcpd_stream.settings.model import Profile
 
 # What becomes of a reading. Tags that are joined count once each as "joined", and their reading
 # then counts too. Readings that an `interval` averages are "used".
@@ -40,6 +41,7 @@ DEVICE_STATES = ("watching", "warming_up", "paused", "silent")
 
 Entry = tuple[bytes, bytes | None]  # A key of the state topic, and its value. None deletes it.
 Found = TypeVar("Found")
+Finding = TypeVar("Finding", Event, Incident)
 
 
 class Partition(NamedTuple):
@@ -63,11 +65,11 @@ class Batch:
     times: NDArray[np.int64] | None = None  # (records,): Kafka's timestamps, as in `Records`.
 
 
-def no_records() -> Batch:
+def no_records(partition: Partition) -> Batch:
     """For the endings of incidents that no record caused, and which therefore have no source."""
     none = np.zeros(0, np.int64)
     readings = Readings([], none, none.astype(bool), none, [])
-    return Batch(readings, [], none, lambda record: cast(Source, None))
+    return Batch(readings, [(partition, 1)], none, lambda record: cast(Source, None))
 
 
 @dataclass(frozen=True)
@@ -98,12 +100,18 @@ class Output:
     traces: list[Trace] = field(default_factory=list)  # Only where the monitor is asked to trace.
 
 
+class Labelled(NamedTuple):
+    profile: Profile
+    labels: dict[str, str]
+
+
 class Results:
     """Stages work device by device; `finish` puts their findings in the order of the records."""
 
-    def __init__(self, batch: Batch, settings: Settings) -> None:
+    def __init__(self, batch: Batch, look_up: Callable[[int, str], Labelled]) -> None:
+        """`look_up` takes a record and a device."""
         self.output = Output()
-        self.batch, self._settings = batch, settings
+        self.batch, self._look_up = batch, look_up
         self._events: list[tuple[int, Event]] = []
         self._incidents: list[tuple[int, Incident]] = []
         self._notices: list[tuple[int, Notice]] = []
@@ -123,10 +131,13 @@ class Results:
         return self.batch.source(record)
 
     def event(self, record: int, event: Event) -> None:
-        self._events.append((record, event))
+        self._events.append((record, self._labelled(record, event)))
 
     def incident(self, record: int, device: str, update: IncidentUpdate) -> None:
-        self._incidents.append((record, make_incident(device, update, self.source(record))))
+        self.add_incident(record, make_incident(device, update, self.source(record)))
+
+    def add_incident(self, record: int, incident: Incident) -> None:
+        self._incidents.append((record, self._labelled(record, incident)))
 
     def notice(
         self,
@@ -139,7 +150,8 @@ class Results:
         feature: str | None = None,
         ended: bool = False,
     ) -> None:
-        if self._settings.all_profiles[self._settings.profile_number(device)].mutes(kind, feature):
+        profile, labels = self._look_up(record, device)
+        if profile.mutes(kind, feature):
             return
         notice = make_notice(
             kind,
@@ -150,7 +162,7 @@ class Results:
             time=None if time == NO_TIME else time,
             source=self.batch.source(record),
         )
-        self._notices.append((record, notice))
+        self._notices.append((record, structs.replace(notice, labels=labels)))
 
     def finish(self) -> Output:
         self.output.events = _by_record(self._events)
@@ -158,6 +170,10 @@ class Results:
         self.output.notices = _by_record(self._notices)
         self.output.refusals = [self._refusals[record] for record in sorted(self._refusals)]
         return self.output
+
+    def _labelled(self, record: int, found: Finding) -> Finding:
+        labels = self._look_up(record, found.device).labels
+        return structs.replace(found, labels=labels) if labels else found
 
 
 def _by_record(found: list[tuple[int, Found]]) -> list[Found]:

@@ -1,7 +1,7 @@
 """Batches of readings in, incidents, events and notices out. Worker and back-tests share it."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -32,6 +32,7 @@ from swcpd_stream.monitor.interface import (
     no_records,
 )
 from swcpd_stream.monitor.joining import TagJoiner
+from swcpd_stream.monitor.labels import Labels
 from swcpd_stream.monitor.ordering import Duplicates, Ordering
 from swcpd_stream.monitor.partitions import PartitionState, RefusalLog, Timeline
 from swcpd_stream.monitor.persistence import Restoring, Saving
@@ -58,6 +59,7 @@ class Monitor:
         self._presence = Presence(fleet)
         self._admission = Admission(fleet, self._presence, self._memory)
         self._saving = Saving(fleet, self._presence)
+        self._labels = Labels(fleet)
         self._births = Births(fleet)
         self._joiner = TagJoiner(fleet)
         self._ordering = Ordering(fleet)
@@ -72,7 +74,7 @@ class Monitor:
         self._incidents = Incidents(fleet)
         self._changes = Changes(fleet, trace=trace)
 
-        self._restoring = Restoring(fleet, self._restarts)
+        self._restoring = Restoring(fleet, self._restarts, self._saving)
         self._census = CensusTaker(
             fleet, self._presence, self._conditions, self._changes, self._incidents
         )
@@ -81,10 +83,10 @@ class Monitor:
     def process(self, batch: Batch) -> Output:
         """The road of a batch. Up to `_follow`, the partitions' other records count too.
 
-        Three loops cut a batch, so that its boundaries never show: where a device may expire,
-        where one restarts, and where one gains a feature. Nearly always, each goes round once.
+        Loops cut a batch, so that its boundaries never show: where a device may expire, changes
+        its profile, restarts, or gains a feature. Nearly always, each goes round once.
         """
-        out = Results(batch, self._fleet.settings)
+        out = self._begin(batch)
         if not len(batch.readings):
             return out.finish()
         timeline = Timeline(batch, [self._partitions[one] for one, _ in batch.spans], self._life)
@@ -100,14 +102,33 @@ class Monitor:
                 readings = chosen[admitted][by_device]
                 stream = Stream.of(batch.readings, readings, slots[admitted][by_device])
                 self._saving.mark_unsaved(timeline, stream)
-                for part in self._births.resolve(stream, out):
-                    own = readings[part.positions]
-                    self._presence.hear(timeline, part.arrived, own, part.signs, out)
-                    if len(part.resolved):
-                        self._follow(part.resolved, out)
+                for part, positions in self._by_profile(stream, readings, out):
+                    self._hear(timeline, part, readings[positions], out)
         self._presence.sweep(timeline, out)
         timeline.close()
         return out.finish()
+
+    def _begin(self, batch: Batch) -> Results:
+        self._labels.begin(batch, [self._partitions[one] for one, _ in batch.spans])
+        return Results(batch, self._labels.at)
+
+    def _by_profile(
+        self, stream: Stream, readings: Index, out: Results
+    ) -> Iterator[tuple[Stream, Index]]:
+        """Rounds, before each of which its devices are given the profiles of their labels."""
+        moves, cuts = self._labels.follow(stream, readings), np.zeros(len(stream), bool)
+        cuts[list(moves)] = True
+        for part, positions in stream.rounds(cuts):
+            for at in positions[cuts[positions]].tolist() if moves else ():
+                slot, record = stream.slots.item(at), stream.records.item(at)
+                self._restoring.change_profile(slot, moves[at], record, out)
+            yield part, positions
+
+    def _hear(self, timeline: Timeline, stream: Stream, readings: Index, out: Results) -> None:
+        for part in self._births.resolve(stream, out):
+            self._presence.hear(timeline, part.arrived, readings[part.positions], part.signs, out)
+            if len(part.resolved):
+                self._follow(part.resolved, out)
 
     def _follow(self, stream: Stream, out: Results) -> None:
         """The rest of the road, which depends on each device's own readings alone."""
@@ -124,7 +145,7 @@ class Monitor:
             paused = self._conditions.find_paused(part)
             out.count("paused", int(paused.sum()))
             for steady in self._placement.rounds(part.without(paused), out):
-                self._fleet.widen(steady.growth)
+                self._fleet.set_features(steady.growth)
                 for placed in self._placement.place(steady, out):
                     self._judge(placed, out)
 
@@ -171,20 +192,23 @@ class Monitor:
         """End a restore. It tells of useless snapshots, and ends incidents that cannot go on."""
         state = self._partitions[partition]
         notices = self._restoring.finish(state)
-        endings, state.abandoned = list(state.abandoned.values()), {}
-        slots = np.array([state.slots[ending.device] for ending in endings], np.intp)
-        is_alive = ~self._presence.is_expired(slots)  # That of an expired device has ended already.
+        abandoned, state.abandoned = state.abandoned, {}
+        slots = np.array([state.slots[device] for device in abandoned], np.intp)
+        is_alive = ~self._presence.is_expired(slots)  # An expired device's have ended already.
+        out = self._begin(no_records(partition))
+        for ending in itertools.chain(*itertools.compress(abandoned.values(), is_alive)):
+            out.add_incident(0, ending)
         deleted = [(notice.device.encode(), None) for notice in notices if notice.device]
         return Restored(
-            [*notices, *itertools.compress(endings, is_alive)],
-            [*deleted, *self._saving.snapshots(np.unique(slots[is_alive]))],
+            [*notices, *out.finish().incidents],
+            [*deleted, *self._saving.snapshots(slots[is_alive])],
         )
 
     def lose_all(self, partition: Partition) -> list[Incident]:
         """Before a partition's history is thrown away: the endings of its open incidents."""
         slots = self._fleet.slots_of(self._partitions[partition])
         slots = slots[~self._presence.is_expired(slots)]
-        out = Results(no_records(), self._fleet.settings)
+        out = self._begin(no_records(partition))
         self._fleet.lose(slots, np.zeros_like(slots), out)
         return out.finish().incidents
 

@@ -122,7 +122,7 @@ class PartitionState:
     cleaned_at: int = 0  # The age at the last search for expired devices.
     # Met while restoring: snapshots that are of no use, and open incidents that cannot go on.
     unusable: dict[bytes, Notice] = field(default_factory=dict)
-    abandoned: dict[str, Incident] = field(default_factory=dict)
+    abandoned: dict[str, list[Incident]] = field(default_factory=dict)
 
     @property
     def is_files(self) -> bool:

@@ -1,29 +1,31 @@
 """Save the devices that have changed, and restore them. A bad snapshot costs its device alone."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec import structs
 
+from swcpd_stream.detection.pool import Names
 from swcpd_stream.detection.table import Column
-from swcpd_stream.events import Notice, make_notice
+from swcpd_stream.events import Incident, Notice, make_notice
 from swcpd_stream.monitor import snapshot
 from swcpd_stream.monitor.clock import microseconds
 from swcpd_stream.monitor.fleet import DetectorGroup, FeatureStage, Fleet, Stage
-from swcpd_stream.monitor.interface import Entry, ReplayPoint
+from swcpd_stream.monitor.interface import Entry, ReplayPoint, Results
 from swcpd_stream.monitor.migrations import Opened, SettingsChangedError, migrate, open_snapshot
 from swcpd_stream.monitor.partitions import REFUSALS_KEY, PartitionState, Timeline, Unsaved
 from swcpd_stream.monitor.presence import Presence, Restarts
-from swcpd_stream.monitor.snapshot import CorruptSnapshotError, Section, hash_settings
+from swcpd_stream.monitor.snapshot import Arrays, CorruptSnapshotError, Section, hash_settings
 from swcpd_stream.monitor.stream import Index, Mask, Stream, groups
 from swcpd_stream.settings.model import Profile
 
 DEVICE = "device"  # The section with the columns that the stages have for each slot.
 AT_ONCE = 128  # Devices packed together: enough to share NumPy's calls, few enough for the cache.
 CLEANINGS = 100  # Searches for expired devices in one lifetime.
-NEW_SETTINGS = "the settings that shape the window changed"
+NEW_SETTINGS = "its settings changed"
 
 
 class Saving(Stage):
@@ -150,8 +152,8 @@ class Saving(Stage):
 class Restoring:
     """Loads snapshots by name. What one lacks starts empty, and what no stage wants is ignored."""
 
-    def __init__(self, fleet: Fleet, restarts: Restarts) -> None:
-        self._fleet, self._restarts = fleet, restarts
+    def __init__(self, fleet: Fleet, restarts: Restarts, saving: Saving) -> None:
+        self._fleet, self._restarts, self._saving = fleet, restarts, saving
 
     def restore(self, partition: PartitionState, entries: Iterable[Entry]) -> None:
         newest = dict(entries)
@@ -160,25 +162,43 @@ class Restoring:
         names = {key: key.decode(errors="replace") for key in newest}
         replaced = {partition.slots[name] for name in names.values() if name in partition.slots}
         self._fleet.forget(np.array(sorted(replaced), np.intp))
-        alike: dict[tuple[object, ...], dict[str, Opened]] = {}
+        alike: dict[tuple[int, int, Names, int], dict[str, Opened]] = {}
         for key, value in newest.items():
             partition.unusable.pop(key, None)
             partition.abandoned.pop(names[key], None)
             if value is None or names[key].encode() != key:
                 continue
-            profile = self._fleet.settings.profile_number(names[key])
             try:
-                opened = self._open(value, profile)
+                opened = self._open(value, names[key])
             except CorruptSnapshotError as error:
                 _give_up(partition, names[key], f"the snapshot is corrupt: {error}", value)
             except SettingsChangedError:
                 _give_up(partition, names[key], NEW_SETTINGS, value)
             else:
+                labels = dict(opened.objects.get("labels", ()))
+                profile = self._fleet.settings.profile_number(names[key], labels)
                 # Equal descriptions are one cached object, which is cheaper to tell by identity.
                 kind = profile, opened.version, opened.features, id(opened.sections)
                 alike.setdefault(kind, {})[names[key]] = opened
-        for devices in alike.values():
-            self._load(partition, devices)
+        for (profile, *_), devices in alike.items():
+            slots = self._fleet.add(partition, list(devices))
+            for slot, one in zip(slots.tolist(), devices.values(), strict=True):
+                for name, kept in one.objects.items():
+                    self._fleet.stored_objects[name].by_slot[slot] = kept
+            for ending in self._load(slots, profile, [*devices.values()]):
+                partition.abandoned.setdefault(ending.device, []).append(ending)
+
+    def change_profile(self, slot: int, profile: int, record: int, out: Results) -> None:
+        """A device's labels call for another profile. To it, that is a change of settings."""
+        fleet, slots = self._fleet, np.array([slot])
+        if not fleet.features(slot).names:
+            fleet.restart(slots)
+            fleet.assign(slots, profile)
+            return
+        [(_, value)] = self._saving.snapshots(slots)
+        fleet.restart(slots)
+        for ending in self._load(slots, profile, [open_snapshot(value, fleet.profiles[profile])]):
+            out.add_incident(record, structs.replace(ending, source=out.source(record)))
 
     def finish(self, partition: PartitionState) -> list[Notice]:
         """A notice for each snapshot that was of no use at all. Those are to be deleted."""
@@ -187,7 +207,9 @@ class Restoring:
         partition.unusable.clear()
         return notices
 
-    def _open(self, value: bytes, profile: int) -> Opened:
+    def _open(self, value: bytes, device: str) -> Opened:
+        # Only format 1 needs the profile, and it has no labels.
+        profile = self._fleet.settings.profile_number(device)
         opened = open_snapshot(value, self._fleet.profiles[profile])
         if opened.sections[0].name != DEVICE:
             raise CorruptSnapshotError("it has no section for the device")
@@ -200,47 +222,68 @@ class Restoring:
         }
         return opened._replace(objects=objects)
 
-    def _load(self, partition: PartitionState, devices: dict[str, Opened]) -> None:
-        """Devices of one profile, feature set and description."""
-        fleet, first = self._fleet, next(iter(devices.values()))
-        sections = snapshot.read_arrays(first.sections, (one.arrays for one in devices.values()))
+    def _load(self, slots: Index, number: int, devices: Sequence[Opened]) -> list[Incident]:
+        """Give devices without features a profile, and all of their state that holds under it.
+
+        Their snapshots are alike. Returns the endings of the incidents that cannot go on.
+        """
+        fleet, first, profile = self._fleet, devices[0], self._fleet.profiles[number]
+        sections = snapshot.read_arrays(first.sections, (one.arrays for one in devices))
         migrate(first.version, sections)
-        slots = fleet.add(partition, list(devices))
+        fleet.assign(slots, number)
         for stage in fleet.stages:
             stage.state.load(slots, sections[DEVICE])
-        for slot, one in zip(slots.tolist(), devices.values(), strict=True):
-            for name, kept in one.objects.items():
-                fleet.stored_objects[name].by_slot[slot] = kept
-        number = fleet.features(slots[0]).profile
-        if cause := self._why_restart(first, number):
-            fleet.restart(slots)
-            self._restarts.owe(slots, f"{cause}, so the device warms up again")
-        elif first.features:
-            fleet.widen(dict.fromkeys(slots.tolist(), first.features))
-        group, afresh = fleet.features(slots[0]).group, []
         hashes = {section.name: section.settings_hash for section in first.sections}
-        for stage in (stage for stage in fleet.feature_stages if stage.section in sections):
-            stored, pool = sections[stage.section], stage.pools.get(group)
-            holds = hashes.get(stage.section) in (None, _stage_hash(stage, fleet.profiles[number]))
-            if pool and holds and not pool.table.misfit(stored):
-                pool.table.load(stage.rows(slots), stored)
-                continue
-            endings = stage.abandon([*devices], first.features, stored)
-            partition.abandoned |= {ending.device: ending for ending in endings}
-            if pool:
-                stage.start_empty(slots)
-                afresh.append(stage.section)
+        selected = fleet.selected(number, first.features)
+        outdated = set[str]().union(
+            *(
+                stage.outdated(profile, first.features, sections.get(stage.section, {}))
+                for stage in fleet.feature_stages
+            )
+        )
+        kept = tuple(sorted(set(selected) - outdated))
+        is_same = hashes[DEVICE] in (None, _device_hash(profile))
+        if is_same and kept:
+            fleet.set_features(dict.fromkeys(slots.tolist(), first.features))
+        elif first.features or not is_same:
+            fleet.restart(slots)
+            self._restarts.owe(slots, f"{NEW_SETTINGS}, so the device warms up again")
+        endings, afresh = self._load_sections(slots, first.features, sections, hashes)
+        if is_same and kept and kept != first.features:
+            dropped = tuple(name for name in first.features if name not in kept)
+            endings += (one for stage in fleet.feature_stages for one in stage.drop(slots, dropped))
+            fleet.set_features(dict.fromkeys(slots.tolist(), kept))
+            afresh += sorted(outdated.intersection(selected))
         if afresh:
             what = " and ".join(afresh)
             self._restarts.owe(slots, f"{NEW_SETTINGS}, so the device warms up again for {what}")
+        return endings
 
-    def _why_restart(self, opened: Opened, profile: int) -> str | None:
-        """Why no detector of this device can go on."""
-        current = _device_hash(self._fleet.profiles[profile])
-        if opened.sections[0].settings_hash not in (None, current):
-            return NEW_SETTINGS
-        dropped = set(opened.features) - set(self._fleet.selected(profile, opened.features))
-        return f"{min(dropped)} is no longer a feature" if dropped else None
+    def _load_sections(
+        self,
+        slots: Index,
+        features: Names,
+        sections: dict[str, Arrays],
+        hashes: dict[str, str | None],
+    ) -> tuple[list[Incident], list[str]]:
+        """Returns the endings of incidents, and the sections that start empty."""
+        fleet, group = self._fleet, self._fleet.features(slots[0]).group
+        endings, afresh = [], []
+        for stage in (stage for stage in fleet.feature_stages if stage.section in sections):
+            stored, pool = sections[stage.section], stage.pools.get(group)
+            current = _stage_hash(stage, fleet.profiles[group.profile])
+            if (
+                pool
+                and hashes.get(stage.section) in (None, current)
+                and not pool.table.misfit(stored)
+            ):
+                pool.table.load(stage.rows(slots), stored)
+                continue
+            endings += stage.abandon([fleet.names[slot] for slot in slots], features, stored)
+            if pool:
+                stage.start_empty(slots)
+                afresh.append(stage.section)
+        return endings, afresh
 
 
 def _give_up(partition: PartitionState, device: str, cause: str, value: bytes) -> None:

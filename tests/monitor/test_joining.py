@@ -8,7 +8,7 @@ import pytest
 
 from swcpd_stream.monitor import bulk_joining, joining
 from swcpd_stream.monitor.fleet import Fleet
-from swcpd_stream.monitor.interface import Results, no_records
+from swcpd_stream.monitor.interface import FILES, Results, no_records
 from swcpd_stream.monitor.partitions import PartitionState
 from swcpd_stream.monitor.stream import Stream
 from swcpd_stream.readings.batch import NO_TIME, Block, Readings
@@ -39,7 +39,7 @@ def tags(rng, mess):
 def join(arrivals, cuts, **settings):
     """Each device's readings, the outcomes, and what snapshots would hold after each batch."""
     fleet = Fleet(settings_from(settings))
-    joiner, out = joining.TagJoiner(fleet), Results(no_records(), fleet.settings)
+    joiner, out = joining.TagJoiner(fleet), Results(no_records(FILES), None)
     fleet.add(PartitionState(PARTITION, 0, None, None), list(map(str, range(DEVICES))))
     found, stored = {device: [] for device in range(DEVICES)}, []
     for start, stop in pairwise(cuts):

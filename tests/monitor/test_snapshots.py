@@ -33,11 +33,8 @@ def test_new_budget_or_a_default_that_is_spelt_out_keeps_devices_warm(snapshots,
     assert feed.notices == []
 
 
-@pytest.mark.parametrize(
-    "settings", [{"profile": [{"match": "b", "window": 32}]}, {"exclude": "flow"}]
-)
-def test_new_window_or_features_restart_only_the_devices_concerned(snapshots, settings):
-    feed = resume(snapshots, **settings)
+def test_new_window_restarts_only_the_devices_concerned(snapshots):
+    feed = resume(snapshots, profile=[{"match": "b", "window": 32}])
     assert feed.changes() == BOTH[:1]
     assert feed.episodes("restarted") == [("b", False)]
 
