@@ -140,9 +140,3 @@ FORMATS = {
     "OTLP as JSON": otlp_json,
 }
 KEYS = {sparkplug: mqtt_topics}
-BARE_DECODERS = {
-    "Avro": lambda record: fastavro.schemaless_reader(io.BytesIO(record[5:]), PARSED_AVRO),
-    "Protobuf": lambda record: Reading.FromString(record[6:]),
-    "Sparkplug B": Payload.FromString,
-    "OTLP": MetricsData.FromString,
-}

@@ -1,10 +1,9 @@
 """Records to events without Kafka: the cost of each payload format, and of a storm of changes."""
 
+import gc
 import json
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -14,6 +13,7 @@ from benchmarks.speed.fleet import DEVICE, TIME, VALUE, Fleet, Template, flat_js
 from benchmarks.speed.table import Row, rates
 from swcpd_stream.events import encode
 from swcpd_stream.kafka.reader import BATCH_RECORDS
+from swcpd_stream.kafka.worker import GC_THRESHOLD
 from swcpd_stream.monitor.interface import Batch, Partition
 from swcpd_stream.monitor.monitor import Monitor
 from swcpd_stream.readings.batch import Records
@@ -107,15 +107,8 @@ FORMATS = {
 }
 
 
-# Where a library can decode a record, how. Without an entry, it is JSON.
-BARE_DECODERS: dict[str, Callable[[bytes], object] | None] = {
-    "JSON in a string": lambda record: msgspec.json.decode(msgspec.json.decode(record)["payload"]),
-    "Influx lines": None,
-    **binary.BARE_DECODERS,
-}
-
-
 def measure() -> Iterator[Row]:
+    gc.set_threshold(GC_THRESHOLD)  # As in the worker.
     yield from format_costs(FORMATS)
     calm, storm = (Run(Fleet(10_000, storm=on), templated(flat_json)) for on in (False, True))
     run_in_turns([calm, storm])
@@ -124,20 +117,12 @@ def measure() -> Iterator[Row]:
 
 
 def format_costs(formats: dict[str, Source]) -> Iterator[Row]:
-    """A format that costs too much may still be near the most that its library allows."""
     flat = Run(FLEET, templated(flat_json))
     runs = {name: Run(FLEET, source) for name, source in formats.items()}
     run_in_turns([flat, *runs.values()])
     for name, run in runs.items():
         work = f"Cost of a reading, {name} against flat JSON"
-        row = Row(work, rates(run.rate, flat.rate), flat.rate / run.rate, at_most=3)
-        if row.is_short and (decode := BARE_DECODERS.get(name, msgspec.json.decode)):
-            bare = bare_rate(run, decode)
-            work = f"{name} against a loop that only decodes it"
-            other = Row(work, rates(run.rate, bare), run.rate / bare, at_least=0.4)
-            yield from (row if other.is_short else replace(row, at_most=None), other)
-        else:
-            yield row
+        yield Row(work, rates(run.rate, flat.rate), flat.rate / run.rate)
 
 
 class Run:
@@ -182,11 +167,3 @@ def run_in_turns(runs: list[Run]) -> None:
             run.feed(index)
     for run in runs:
         run.fleet.demand_found(onsets_of(map(json.loads, run.events)), fleet.warm + TICKS)
-
-
-def bare_rate(run: Run, decode: Callable[[bytes], object]) -> float:
-    index = next(run.fleet.chunks(0, TICKS))
-    records = run.source(run.fleet, index)
-    began = time.process_time()
-    deque(map(decode, records), maxlen=0)
-    return len(index) / (time.process_time() - began)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, islice
 from typing import Any, Protocol
@@ -11,22 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.advice.series import HUGE, Groups, Numbers, codes, count, share
-from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.monitor.births import resolve_all
 from swcpd_stream.readings.batch import NO_TIME, Readings, Records
 from swcpd_stream.readings.dates import SECOND
-from swcpd_stream.readings.decoder import Decoder, DocumentReader, after_taking
+from swcpd_stream.readings.decoder import Decoder
 from swcpd_stream.readings.devices import as_names, name_from_key
 from swcpd_stream.readings.fields import words
 from swcpd_stream.readings.files.cells import Cells
 from swcpd_stream.readings.files.headings import find_headings
 from swcpd_stream.readings.files.sniff import read_file, table_cells
 from swcpd_stream.readings.files.source import Source
-from swcpd_stream.readings.formats import FORMATS
 from swcpd_stream.readings.formats.base import SchemaLookup
 from swcpd_stream.readings.numbers import MEASURE, as_number, find_decimal, read_number
 from swcpd_stream.readings.payload_settings import PayloadSettings
-from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.times import parse_times
 
@@ -137,19 +134,14 @@ class FileSample:
 def _record_fields(
     records: Records, payload: PayloadSettings, schemas: SchemaLookup | None
 ) -> Fields:
-    unread = Decoder(payload, schemas).take(records)
-    formats = +unread.formats
-    wraps_json = any(one.by_the_batch and one.name in formats for one in FORMATS)
-    left = replace(unread.records, values=unread.values)
-    rows, all_roles, cells = [], [], 0
-    for record, row, roles in _rows_and_roles(left, after_taking(payload), schemas):
-        rows.append(row)
-        all_roles.append(roles)
-        if not (wraps_json and unread.rewritten[record]):
-            formats[roles.format] += 1
-        cells += len(row)
-        if cells > MOST_CELLS:
-            break
+    rows, all_roles, formats, cells = [], [], Counter[str](), 0
+    for one in Decoder(payload, schemas).as_sent(records):
+        formats[one.format] += 1
+        if one.roles:
+            rows.append(one.leaves | ({KEY: name} if (name := name_from_key(one.key)) else {}))
+            all_roles.append(one.roles)
+            if (cells := cells + len(rows[-1])) > MOST_CELLS:
+                break
     kinds = [(roles.format, roles.device, roles.time, roles.naming) for roles in all_roles]
     usual = Roles(max(formats, key=formats.__getitem__, default=""), {})
     if rows:
@@ -164,22 +156,6 @@ def _record_fields(
         alike=named and len({kind[1:3] for kind in kinds}) == 1,
         decimal=payload.decimal,
     )
-
-
-def _rows_and_roles(
-    records: Records, payload: PayloadSettings, schemas: SchemaLookup | None
-) -> Iterator[tuple[int, dict[str, Any], Roles]]:
-    plans = Plans(payload)
-    reader = DocumentReader(payload, plans, schemas)
-    for record in range(len(records.values)):
-        key = {KEY: name} if (name := name_from_key(records.key(record))) else {}
-        try:
-            for document in reader.read(records, record):
-                plan, leaves = plans.of(document), document.leaves
-                numeric = frozenset(p for p in plan.deciding if not plan.is_text(p, leaves[p]))
-                yield record, leaves | key, plan.roles(numeric)
-        except DeadLetterError:
-            continue  # Decoding reports it.
 
 
 def _as_columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:

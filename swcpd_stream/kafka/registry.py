@@ -1,15 +1,11 @@
-"""Schemas by id or GUID, from the REST interface of a Confluent-compatible Schema Registry."""
+"""Schemas by id or GUID, from a Confluent-compatible Schema Registry."""
 
-import base64
-import json
 import ssl
 import time
+from collections.abc import Callable
 from http import HTTPStatus
-from http.client import HTTPException
 from typing import Any
-from urllib.error import HTTPError
-from urllib.parse import quote, unquote, urlsplit
-from urllib.request import Request, urlopen
+from urllib.parse import unquote, urlsplit
 
 from swcpd_stream.errors import DeadLetterError, FixSettingsError, RetryLaterError
 from swcpd_stream.readings.cache import Cache
@@ -18,129 +14,79 @@ from swcpd_stream.settings.model import KafkaSettings
 
 TIMEOUT = 3.0  # Seconds. The worker polls nothing while it waits.
 UNKNOWN_FOR = 10.0  # Seconds. A flood of records with one bad id must not flood the registry.
-_LARGEST_ANSWER = 8 * 2**20
+_CACHED_CHARACTERS = 8 * 2**20
 _LARGEST_ID = 2**31 - 1  # A registry has no route for a larger one.
 _MOST_REFERENCES = 200
 _NOT_FOUND = (40401, 40402, 40403)  # The registry's codes for a subject, a version and a schema.
 _LOGIN_SETTINGS = "schema_registry_auth, schema_registry_token or schema_registry_cert"
 
-Answer = dict[str, Any]
-
 
 def schema_lookup(kafka: KafkaSettings) -> SchemaLookup | None:
     """None without a registry. The lookup raises RetryLaterError until the registry answers."""
-    if not kafka.schema_registry:
-        return None
-    tls = _tls(kafka)
-    servers = [_Server(url.strip(), kafka, tls) for url in kafka.schema_registry.split(",")]
-    return _Registry(servers).schema
+    return _Registry(kafka).schema if kafka.schema_registry else None
 
 
-def _tls(kafka: KafkaSettings) -> ssl.SSLContext | None:
-    authority, certificate = kafka.schema_registry_ca, kafka.schema_registry_cert
-    if kafka.schema_registry_key and not certificate:
+def _configuration(kafka: KafkaSettings) -> dict[str, object]:
+    """The client logs its URLs, so a login is taken out of them."""
+    urls, logins = zip(*map(_split_login, (kafka.schema_registry or "").split(",")), strict=True)
+    login = kafka.schema_registry_auth or next(filter(None, logins), None)
+    token = (kafka.schema_registry_token or "").strip().removeprefix("Bearer ")
+    if login and token:
+        raise FixSettingsError("give the registry a login or schema_registry_token, not both")
+    if not (token.isascii() and token.isprintable()):
+        raise FixSettingsError("schema_registry_token must be one line of ASCII")
+    if kafka.schema_registry_key and not kafka.schema_registry_cert:
         raise FixSettingsError("schema_registry_key needs schema_registry_cert")
-    if not (authority or certificate):
-        return None
+    system = ssl.get_default_verify_paths()
+    given = {
+        "basic.auth.user.info": login and (login if ":" in login else f"{login}:"),
+        "ssl.ca.location": kafka.schema_registry_ca or system.cafile or system.capath,
+        "ssl.certificate.location": kafka.schema_registry_cert,
+        "ssl.key.location": kafka.schema_registry_key,
+        # Without a password, OpenSSL would ask for one on the terminal.
+        "ssl.key.password": "" if kafka.schema_registry_cert else None,
+    }
+    if token:
+        given["bearer.auth.credentials.source"] = "STATIC_TOKEN"
+        given |= {"bearer.auth.token": token, "bearer.auth.logical.cluster": ""}
+    usual = {"url": ",".join(urls), "timeout": TIMEOUT, "max.retries": 0}
+    return usual | {key: value for key, value in given.items() if value is not None}
+
+
+def _split_login(url: str) -> tuple[str, str]:
     try:
-        context = ssl.create_default_context(cafile=authority)
-    except OSError as error:
+        parts = urlsplit(url.strip())
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or "@" in parts.path + parts.query + parts.fragment:
+        # The value may hold a password, so it is not repeated.
         raise FixSettingsError(
-            f"cannot use schema_registry_ca, {authority}, as PEM certificates: {error.strerror}"
-        ) from None
-    try:
-        if certificate:
-            # Without a password, OpenSSL would ask for one on the terminal.
-            context.load_cert_chain(certificate, kafka.schema_registry_key, password="")
-    except OSError as error:
-        raise FixSettingsError(
-            f"cannot use schema_registry_cert, {certificate}: {error.strerror}; it must be PEM, "
-            "with a key that has no password, in the same file or in schema_registry_key"
-        ) from None
-    return context
+            "schema_registry must be a URL such as https://registry:8081; "
+            "put a password with special characters in schema_registry_auth"
+        )
+    login, _, host = parts.netloc.rpartition("@")
+    return f"{parts.scheme}://{host}{parts.path}", unquote(login)
 
 
 class _NoRouteError(RetryLaterError):
     """Status 404 without the registry's own code: the URL is wrong, or the registry is old."""
 
 
-class _Server:
-    def __init__(self, url: str, kafka: KafkaSettings, tls: ssl.SSLContext | None) -> None:
-        try:
-            parts = urlsplit(url)
-            usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-        except ValueError:
-            usable = False
-        if not usable or "@" in parts.path + parts.query + parts.fragment:
-            # The value may hold a password, so it is not repeated.
-            raise FixSettingsError(
-                "schema_registry must be a URL such as https://registry:8081; "
-                "put a password with special characters in schema_registry_auth"
-            )
-        login, _, host = parts.netloc.rpartition("@")
-        self._url = f"{parts.scheme}://{host}{quote(parts.path.rstrip('/'), safe='/%:')}"
-        self._authorization = _authorization(kafka.schema_registry_auth or unquote(login), kafka)
-        self._tls = tls
-
-    def get(self, path: str) -> Answer | None:
-        """The answer, or None where the registry says that there is no such thing."""
-        request = Request(self._url + path, headers={"Accept": "application/json, */*"})
-        if self._authorization:
-            request.add_unredirected_header("Authorization", self._authorization)
-        try:
-            return self._answer(request)
-        except (OSError, HTTPException) as error:
-            cause = getattr(error, "reason", None) or type(error).__name__
-            if isinstance(error, ssl.SSLError) or isinstance(cause, ssl.SSLError):
-                advice = "check schema_registry_ca and schema_registry_cert"
-                raise self._failure(f"fails in TLS ({cause}); {advice}") from None
-            raise self._failure(f"does not answer ({cause})") from None
-
-    def _answer(self, request: Request) -> Answer | None:
-        try:
-            with urlopen(request, timeout=TIMEOUT, context=self._tls) as response:
-                answer = _parsed(response.read(_LARGEST_ANSWER))
-        except HTTPError as error:
-            with error:
-                code = _parsed(error.read(_LARGEST_ANSWER)).get("error_code")
-            if error.code == HTTPStatus.NOT_FOUND and code in _NOT_FOUND:
-                return None
-            if error.code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
-                raise self._failure(f"refuses the login; check {_LOGIN_SETTINGS}") from None
-            failure = self._failure(f"answers with HTTP status {error.code}")
-            raise (
-                _NoRouteError(failure) if error.code == HTTPStatus.NOT_FOUND else failure
-            ) from None
-        if not isinstance(answer.get("schema"), str):
-            raise self._failure("answers with no schema; check schema_registry")
-        return answer
-
-    def _failure(self, what: str) -> RetryLaterError:
-        return RetryLaterError(f"the schema registry at {self._url} {what}")
-
-
-def _authorization(login: str, kafka: KafkaSettings) -> str | None:
-    if not (token := (kafka.schema_registry_token or "").strip().removeprefix("Bearer ")):
-        return f"Basic {base64.b64encode(login.encode()).decode()}" if login else None
-    if login:
-        raise FixSettingsError("give the registry a login or schema_registry_token, not both")
-    if not (token.isascii() and token.isprintable()):
-        raise FixSettingsError("schema_registry_token must be one line of ASCII")
-    return f"Bearer {token}"
-
-
-def _parsed(body: bytes) -> Answer:
-    try:
-        answer = json.loads(body)
-    except (ValueError, RecursionError):
-        return {}
-    return answer if isinstance(answer, dict) else {}
-
-
 class _Registry:
-    def __init__(self, servers: list[_Server]) -> None:
-        self._servers = servers
-        self._known: Cache[int | str, Schema] = Cache(_LARGEST_ANSWER)
+    def __init__(self, kafka: KafkaSettings) -> None:
+        from confluent_kafka.schema_registry import SchemaRegistryClient  # Slow to import.
+
+        configuration = _configuration(kafka)
+        try:
+            self._client: Any = SchemaRegistryClient(configuration)
+        except OSError as error:
+            raise FixSettingsError(
+                f"cannot use schema_registry_ca or schema_registry_cert: {error.strerror}; they "
+                "must be PEM, with a key that has no password, there or in schema_registry_key"
+            ) from None
+        self._name = f"the schema registry at {configuration['url']}"
+        self._known: Cache[int | str, Schema] = Cache(_CACHED_CHARACTERS)
         self._unknown_until: Cache[int | str, float] = Cache(10_000)
 
     def schema(self, name: int | str) -> Schema:
@@ -156,42 +102,63 @@ class _Registry:
     def _fetch(self, name: int | str) -> Schema | None:
         if isinstance(name, int) and name > _LARGEST_ID:
             return None
-        path = f"/schemas/{'ids' if isinstance(name, int) else 'guids'}/{name}"
+        get = self._client.get_schema if isinstance(name, int) else self._client.get_schema_by_guid
         try:
-            answer = self._get(path)
+            found = self._ask(get, name)
         except _NoRouteError:
             if isinstance(name, int):
                 raise
-            self._get("/schemas/ids/0")  # If this route is there, the registry only lacks GUIDs.
+            self._ask(self._client.get_schema, 0)  # If this route is there, it only lacks GUIDs.
             return None
-        if answer is None:
+        if found is None:
             return None
-        kind, form = str(answer.get("schemaType") or "AVRO"), ""
+        kind, form = found.schema_type or "AVRO", None
         if kind == "PROTOBUF":  # Not asked for at once, for some registries refuse it for Avro.
-            form = "format=serialized"
-            answer = self._get(f"{path}?{form}") or answer
-        references = {} if kind == "JSON" else self._references(answer, form, set())
-        return Schema(answer["schema"], kind, references)
+            form = "serialized"
+            found = self._ask(get, name, fmt=form) or found
+        references = {} if kind == "JSON" else self._references(found, form, set())
+        return Schema(found.schema_str, kind, references)
 
-    def _get(self, path: str) -> Answer | None:
-        for server in self._servers[:-1]:
-            try:
-                return server.get(path)
-            except RetryLaterError:
-                continue
-        return self._servers[-1].get(path)
-
-    def _references(self, answer: Answer, form: str, seen: set[str]) -> dict[str, str]:
+    def _references(self, schema: Any, form: str | None, seen: set[str]) -> dict[str, str]:
         """The schemas that one refers to, each after those that it needs."""
         texts: dict[str, str] = {}
-        for reference in answer.get("references") or ():
-            subject, version = quote(reference["subject"], safe=""), int(reference["version"])
-            path = f"/subjects/{subject}/versions/{version}?deleted=true&{form}".rstrip("&")
-            if reference["name"] in seen:
+        for one in schema.references or ():
+            if one.name in seen:
                 continue
-            seen.add(reference["name"])
-            if len(seen) > _MOST_REFERENCES or (inner := self._get(path)) is None:
-                raise DeadLetterError("unreadable", f"cannot resolve the reference to {subject}")
+            seen.add(one.name)
+            asked = self._client.get_version, one.subject, one.version, True, form
+            if len(seen) > _MOST_REFERENCES or (inner := self._ask(*asked)) is None:
+                raise DeadLetterError(
+                    "unreadable", f"cannot resolve the reference to {one.subject}"
+                )
             texts |= self._references(inner, form, seen)
-            texts[reference["name"]] = inner["schema"]
+            texts[one.name] = inner.schema_str
         return texts
+
+    def _ask(self, get: Callable[..., Any], *arguments: object, **options: object) -> Any:
+        """The client's schema, or None where the registry says that there is no such thing."""
+        from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+        self._client.clear_caches()  # It would answer in whichever format was asked for first.
+        try:
+            answer = get(*arguments, **options)
+        except SchemaRegistryError as error:
+            status = error.http_status_code
+            if status == HTTPStatus.NOT_FOUND and error.error_code in _NOT_FOUND:
+                return None
+            if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+                what = f"refuses the login; check {_LOGIN_SETTINGS}"
+            else:
+                what = f"answers with HTTP status {status}"
+            failure = _NoRouteError if status == HTTPStatus.NOT_FOUND else RetryLaterError
+            raise failure(f"{self._name} {what}") from None
+        except Exception as error:  # The client passes on those of whichever HTTP library it has.
+            cause = str(error)[:200] or type(error).__name__
+            what = f"does not answer ({cause})"
+            if "SSL" in cause:
+                what = f"fails in TLS ({cause}); check schema_registry_ca and schema_registry_cert"
+            raise RetryLaterError(f"{self._name} {what}") from None
+        schema = getattr(answer, "schema", answer)  # A subject's version holds one.
+        if not isinstance(schema.schema_str, str):
+            raise RetryLaterError(f"{self._name} answers with no schema; check schema_registry")
+        return schema

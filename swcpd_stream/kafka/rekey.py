@@ -82,6 +82,7 @@ class Keyer:
         devices = np.array(readings.devices, object)
         firsts = np.searchsorted(readings.records, readings.records)
         is_split = np.isin(readings.records, readings.records[devices != devices[firsts]])
+        is_split |= np.isin(readings.records, [refusal.record for refusal in readings.refusals])
         # A reading without a time of its own carries it as the timestamp, or else in its value:
         # a broker refuses a timestamp that lies ahead, and some topics put in their own.
         now = time.time_ns() // 1000
@@ -114,7 +115,9 @@ class Keyer:
             for record, keyed in enumerate(found)
             if any(size_of(one) > self._most_bytes for one in keyed)
         ]
-        for refusal in (*readings.refusals, *too_large):
+        for refusal in readings.refusals:  # Some of its readings may go on.
+            found[refusal.record].append(self._dead_letter(messages[refusal.record], refusal))
+        for refusal in too_large:
             found[refusal.record] = [self._dead_letter(messages[refusal.record], refusal)]
         return found
 
@@ -144,13 +147,11 @@ def _orders(
     readings: Readings, stamps: NDArray[np.int64]
 ) -> tuple[NDArray[np.bool_], list[tuple[int, int]]]:
     """Which readings are Sparkplug's, and the order of each."""
-    is_sparkplug, times = np.zeros(len(readings), bool), readings.times.copy()
-    for block in readings.blocks:
-        if block.updates is not None:
-            is_sparkplug[block.rows] = True
-            # A will is written on connecting, and history belongs after the birth that it follows.
-            stale = block.rows[[one.kind in ("node death", "history") for one in block.updates]]
-            times[stale] = np.maximum(times[stale], stamps[stale])
+    updates: Any = [None] * len(readings) if readings.updates is None else readings.updates
+    is_sparkplug = np.array([update is not None for update in updates], bool)
+    # A will is written on connecting.
+    is_will = [update is not None and update.kind == "node death" for update in updates]
+    times = np.where(is_will, np.maximum(readings.times, stamps), readings.times)
     # A device's clock may run ahead, but no reading is really newer than its record.
     capped = np.where(stamps == NO_TIME, times, np.minimum(times, stamps))
     return is_sparkplug, list(zip(capped.tolist(), times.tolist(), strict=True))

@@ -1,63 +1,44 @@
 """Make whole readings of Sparkplug's messages, by what each device's birth has declared.
 
 A birth names every metric and gives it an alias and a type. Later messages carry only what has
-moved, so each metric keeps its last value until it is sent again.
+moved, so each metric keeps its last value until it is sent again. `Holding` tells the two apart.
 """
 
 import math
-import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import Struct
 
 from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.monitor.fleet import Fleet, Stage
+from swcpd_stream.monitor.clock import microseconds
+from swcpd_stream.monitor.deltas import without_marks
+from swcpd_stream.monitor.fleet import NEW_DEVICE_SHARE, Fleet, Memory, Stage
+from swcpd_stream.monitor.holding import HeldBlock
 from swcpd_stream.monitor.interface import Results
+from swcpd_stream.monitor.sessions import Layout, Session, declared, feature_columns, signed
 from swcpd_stream.monitor.stream import Stream, groups
 from swcpd_stream.readings.batch import NO_TIME, Block, Readings, Refusal
 from swcpd_stream.readings.columns import to_matrix
-from swcpd_stream.readings.documents import MAX_FIELDS
 from swcpd_stream.readings.formats.sparkplug import Update
-from swcpd_stream.readings.formats.sparkplug_metrics import DATA_TYPES, Label
-from swcpd_stream.readings.numbers import as_number
+from swcpd_stream.readings.formats.sparkplug_metrics import Label, Metric
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
-MOST_NAME_BYTES = 200_000  # Of one device's metrics together, so that its snapshot fits a message.
 # In the readings made at once, and in those of one record. One metric of a wide device gives all.
-MOST_VALUES = 2_000_000
+MOST_VALUES = 1_000_000
 
 _TOO_LARGE = f"the record's moments times the device's metrics are over {MOST_VALUES}"
-_STRING, _TEXT = DATA_TYPES.index("string"), DATA_TYPES.index("text")
-_BOOKKEEPING = re.compile(r"bdSeq$|(?:Node Control|Device Control|Properties)/")
-# The least value and the number of values of each integer type. All travel as unsigned.
-_RANGES = {
-    DATA_TYPES.index("int8"): (-(2**7), 2**8),
-    DATA_TYPES.index("int16"): (-(2**15), 2**16),
-    DATA_TYPES.index("int32"): (-(2**31), 2**32),
-    DATA_TYPES.index("uint32"): (0, 2**32),
-    DATA_TYPES.index("uint64"): (0, 2**64),
-}
+_NO_MEMORY = (
+    "the worker has no memory left for this device's metrics; raise max_memory or add a worker, "
+    "and ask the edge node for a rebirth"
+)
 _DEATHS = {
     "device death": "its edge node has lost it (DDEATH)",
     "node death": "the edge node is offline, and all its devices with it (NDEATH)",
 }
 
-Layout = tuple[tuple[str, ...], tuple[int, ...]]  # The names and the types of a device's metrics.
-
-
-class Session(Struct, gc=False):
-    """One device's metrics since its birth. All three are in the same order."""
-
-    names: dict[Label, str]
-    values: dict[Label, float | str]
-    types: tuple[int, ...]
-    newest: int = int(NO_TIME)  # The time of its last reading.
-    # A rebirth waits for the next message. Stored history may follow, which it would make late.
-    reborn: int | None = None
+Message = tuple[int, Hashable, int, Update | None]  # With its record, device and time.
 
 
 class Signs(NamedTuple):
@@ -95,21 +76,33 @@ class Part(NamedTuple):
 class Births(Stage):
     def __init__(self, fleet: Fleet) -> None:
         super().__init__(fleet)
-        self._sessions = fleet.objects("sparkplug", Session)
+        self._sessions, self._memory = fleet.objects("sparkplug", Session), Memory(fleet)
+
+    def object_bytes(self) -> int:
+        return sum(session.size for session in self._sessions.values())
 
     def resolve(self, stream: Stream, out: Results) -> Iterator[Part]:
         """The stream in parts, nearly always one. Finish each before asking for the next."""
-        if all(block.updates is None for block in stream.blocks):
+        if (updates := out.batch.readings.updates) is None:
             yield Part(slice(None), stream, stream, Signs({}, []))
             return
-        updates, start = np.full(len(stream), None), 0
-        for number, block in enumerate(stream.blocks):
-            if block.updates is not None:
-                these = np.flatnonzero(stream.block == number)
-                updates[these] = block.updates[stream.row[these]]
-        columns = stream.records, stream.slots, stream.times, updates
+        left, start = self._memory.left(NEW_DEVICE_SHARE), 0
+
+        def may_grow(record: int, slot: Any, size: int) -> bool:
+            nonlocal left
+            partition, fits = self.fleet.partition(slot), size <= left
+            if not partition.is_files:
+                # Under a name that no device has, for it may ask for features in this record too.
+                asker, log = f"{self.fleet.names[slot]} ", partition.refusals
+                fits = log.decide(log.features, out.batch.offsets.item(record), asker, fits)
+            left -= size * fits
+            return fits
+
+        own = updates[out.batch.readings.records.searchsorted(stream.records)]  # One a record.
+        columns = stream.records, stream.slots, stream.times, own
         messages = zip(*(column.tolist() for column in columns), strict=True)
-        for done in _Resolver(self._sessions, self.fleet.settings.payload).resolve(messages):
+        resolver = _Resolver(self._sessions, self.fleet.settings.payload, may_grow)
+        for done in resolver.resolve(messages):
             arrived = stream.take(np.arange(start, start + done.count))
             out.count("late", done.late)
             out.count("empty", done.empty)
@@ -136,242 +129,220 @@ def _resolved(arrived: Stream, done: Resolved) -> Stream:
 def resolve_all(batches: Sequence[Readings], payload: PayloadSettings) -> Iterator[Readings]:
     """The same readings as the monitor makes, for a look at a sample. It may be cut short."""
     sessions: dict[str, Session] = {}
-    for batch in batches:
-        if all(block.updates is None for block in batch.blocks):
+    for given in batches:
+        batch = replace(given, blocks=list(map(without_marks, given.blocks)))
+        if batch.updates is None:
             yield batch
             continue
-        updates = np.full(len(batch), None)
-        for block in batch.blocks:
-            updates[block.rows] = block.updates
-        columns = batch.records.tolist(), batch.devices, batch.times.tolist(), updates.tolist()
-        done = next(_Resolver(sessions, payload).resolve(zip(*columns, strict=True)))
+        columns = batch.records.tolist(), batch.devices, batch.times.tolist(), batch.updates
+        resolver = _Resolver(sessions, payload, lambda *_: True)
+        done = next(resolver.resolve(zip(*columns, strict=True)))
         rows = np.arange(len(batch))
         stream = _resolved(Stream.of(batch, rows, rows), done)  # Its slots are the old rows.
         blocks = [
-            replace(stream.blocks[n], rows=own, values=stream.blocks[n].values[stream.row[own]])
-            for n, own in groups(stream.block)
+            Block(block.names, own, block.values[stream.row[own]], block.partial)
+            for number, own in groups(stream.block)
+            for block in [stream.blocks[number]]
         ]
         refused = {int(batch.records[row]): error for row, error in done.refusals.items()}
         yield replace(
-            batch,
-            devices=[batch.devices[row] for row in stream.slots.tolist()],
+            batch.take(stream.slots),
             times=stream.times,
-            own_time=stream.own_time,
             records=stream.records,
             blocks=blocks,
+            updates=None,
             refusals=batch.refusals + [Refusal(r, e.reason, str(e)) for r, e in refused.items()],
+            skipped=batch.skipped,
         )
+
+
+class _Gathered(NamedTuple):
+    """The readings of all devices with one layout. The last two are flat (readings, metrics)."""
+
+    columns: list[int]  # The metrics that may be features.
+    rows: list[int]
+    values: list[float | str]
+    measured: list[int]
 
 
 class _Resolver:
     """Works through one batch's messages, in which each device's are in order."""
 
-    def __init__(self, sessions: MutableMapping[Any, Session], payload: PayloadSettings) -> None:
-        self._sessions, self._payload, self._done = sessions, payload, Resolved()
-        self._rows: dict[Layout, tuple[list[int], list[float | str]]] = defaultdict(
-            lambda: ([], [])
-        )
-        self._columns: dict[Layout, list[int]] = {}
-        # A message with all of a device's metrics. The next may spare storing it in the session.
-        self._unstored: tuple[Session, Update] | None = None
+    def __init__(
+        self,
+        sessions: MutableMapping[Any, Session],
+        payload: PayloadSettings,
+        may_grow: Callable[[int, Any, int], bool],  # By record, device and bytes.
+    ) -> None:
+        self._sessions, self._payload, self._may_grow = sessions, payload, may_grow
+        self._tolerance = microseconds(payload.join_tolerance)
+        self._done, self._limit = Resolved(), 0
+        self._gathered: dict[Layout, _Gathered] = {}
 
-    def resolve(
-        self, messages: Iterable[tuple[int, Hashable, int, Update | None]]
-    ) -> Iterator[Resolved]:
-        """From each one's record, device, time and update. A part ends only with a record."""
-        last, rows, current, limit = None, None, -1, 0
-        every: tuple[Label, ...] = ()  # The labels of the last session.
+    def resolve(self, messages: Iterable[Message]) -> Iterator[Resolved]:
         for record, device, time, update in messages:
-            if record != current:
-                if self._done.values > MOST_VALUES:
-                    yield self._close()
-                    last = None
-                current, limit = record, self._done.values + MOST_VALUES
-            done, session = self._done, self._sessions.get(device)
+            if self._done.values > MOST_VALUES:
+                yield self._close()
+            done = self._done
             position, done.count = done.count, done.count + 1
-            if update is None:
-                done.others.append(position)
-            elif done.values > limit:
-                done.refusals[position] = DeadLetterError("record_too_large", _TOO_LARGE)
-            elif session and session is last and _replaces_all(session, every, update):
-                self._unstored = session, update
-                self._emit(position, time, session, update.values, rows)
-            elif session is None or not _is_routine(session, update):
-                self._store()
-                self._unusual(position, device, time, update)
-                last = None
-            else:
-                if self._unstored:
-                    self._store()
-                if session is not last:
-                    last, rows, every = session, self._rows_of(session), tuple(session.values)
-                session.values.update(zip(update.labels, update.values, strict=False))
-                self._emit(position, time, session, session.values.values(), rows)
+            self._limit = done.values + MOST_VALUES
+            try:
+                if update is None:
+                    done.others.append(position)
+                elif update.kind == "data":
+                    self._data(position, record, device, time, update.metrics)
+                elif update.kind == "birth":
+                    self._birth(position, record, device, time, update.metrics)
+                else:
+                    self._death(position, self._sessions.get(device), update)
+            except DeadLetterError as error:
+                done.refusals[position] = error
         yield self._close()
 
-    def _store(self) -> None:
-        if self._unstored:
-            (session, update), self._unstored = self._unstored, None
-            session.values.update(zip(update.labels, update.values, strict=True))
-
-    def _close(self) -> Resolved:
-        self._store()
-        done, self._done = self._done, Resolved()
-        done.blocks = [self._block(layout, *rows) for layout, rows in self._rows.items() if rows[0]]
-        self._rows.clear()
-        return done
-
-    def _unusual(self, position: int, device: Hashable, time: int, update: Update) -> None:
-        done, session = self._done, self._sessions.get(device)
-        if update.kind == "history" and session and time <= session.newest:
-            done.late += 1
-            return
-        if session and session.reborn is not None:
-            if update.kind != "history":
-                self._emit(
-                    position,
-                    session.reborn,
-                    session,
-                    session.values.values(),
-                    self._rows_of(session),
-                )
-            session.reborn = None
-        if update.kind in _DEATHS:
-            done.empty += 1
-            if session is None or _is_current(session, update):
-                done.signs.deaths[position] = _DEATHS[update.kind]
-            elif self._rows_of(session) is None:
-                done.signs.idle.append(position)
-            return
-        try:
-            new = _declared(None if update.kind == "birth" else session, update)
-        except DeadLetterError as error:
-            done.refusals[position] = error
-            if update.kind == "birth":  # The old aliases may mean other metrics now.
-                self._sessions.pop(device, None)
-            return
-        self._sessions[device], rows = new, self._rows_of(new)
-        new.newest = session.newest if session else int(NO_TIME)
-        if update.kind == "birth" and rows and new.newest != NO_TIME:
+    def _birth(
+        self, position: int, record: int, device: Hashable, time: int, metrics: list[Metric]
+    ) -> None:
+        """A birth is of one moment, and its metrics' times tell only when each last moved."""
+        old = self._sessions.pop(device, None)  # Even if it fails: aliases may mean others now.
+        self._release(position, old)
+        new = self._keep(record, device, declared(None, metrics), old)
+        new.take(metrics, time)
+        new.sent = time
+        if new.newest != NO_TIME and self._gathered_for(new).columns:
             new.reborn = time
-        elif rows and not update.labels:
-            done.empty += 1
         else:
-            self._emit(position, time, new, new.values.values(), rows)
+            self._emit(position, time, new, new.values, new.measured)
+
+    def _data(
+        self, position: int, record: int, device: Hashable, sent: int, metrics: list[Metric]
+    ) -> None:
+        session = self._sessions.get(device)
+        if session is None or not session.knows(metrics):
+            session = self._keep(record, device, declared(session, metrics), session)
+        if not metrics:
+            self._release(position, session)
+            self._idle(position, session)
+        for time, moment in self._moments(session, sent, metrics):
+            if not moment[0].is_historical:
+                self._release(position, session)
+                session.take(moment, time)
+                self._emit(position, time, session, session.values, session.measured)
+            elif time <= session.newest or not self._payload.takes_own_time:
+                self._done.late += 1
+            else:
+                self._history(position, session, time, moment)
+        session.sent = sent
+
+    def _history(self, position: int, session: Session, time: int, moment: list[Metric]) -> None:
+        """It says nothing of the other metrics at its time, and replaces no newer value."""
+        if session.reborn is not None and session.reborn < time:
+            self._release(position, session)
+        values: dict[Label, float | str] = dict.fromkeys(session.values, math.nan)
+        measured = dict.fromkeys(session.values, int(NO_TIME))
+        for metric in moment:
+            values[metric.label], measured[metric.label] = metric.value, time
+        session.take([one for one in moment if session.measured[one.label] < time], time)
+        self._emit(position, time, session, values, measured)
+
+    def _death(self, position: int, session: Session | None, update: Update) -> None:
+        self._release(position, session)
+        if session is None or session.is_ended_by(update.metrics):
+            self._done.empty += 1
+            self._done.signs.deaths[position] = _DEATHS[update.kind]
+        else:
+            self._idle(position, session)
+
+    def _moments(
+        self, session: Session, sent: int, metrics: list[Metric]
+    ) -> list[tuple[int, list[Metric]]]:
+        """Split a message where its metrics' times lie apart, or a metric comes again.
+
+        A live value in a new message is new, even if its own time has stood still.
+        """
+        stale = max(session.reborn or session.newest, 0) if sent > session.sent else 0
+        past = [one.is_historical for one in metrics]
+        times = [
+            m.time if m.time > stale or (m.time and m.is_historical) else sent for m in metrics
+        ]
+        if not self._payload.takes_own_time:
+            times = [sent] * len(metrics)
+        if len(set(times)) == 1 == len(set(past)) and len({m.label for m in metrics}) == len(times):
+            return [(times[0], metrics)]
+        moments: list[dict[Label, int]] = []
+        first = 0
+        for at in sorted(range(len(times)), key=lambda at: (not past[at], times[at])):
+            is_apart = past[at] != past[first] or times[at] - times[first] > self._tolerance
+            if not moments or is_apart or metrics[at].label in moments[-1]:
+                moments.append({})
+                first = at
+            moments[-1][metrics[at].label] = at
+        return [
+            (max(times[at] for at in one.values()), [metrics[at] for at in one.values()])
+            for one in moments
+        ]
+
+    def _keep(self, record: int, device: Hashable, new: Session, old: Session | None) -> Session:
+        growth = new.size - (old.size if old else 0)
+        if growth > 0 and not self._may_grow(record, device, growth):
+            raise DeadLetterError("too_many_features", _NO_MEMORY)
+        if old:
+            new.newest, new.sent, new.reborn = old.newest, old.sent, old.reborn
+        self._sessions[device] = new
+        return new
+
+    def _release(self, position: int, session: Session | None) -> None:
+        """The reading of a rebirth, which has waited for history."""
+        if session and session.reborn is not None:
+            time, session.reborn = session.reborn, None
+            self._emit(position, time, session, session.values, session.measured)
+
+    def _idle(self, position: int, session: Session) -> None:
+        self._done.empty += 1
+        if not self._gathered_for(session).columns:
+            self._done.signs.idle.append(position)
 
     def _emit(
         self,
         position: int,
         time: int,
         session: Session,
-        values: Iterable[float | str],
-        rows: tuple[list[int], list[float | str]] | None,
+        values: dict[Label, float | str],
+        measured: dict[Label, int],
     ) -> None:
-        done = self._done
-        if rows is None:
-            done.empty += 1
-            done.signs.idle.append(position)
+        done, gathered = self._done, self._gathered_for(session)
+        if not gathered.columns:
+            self._idle(position, session)
             return
-        rows[0].append(len(done.positions))
-        rows[1].extend(values)
+        if done.values > self._limit:
+            raise DeadLetterError("record_too_large", _TOO_LARGE)
+        gathered.rows.append(len(done.positions))
+        gathered.values.extend(values.values())
+        gathered.measured.extend(measured.values())
         done.positions.append(position)
         done.times.append(time)
-        done.values += len(session.values)
+        done.values += len(values)
         session.newest = time
 
-    def _rows_of(self, session: Session) -> tuple[list[int], list[float | str]] | None:
-        """Where its readings gather, or None if it has no metric that could be a feature."""
+    def _gathered_for(self, session: Session) -> _Gathered:
         layout = tuple(session.names.values()), session.types
-        if (columns := self._columns.get(layout)) is None:
-            columns = self._columns[layout] = [
-                column
-                for column, (name, kind) in enumerate(zip(*layout, strict=True))
-                if (kind < _STRING and not _BOOKKEEPING.match(name))
-                or name in self._payload.text_fields
-            ]
-        return self._rows[layout] if columns else None
+        if (gathered := self._gathered.get(layout)) is None:
+            columns = feature_columns(layout, self._payload.text_fields)
+            gathered = self._gathered[layout] = _Gathered(columns, [], [], [])
+        return gathered
 
-    def _block(self, layout: Layout, rows: list[int], flat: list[float | str]) -> Block:
-        columns, (names, types) = self._columns[layout], layout
+    def _close(self) -> Resolved:
+        done, self._done = self._done, Resolved()
+        done.blocks = [self._block(key, one) for key, one in self._gathered.items() if one.rows]
+        self._gathered.clear()
+        return done
+
+    def _block(self, layout: Layout, gathered: _Gathered) -> Block:
+        (names, types), columns = layout, gathered.columns
         names = tuple(names[at] for at in columns)
         coded = [name in self._payload.text_fields for name in names]
-        cells = [flat[at :: len(types)] for at in columns]
+        cells = [gathered.values[at :: len(types)] for at in columns]
         values, _ = to_matrix(cells, coded, self._payload.decimal)
         for column, at in enumerate(columns):
-            if types[at] in _RANGES:
-                least, size = map(float, _RANGES[types[at]])
-                values[:, column] = (values[:, column] - least) % size + least
-        return Block(names, np.array(rows, np.intp), values)
-
-
-def _is_routine(session: Session, update: Update) -> bool:
-    """Whether it is live data of known metrics, with nothing waiting."""
-    if update.kind != "data" or session.reborn is not None or not update.labels:
-        return False
-    if update.names is None:
-        return all(map(session.names.__contains__, update.labels))
-    return tuple(map(session.names.get, update.labels)) == update.names
-
-
-def _replaces_all(session: Session, labels: tuple[Label, ...], update: Update) -> bool:
-    """After a routine message: whether this is one too, with all of the session's `labels`."""
-    if update.kind != "data" or update.labels != labels:
-        return False
-    return update.names is None or update.names == tuple(session.names.values())
-
-
-def _is_current(session: Session, death: Update) -> bool:
-    """A broker may publish the will of a connection after the next one has been born."""
-    told = (
-        value
-        for name, value in zip(death.names or (), death.values, strict=False)
-        if name == "bdSeq"
-    )
-    born = (session.values[label] for label, name in session.names.items() if name == "bdSeq")
-    numbers = [as_number(next(found, None)) for found in (told, born)]
-    return any(n is None or math.isnan(n) for n in numbers) or numbers[0] == numbers[1]
-
-
-def _declared(session: Session | None, update: Update) -> Session:
-    """A new session, which has the update's values and the metrics that it names."""
-    metrics: dict[str, tuple[Label, int, float | str]] = {}  # By name.
-    if session:
-        known = zip(session.names.items(), session.types, session.values.values(), strict=True)
-        metrics = {name: (label, kind, value) for (label, name), kind, value in known}
-    names = dict(session.names) if session else {}
-    count = len(update.labels)
-    for label, name, kind, value in zip(
-        update.labels,
-        update.names or [""] * count,
-        update.types or [0] * count,
-        update.values,
-        strict=True,
-    ):
-        if not (name := name or names.get(label, "")):
-            raise DeadLetterError("unreadable", _why_unknown(label))
-        if names.setdefault(label, name) != name:  # Its alias has gone to another metric.
-            former, names[label] = names[label], name
-            if metrics[former][0] == label:
-                metrics[former] = former, *metrics[former][1:]
-        if name in metrics:
-            label, kind = metrics[name][0] if label == name else label, metrics[name][1]
-        elif isinstance(value, str) and kind in (0, _STRING, _TEXT):
-            kind = _STRING if as_number(value) is None else 0
-        metrics[name] = label, kind if 0 <= kind < len(DATA_TYPES) else len(DATA_TYPES), value
-    if len(metrics) > MAX_FIELDS or sum(len(name.encode()) for name in metrics) > MOST_NAME_BYTES:
-        message = f"the device has over {MAX_FIELDS} metrics, or {MOST_NAME_BYTES} bytes of names"
-        raise DeadLetterError("too_many_features", message)
-    by_label = {label: (name, kind, value) for name, (label, kind, value) in metrics.items()}
-    return Session(
-        {label: name for label, (name, _, _) in by_label.items()},
-        {label: value for label, (_, _, value) in by_label.items()},
-        tuple(kind for _, kind, _ in by_label.values()),
-    )
-
-
-def _why_unknown(label: Label) -> str:
-    alias = str(label).lstrip("\0").partition("/")[0]
-    return (
-        f"no birth has named the Sparkplug alias {alias}; ask the edge node for a rebirth, "
-        "or use swcpd rekey if births and data go to different partitions"
-    )
+            values[:, column] = signed(values[:, column], types[at])
+        measured = np.array([gathered.measured[at :: len(types)] for at in columns], np.int64).T
+        return HeldBlock(names, np.array(gathered.rows, np.intp), values, measured=measured)

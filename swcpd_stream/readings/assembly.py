@@ -2,19 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import NO_READING, NO_TIME, Block, Readings, Records, Refusal, Rows
+from swcpd_stream.readings.batch import DELTA, NO_READING, NO_TIME, Block, Readings, Refusal, Rows
 from swcpd_stream.readings.columns import Table, rows_by_key, rows_by_names, take, to_matrix
 from swcpd_stream.readings.dates import EARLIEST, LATEST, SECOND
-from swcpd_stream.readings.devices import as_names, outside_names, why_no_device
-from swcpd_stream.readings.documents import check_name
-from swcpd_stream.readings.formats.base import Finished
+from swcpd_stream.readings.devices import as_labels, as_names, outside_names, why_no_device
+from swcpd_stream.readings.documents import check_fields, check_name
+from swcpd_stream.readings.formats.base import Reading, Unread
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.plans import Plan, is_path
 from swcpd_stream.readings.quality import flagged
@@ -27,8 +27,8 @@ Piece = tuple[Rows, NDArray[np.float64]]
 class Assembly:
     """Collects the documents of a batch in any order. Each gets the next place."""
 
-    def __init__(self, settings: PayloadSettings, records: Records) -> None:
-        self._settings, self._records = settings, records
+    def __init__(self, settings: PayloadSettings, unread: Unread) -> None:
+        self._settings, self._unread = settings, unread
         self._devices: list[str] = []
         self._origins: list[tuple[Rows, Rows]] = []  # Records and ranks, as in a Table.
         self._stamps: dict[str, list[tuple[Rows, Column]]] = defaultdict(list)
@@ -37,7 +37,9 @@ class Assembly:
         self._refusals: dict[int, tuple[str, str]] = {}
         self._skipped: set[int] = set()
         self._known_times: list[tuple[Rows, NDArray[np.int64]]] = []
-        self._updates: list[tuple[Rows, NDArray[np.object_]]] = []
+        self._updates: dict[int, object] = {}
+        self._labels: dict[str, list[tuple[Rows, list[str]]]] = defaultdict(list)
+        self._nameless: set[int] = set()  # Records, of which only some readings may be lost.
 
     def refuse(self, record: int, reason: str, message: str) -> None:
         # Of several faults, the same one is reported whatever else the batch holds.
@@ -57,24 +59,45 @@ class Assembly:
                 continue
             places = self._add_places(part.records, part.ranks, self._names(roles, part))
             self._add_times(roles, part, places)
+            for field, path in plan.labels.items():
+                self._labels[field].append((places, as_labels(part.columns[path])))
             if roles.values:
                 self._add_values(roles, part, places, roles.partial or plan.partial)
 
-    def add_finished(self, finished: Finished) -> None:
-        settings, names = self._settings, finished.devices
-        if not all(names) or max(map(len, names)) > settings.max_name_length:
-            owners = finished.records.tolist()
-            if not is_path(settings.device):
-                outside = outside_names(self._records, owners, settings)
-                names = [name or other for name, other in zip(names, outside, strict=True)]
-            names = list(map(self._checked_device, names, owners))
-        ranks = len(self._devices) + np.arange(len(names))
-        places = self._add_places(finished.records, ranks, names)
-        self._known_times.append((places, finished.times))
-        for block in finished.blocks:
-            self._pieces[block.names, block.partial].append((places[block.rows], block.values))
-            if block.updates is not None:
-                self._updates.append((places[block.rows], block.updates))
+    def add_readings(self, records: Rows, readings: list[Reading]) -> None:
+        """One that names no device does not take the others of its record with it."""
+        settings, names = self._settings, [reading.device for reading in readings]
+        if not all(names) and not is_path(settings.device):
+            outside = outside_names(self._unread.records, records.tolist(), settings)
+            names = [name or other for name, other in zip(names, outside, strict=True)]
+        if not all(names):
+            named = np.array(list(map(bool, names)))
+            self._nameless.update(records[~named].tolist())
+            records, readings = records[named], list(compress(readings, names))
+            if not (names := list(filter(None, names))):
+                return
+        if max(map(len, names)) > settings.max_name_length:
+            names = list(map(self._checked_device, names, records.tolist()))
+        places = self._add_places(records, len(self._devices) + np.arange(len(names)), names)
+        self._known_times.append((places, np.array([one.time for one in readings], np.int64)))
+        for field in settings.label_fields:
+            texts = [(reading.labels or {}).get(field, "") for reading in readings]
+            self._labels[field].append((places, texts))
+        for key, rows in rows_by_key((tuple(one.values), one.partial) for one in readings).items():
+            these = take(readings, rows)
+            if not key[0]:
+                self._updates.update(
+                    zip(places[rows].tolist(), (one.update for one in these), strict=True)
+                )
+                continue
+            try:
+                check_fields(len(key[0]))
+                check_name(max(key[0], key=len).removeprefix(DELTA), settings.max_name_length)
+            except DeadLetterError as error:
+                self._refuse_all(records[rows], error)
+                continue
+            values = np.array([[*one.values.values()] for one in these], float)
+            self._pieces[key].append((places[rows], np.where(np.isinf(values), np.nan, values)))
 
     def _add_places(self, records: Rows, ranks: Rows, devices: list[str]) -> Rows:
         self._origins.append((records, ranks))
@@ -91,7 +114,7 @@ class Assembly:
             return column
         parts = [as_names(table.columns[path]) for path in roles.device]
         if not parts:
-            names = outside_names(self._records, table.records.tolist(), settings)
+            names = outside_names(self._unread.records, table.records.tolist(), settings)
         else:
             names = parts[0] if len(parts) == 1 else list(map("/".join, zip(*parts, strict=True)))
         if not all(names) or max(map(len, names)) > settings.max_name_length:
@@ -110,7 +133,7 @@ class Assembly:
     def _checked_device(self, name: str, record: int) -> str:
         settings = self._settings
         if not name and not is_path(settings.device):
-            [name] = outside_names(self._records, [record], settings, file=False)
+            [name] = outside_names(self._unread.records, [record], settings, file=False)
         if not name:
             self.refuse(record, "no_device", why_no_device(settings))
         try:
@@ -200,18 +223,19 @@ class Assembly:
             times[kept],
             own_time[kept],
             owners[kept],
-            [self._with_updates(block, kept) for block in blocks if len(block.rows)],
+            [block for block in blocks if len(block.rows)],
             [Refusal(record, *fault) for record, fault in sorted(self._refusals.items())],
             sorted(self._skipped - self._refusals.keys()),
+            self._label_columns(kept),
+            np.fromiter(map(self._updates.get, kept.tolist()), object) if self._updates else None,
         )
 
-    def _with_updates(self, block: Block, kept: Rows) -> Block:
-        if block.names:
-            return block
-        updates = np.empty(len(self._devices), object)
-        for places, these in self._updates:
-            updates[places] = these
-        return replace(block, updates=updates[kept[block.rows]])
+    def _label_columns(self, kept: Rows) -> dict[str, NDArray[np.object_]]:
+        columns = {field: np.full(len(self._devices), "", object) for field in self._labels}
+        for field, pieces in self._labels.items():
+            for places, texts in pieces:
+                columns[field][places] = texts
+        return {field: column[kept] for field, column in columns.items() if column[kept].any()}
 
     def _times(self, owners: Rows) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
         times = np.full(len(owners), NO_TIME)
@@ -227,8 +251,8 @@ class Assembly:
             for row, problem in parsed.problems.items():
                 self.refuse(int(owners[places[row]]), "bad_time", problem)
         own_time = times != NO_TIME
-        if self._records.times is not None and self._settings.time != "@none":
-            sent = self._records.times[owners]
+        if self._unread.records.times is not None and self._settings.time != "@none":
+            sent = self._unread.records.times[owners]
             usable = ~own_time & (sent >= EARLIEST) & (sent <= LATEST)
             for places, ages in self._ages:
                 sent[places] -= ages.astype(np.int64)
@@ -241,12 +265,15 @@ class Assembly:
         for pieces in self._pieces.values():
             for places, _ in pieces:
                 numbers[places] = True
-        usable = np.zeros(len(self._records.values), bool)
+        numbers[list(self._updates)] = True
+        usable = np.zeros(len(self._unread.records.values), bool)
         usable[owners[numbers]] = True
         self._skipped = {record for record in self._skipped if not usable[record]}
-        for record in set(np.flatnonzero(~usable).tolist()) - self._skipped:
+        for record in set(np.flatnonzero(~usable).tolist()) - self._skipped - self._nameless:
             self._refusals.setdefault(record, ("no_features", "the record holds no number"))
         usable[list(self._refusals)] = False
+        for record in self._nameless:
+            self._refusals.setdefault(record, ("no_device", why_no_device(self._settings)))
         return np.flatnonzero(numbers & usable[owners])
 
 

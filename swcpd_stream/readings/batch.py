@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +30,8 @@ REASONS = (
 )
 # In place of a reason, for a record that is in order and was never meant to hold a reading.
 NO_READING = "no_reading"
+# Before a feature's name, beside that feature: it is a delta, and covers so many seconds.
+DELTA = "\0delta "
 
 
 @dataclass(frozen=True)
@@ -42,26 +43,6 @@ class Records:
     key: Callable[[int], bytes | None] = lambda record: None
     header: Callable[[int, str], bytes | None] = lambda record, name: None
     default_device: str | None = None  # A file's name, for records that name no device.
-    topic: Callable[[int], str | None] = lambda record: None
-
-
-class Record(NamedTuple):
-    """One of a batch's records, for a format to read."""
-
-    value: bytes
-    batch: Records
-    number: int
-
-    @property
-    def key(self) -> bytes | None:
-        return self.batch.key(self.number)
-
-    @property
-    def topic(self) -> str | None:
-        return self.batch.topic(self.number)
-
-    def header(self, name: str) -> bytes | None:
-        return self.batch.header(self.number, name)
 
 
 @dataclass(frozen=True)
@@ -81,13 +62,11 @@ class Block:
     rows: NDArray[np.intp]  # (k,), ascending: which readings these are.
     values: NDArray[np.float64]  # (k, names). NaN is missing; all else is finite.
     partial: bool = False  # Tags, to be joined into readings by device and time.
-    # (k,), in place of names and values: Sparkplug's messages, whose meaning rests on earlier ones.
-    updates: NDArray[np.object_] | None = None
 
 
 @dataclass(frozen=True)
 class Readings:
-    """Readings in the order of their records. Each lies in exactly one block.
+    """Readings in the order of their records. Each lies in one block, or is an update.
 
     Blocks hold every number but the device, the time and the format's own envelope. Which of them
     are features depends on the device's profile, so that is chosen later.
@@ -102,13 +81,16 @@ class Readings:
     skipped: list[int] = field(default_factory=list)  # Records such as keep-alives: NO_READING.
     # By each of `label_fields` that some reading has: (readings,) of its text, or of "".
     labels: dict[str, NDArray[np.object_]] = field(default_factory=dict)
+    # (readings,), if there are any: messages whose values only the monitor can tell, from earlier
+    # ones of their devices. None for all other readings.
+    updates: NDArray[np.object_] | None = None
 
     def __len__(self) -> int:
         return len(self.devices)
 
     @cached_property
     def places(self) -> tuple[Rows, Rows]:
-        """Each reading's block, and its row in that."""
+        """Each reading's block, and its row in that. -1 for an update."""
         block, row = np.full((2, len(self)), -1, np.intp)
         for number, one in enumerate(self.blocks):
             block[one.rows], row[one.rows] = number, np.arange(len(one.rows))
@@ -120,15 +102,16 @@ class Readings:
         blocks = []
         for number in np.unique(numbers[numbers >= 0]).tolist():
             block, these = self.blocks[number], np.flatnonzero(numbers == number)
-            block = (
-                replace(block, updates=block.updates[within[these]])
-                if block.updates is not None
-                else block
-            )
             blocks.append(replace(block, rows=these, values=block.values[within[these]]))
         devices = [self.devices[row] for row in rows.tolist()]
         return Readings(
-            devices, self.times[rows], self.own_time[rows], np.arange(len(rows)), blocks
+            devices,
+            self.times[rows],
+            self.own_time[rows],
+            np.arange(len(rows)),
+            blocks,
+            labels={name: texts[rows] for name, texts in self.labels.items()},
+            updates=None if self.updates is None else self.updates[rows],
         )
 
 
@@ -148,7 +131,6 @@ def concatenated(parts: Sequence[tuple[Readings, int]]) -> Readings:
             these[0],
             rows=np.concatenate([block.rows for block in these]),
             values=np.concatenate([block.values for block in these]),
-            updates=None if these[0].names else np.concatenate([block.updates for block in these]),
         )
         for these in alike.values()
     ]
@@ -160,6 +142,17 @@ def concatenated(parts: Sequence[tuple[Readings, int]]) -> Readings:
         blocks,
         refusals,
         skipped,
+        {
+            name: np.concatenate(
+                [p.labels.get(name, np.full(len(p), "", object)) for p, _ in parts]
+            )
+            for name in sorted({name for part, _ in parts for name in part.labels})
+        },
+        np.concatenate(
+            [np.full(len(p), None) if p.updates is None else p.updates for p, _ in parts]
+        )
+        if any(part.updates is not None for part, _ in parts)
+        else None,
     )
 
 

@@ -1,5 +1,6 @@
 """A cache whose size is bounded whatever the records hold."""
 
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 Key = TypeVar("Key")
@@ -12,9 +13,7 @@ class Cache(Generic[Key, Value]):
     def __init__(self, budget: int) -> None:
         self._entries: dict[Key, Value] = {}
         self._budget, self._weight = budget, 0
-
-    def get(self, key: Key) -> Value | None:
-        return self._entries.get(key)
+        self.get: Callable[[Key], Value | None] = self._entries.get
 
     def keep(self, key: Key, value: Value, weight: int = 1) -> Value:
         if self._weight + weight > self._budget:

@@ -1,34 +1,49 @@
 """Records to readings.
 
-What a record gives depends on that record and the settings alone, for replay rests on it. Records
-become documents, documents with the same paths become a table, and `Assembly` reads the tables a
-column at a time. `Shapes` is a short cut from JSON records to the same tables.
+What a record gives depends on that record and the settings alone, for replay rests on it. The
+first format that claims a record decodes it, to documents or to JSON for the formats after it.
+Documents with the same paths become a table, and `Assembly` reads the tables a column at a time.
+`Shapes` is a short cut from JSON records to the same tables.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.assembly import Assembly
-from swcpd_stream.readings.batch import Readings, Record, Records
+from swcpd_stream.readings.batch import Readings, Records
 from swcpd_stream.readings.columns import Table
-from swcpd_stream.readings.documents import MAX_VALUES, Document, Tree, within_limits
-from swcpd_stream.readings.formats import FORMATS
-from swcpd_stream.readings.formats.base import Decoded, SchemaLookup, Unread
-from swcpd_stream.readings.formats.plain import Json
+from swcpd_stream.readings.documents import MAX_VALUES, Document, Leaves, Tree, within_limits
+from swcpd_stream.readings.formats import FORMATS, IN_JSON
+from swcpd_stream.readings.formats.base import Format, Inner, Reading, SchemaLookup, Unread
+from swcpd_stream.readings.formats.framing import Framed
+from swcpd_stream.readings.formats.plain import Json, open_envelopes
+from swcpd_stream.readings.formats.rekeyed import Rekeyed
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.plans import Plan, Plans
+from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.shapes import Shapes
 from swcpd_stream.readings.unfolding import Unfolder
 
-_BY_THE_BATCH = {one.name for one in FORMATS if one.by_the_batch}
 # Values wait as Python's objects, at several times the size that they have in an array.
 _MOST_GATHERED = 200_000
 _VALUES_A_PATH = 10  # What a plan weighs.
+
+Outcome = list[Document] | list[Reading] | DeadLetterError
+
+
+class Sent(NamedTuple):
+    """One reading as its record spells it. A format with rules of its own shows no leaves."""
+
+    record: int
+    format: str
+    key: bytes | None
+    leaves: Leaves
+    roles: Roles | None
 
 
 class Decoder:
@@ -41,136 +56,141 @@ class Decoder:
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None = None) -> None:
         self._given = settings
         self._formats = [one(settings, schemas) for one in FORMATS]
-        self._settings = settings = after_taking(settings)
-        self._plans = Plans(settings)
-        self._reader = DocumentReader(settings, self._plans, schemas)
-        self._shapes = Shapes(self._reader, self._plans)
+        self._framed = [one for one in self._formats if schemas and isinstance(one, Framed)]
+        # The JSON inside a record of another format may be of any dialect.
+        self._settings = (
+            settings if settings.format in IN_JSON else replace(settings, format="auto")
+        )
+        self._plans = Plans(self._settings)
+        self._unfold = Unfolder(self._settings, self._plans).unfold
+        self._shapes = Shapes(self._of_json, self._plans)
 
     def decode(self, records: Records) -> Readings:
         """Any bytes give readings or a refusal. RetryLaterError from `schemas` passes through."""
-        unread = self.take(records)
-        records, left = replace(unread.records, values=unread.values), unread.left
-        assembly = Assembly(self._settings, records)
-        for finished in unread.finished:
-            assembly.add_finished(finished)
-        for record, error in unread.refusals.items():
-            assembly.refuse(record, error.reason, str(error))
-        for plan, table in self._short_cuts(unread):
-            left[table.records] = False
-            assembly.add(plan, table)
-        others = _Documents(assembly)
-        for record in np.flatnonzero(left).tolist():
+        unread = self._unread(records)
+        assembly = Assembly(self._settings, unread)
+        gathered = _Gathered(assembly, self._plans)
+        for record, _, outcome in self._route(unread, assembly):
             try:
-                for rank, document in enumerate(self._reader.read(records, record)):
-                    others.add(record, rank, self._plans.of(document), document)
+                gathered.add(record, outcome)
             except DeadLetterError as error:
                 assembly.refuse(record, error.reason, str(error))
-        others.hand_over()
+        gathered.hand_over()
         return assembly.readings()
 
-    def _short_cuts(self, unread: Unread) -> Iterator[tuple[Plan, Table]]:
-        for one in self._reader.formats:
-            for syntax, records, ranks, leaves in one.decode_many(unread):
-                yield self._plans.of(Document(syntax, leaves)), Table(records, ranks, leaves)
-        yield from self._shapes.tables(unread.values, unread.array_starting_with(b"{["))
+    def as_sent(self, records: Records) -> Iterator[Sent]:
+        """For a look at a sample, format after format. It leaves out what `decode` would refuse."""
+        unread = self._unread(records)
+        for record, name, outcome in self._route(unread, None):
+            outer, key = unread.opened_by.get(record, Json.name), unread.records.key(record)
+            for one in () if isinstance(outcome, DeadLetterError) else outcome:
+                if isinstance(one, Reading):
+                    yield Sent(record, name, key, {}, None)
+                    break
+                try:
+                    roles = self._plans.of(one).roles_of(one.leaves)
+                except DeadLetterError:
+                    break
+                yield Sent(
+                    record, roles.format if outer in IN_JSON else outer, key, one.leaves, roles
+                )
 
-    def take(self, records: Records) -> Unread:
-        """The batch, once the formats that read many records at a time have taken theirs."""
-        given = self._given
-        for one in self._formats:
+    def _unread(self, records: Records) -> Unread:
+        for one in self._framed:
             records = one.with_plain_keys(records)
-        unread = Unread(records, given.max_record_bytes)
+        return Unread(records)
+
+    def _route(self, unread: Unread, tables: Assembly | None) -> Iterator[tuple[int, str, Outcome]]:
+        """Each record with its format's name, but for those that the short cut adds to `tables`."""
+        limit, wanted = self._given.max_record_bytes, self._given.format
+        for record in np.flatnonzero((unread.sizes > limit) | (unread.sizes == 0)).tolist():
+            if size := unread.sizes[record]:
+                why = "record_too_large", f"{size} bytes are more than max_record_bytes ({limit})"
+            elif unread.records.values[record] is None:
+                why = "unreadable", "the record has no value (a tombstone)"
+            else:
+                continue  # It may be a Protobuf message of zeros.
+            unread.left[record] = False
+            yield record, wanted, DeadLetterError(*why)
         for one in self._formats:
-            if one.always or given.allows(one.name):
-                one.take(unread)
-        if given.format in _BY_THE_BATCH:
-            for row in unread.rows():
-                if not unread.rewritten[row]:
-                    error = DeadLetterError("unreadable", f"the record is not {given.format}")
-                    unread.refuse(row, error)
-        for row in unread.oversized:
-            size, limit = len(unread.values[row]), given.max_record_bytes
-            message = f"{size} bytes are more than max_record_bytes ({limit})"
-            unread.refuse(row, DeadLetterError("record_too_large", message))
-        return unread
+            is_json = one.name == Json.name
+            allowed = self._given.allows(one.name) or one.name == Rekeyed.name
+            allowed |= is_json and wanted in IN_JSON
+            if is_json and tables and (allowed or len(unread.opened_by) == len(unread.values)):
+                for plan, table in self._shapes.tables(unread):
+                    unread.left[table.records] = False
+                    tables.add(plan, table)
+            if allowed or unread.opened_by:
+                rows = (row for row in one.claims(unread) if allowed or row in unread.opened_by)
+                yield from self._take(one, rows, unread)
+        for record in unread.rows():
+            yield record, wanted, DeadLetterError("unreadable", f"the record is not {wanted}")
+
+    def _take(
+        self, one: Format, rows: Iterable[int], unread: Unread
+    ) -> Iterator[tuple[int, str, Outcome]]:
+        inners = {}
+        for row in rows:
+            value = unread.values[row]
+            try:
+                if (decoded := one.decode(value, unread.records, row)) is None:
+                    continue
+                if isinstance(decoded, Inner):
+                    inners[row] = decoded
+                    continue
+                outcome: Outcome
+                if isinstance(decoded, Tree):
+                    outcome = self._of_json(decoded.value, len(value))
+                else:
+                    outcome = (
+                        decoded if isinstance(decoded, list) else within_limits(decoded, len(value))
+                    )
+            except DeadLetterError as error:
+                outcome = error
+            unread.left[row] = False
+            yield row, one.name, outcome
+        if inners:
+            unread.open(one.name, inners)
+
+    def _of_json(self, value: Any, record_bytes: int = MAX_VALUES) -> list[Document]:
+        return within_limits(self._unfold(open_envelopes(value, self._settings)), record_bytes)
 
 
-def after_taking(settings: PayloadSettings) -> PayloadSettings:
-    """The settings for what is left. The JSON of a binary record may be far larger than it."""
-    if settings.format in _BY_THE_BATCH:
-        settings = replace(settings, format="auto")
-    return replace(settings, max_record_bytes=2**30)
+class _Gathered:
+    """What is decoded one by one, gathered by its plan or its features."""
 
+    def __init__(self, assembly: Assembly, plans: Plans) -> None:
+        self._assembly, self._plans, self._size = assembly, plans, 0
+        self._documents: dict[Plan, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
+        self._readings: list[Reading] = []
+        self._records: list[int] = []
 
-class DocumentReader:
-    """Reads one record at a time, in whichever format it is."""
-
-    def __init__(
-        self, settings: PayloadSettings, plans: Plans, schemas: SchemaLookup | None = None
-    ) -> None:
-        allowed = [one for one in FORMATS if settings.allows(one.name)]
-        in_json = any(one.in_json for one in allowed)
-        chosen = (one for one in FORMATS if one in allowed or (one is Json and in_json))
-        self.formats = [one(settings, schemas) for one in chosen]
-        self._settings, self._unfold = settings, Unfolder(settings, plans).unfold
-
-    def read(self, records: Records, number: int) -> list[Document]:
-        """Raises DeadLetterError for a record that cannot be read."""
-        value = records.values[number]
-        if not value:
-            what = "is empty" if value == b"" else "has no value (a tombstone)"
-            raise DeadLetterError("unreadable", f"the record {what}")
-        if len(value) > (limit := self._settings.max_record_bytes):
-            raise DeadLetterError(
-                "record_too_large", f"{len(value)} bytes are more than max_record_bytes ({limit})"
-            )
-        record = Record(value, records, number)
-        return within_limits(self._documents(self._decode(record), record), len(value))
-
-    def read_tree(self, value: Any) -> list[Document]:
-        """As `read`, for a record's JSON that has been parsed."""
-        record = Record(b"", Records([b""]), 0)
-        return within_limits(self._documents(Tree(Json.name, value), record), MAX_VALUES)
-
-    def _documents(self, decoded: Decoded, record: Record) -> Iterable[Document]:
-        for one in self.formats:
-            if isinstance(decoded, Tree):
-                decoded = one.open(decoded, record)
-        return self._unfold(decoded) if isinstance(decoded, Tree) else decoded
-
-    def read_bytes(self, value: bytes) -> list[Document]:
-        """As `read`, for a record that has no key, topic or headers."""
-        return self.read(Records([value]), 0)
-
-    def _decode(self, record: Record) -> Decoded:
-        for one in self.formats:
-            if one.recognise(record):
-                return one.decode(record)
-        raise DeadLetterError("unreadable", f"the record is not {self._settings.format}")
-
-
-class _Documents:
-    """Documents read one by one, gathered by their plan."""
-
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly, self._size = assembly, 0
-        self._rows: dict[Plan, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
-
-    def add(self, record: int, rank: int, plan: Plan, document: Document) -> None:
-        if plan not in self._rows:
-            self._size += _VALUES_A_PATH * (len(plan.paths) + 1)
-        origins, values = self._rows[plan]
-        origins += record, rank
-        values += document.leaves.values()
-        self._size += len(plan.paths) + 2
-        if self._size > _MOST_GATHERED:
-            self.hand_over()
+    def add(self, record: int, outcome: Outcome) -> None:
+        if isinstance(outcome, DeadLetterError):
+            raise outcome
+        items: Sequence[Document | Reading] = outcome
+        for rank, one in enumerate(items):
+            if isinstance(one, Reading):
+                self._readings.append(one)
+                self._records.append(record)
+                self._size += 2 * len(one.values) + _VALUES_A_PATH
+            else:
+                if (plan := self._plans.of(one)) not in self._documents:
+                    self._size += _VALUES_A_PATH * (len(plan.paths) + 1)
+                origins, values = self._documents[plan]
+                origins += record, rank
+                values += one.leaves.values()
+                self._size += len(plan.paths) + 2
+            if self._size > _MOST_GATHERED:
+                self.hand_over()
 
     def hand_over(self) -> None:
-        for plan, (origins, values) in self._rows.items():
+        for plan, (origins, values) in self._documents.items():
             columns = {path: values[at :: len(plan.paths)] for at, path in enumerate(plan.paths)}
             self._assembly.add(
                 plan, Table(np.array(origins[::2]), np.array(origins[1::2]), columns)
             )
-        self._rows.clear()
-        self._size = 0
+        if self._readings:
+            self._assembly.add_readings(np.array(self._records), self._readings)
+        self._documents.clear()
+        self._readings, self._records, self._size = [], [], 0

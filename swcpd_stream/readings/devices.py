@@ -24,6 +24,11 @@ def as_names(column: Sequence[Any]) -> list[str]:
         return list(map(_as_name, column))
 
 
+def as_labels(column: Sequence[Any]) -> list[str]:
+    """As names, but a boolean is one too."""
+    return [str(one).lower() if type(one) is bool else _as_name(one) for one in column]
+
+
 def _as_name(value: Any) -> str:
     if type(value) is float and value.is_integer():
         return str(int(value))

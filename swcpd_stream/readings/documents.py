@@ -16,8 +16,10 @@ MAX_VALUES = 1_000_000  # In all the readings of one record.
 MAX_ARRAYS = 2_000  # Of objects, in one reading.
 _LAYOUT_COST = 10  # Each new set of fields takes as long to plan as ten more fields would.
 
+AROUND = "\0around "  # Before a label's field, which a tag takes from around its array.
+
 Leaves = dict[str, Any]  # Numbers, text, booleans and None.
-Arrays = dict[str, list[Any]]
+Arrays = dict[str, Any]  # Arrays of objects, and objects of columns.
 
 # A union in Avro's JSON, MongoDB's extended JSON, and a variant of SiteWise or Firestore.
 _TYPES = frozenset(
@@ -124,13 +126,14 @@ def within_limits(documents: Iterable[Document], record_bytes: int) -> list[Docu
 class Flattener:
     """Names the items of an array by their index, and opens JSON that is held in a string."""
 
-    def __init__(self, settings: PayloadSettings) -> None:
+    def __init__(self, settings: PayloadSettings, has_columns: Callable[[Any], object]) -> None:
+        self._has_columns = has_columns
         self._max_depth, self._max_name = settings.max_depth, settings.max_name_length
 
     def add(
         self, node: Any, prefix: str, depth: int, leaves: Leaves, arrays: Arrays | None = None
     ) -> None:
-        """Add an object or array to `leaves`. Arrays of objects go to `arrays`, if it is given."""
+        """Add an object or array to `leaves`. What may hold readings goes to `arrays`, if given."""
         if depth > self._max_depth or len(leaves) + len(node) > MAX_FIELDS:
             check_depth(depth, self._max_depth)
             check_fields(len(leaves) + len(node))
@@ -160,7 +163,9 @@ class Flattener:
                 continue
             path = prefix + key
             check_name(path, self._max_name)
-            if arrays is not None and kind is list and value and type(value[0]) is dict:
+            if arrays is not None and (
+                self._has_columns(value) if kind is dict else value and type(value[0]) is dict
+            ):
                 if len(arrays) >= MAX_ARRAYS:
                     raise DeadLetterError(
                         "too_many_features", f"a reading has over {MAX_ARRAYS} arrays of objects"

@@ -46,6 +46,15 @@ _QUALITIES = frozenset(
     | {"annotated", "alias"}
 )
 
+# Tags that describe a device or its route. All others tell apart the series of one device.
+DESCRIPTIVE_TAGS = frozenset(
+    {"host", "hostname", "gateway", "gateway_id", "topic", "url", "source", "agent_host"}
+    | {"site", "plant", "factory", "building", "region", "datacenter", "env", "environment"}
+    | {"firmware", "version", "model", "vendor", "manufacturer", "quality", "status", "state"}
+)
+# In these metrics, `device` is one of a computer's disks or network cards.
+OF_COMPUTERS = ("system.", "node_", "container.", "container_", "k8s.")
+
 # Under these, `time` is the reading's. Under others, as in `cycle.time`, it is a measured duration.
 _WRAPPERS = _ranked(
     "meta metadata header headers payload data body message msg event reading measurement "

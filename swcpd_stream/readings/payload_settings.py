@@ -18,6 +18,7 @@ FormatName = Literal[
     "protobuf",
     "sparkplug",
     "otlp",
+    "prometheus",
     "rekeyed",
     "csv",
 ]
@@ -86,6 +87,10 @@ class PayloadSettings:
     # Paths that `when` or `features` name, which stay values even if they flag another's quality.
     named_fields: frozenset[str] = frozenset()
     label_fields: tuple[str, ...] = ()  # Paths whose text goes into `Readings.labels`.
+
+    @property
+    def takes_own_time(self) -> bool:
+        return self.time not in ("@kafka", "@none")
 
     def allows(self, name: str) -> bool:
         """Whether records may be of this format."""

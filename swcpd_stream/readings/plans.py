@@ -4,7 +4,7 @@ from functools import cached_property
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.cache import Cache
-from swcpd_stream.readings.documents import Document, check_fields, check_name
+from swcpd_stream.readings.documents import AROUND, Document, Leaves, check_fields, check_name
 from swcpd_stream.readings.fields import find_tag_name, is_listed_name, is_name, may_number_a_tag
 from swcpd_stream.readings.formats import FORMATS
 from swcpd_stream.readings.payload_settings import PayloadSettings
@@ -43,6 +43,13 @@ class Plan:
         return Outline(device, roles.time, tags and not enveloped, enveloped, shared)
 
     @cached_property
+    def labels(self) -> dict[str, str]:
+        """The path of each of `label_fields` that it has."""
+        fields, inside = self._settings.label_fields, ("tags.", "fields.", "Payload.", AROUND)
+        paths = {field: self._paths.chosen(field, lambda: None, inside) for field in fields}
+        return {field: path for field, path in paths.items() if path}
+
+    @cached_property
     def deciding(self) -> list[str]:
         """The paths that have one role as text and another as a number."""
         if self._format_roles:
@@ -69,6 +76,9 @@ class Plan:
             roles = self._format_roles or usual_roles(self._paths, numeric)
             roles = self._roles.keep(numeric, with_flags_and_labels(roles, self._paths))
         return roles
+
+    def roles_of(self, leaves: Leaves) -> Roles:
+        return self.roles(frozenset(p for p in self.deciding if not self.is_text(p, leaves[p])))
 
     def check(self, roles: Roles) -> None:
         """Refuse a document that lacks what the settings name."""

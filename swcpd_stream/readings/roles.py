@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from swcpd_stream.readings import fields
+from swcpd_stream.readings.documents import AROUND
 from swcpd_stream.readings.item_labels import Family, find_families, label_paths
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.quality import Quality, find_qualities
@@ -154,7 +155,8 @@ def usual_roles(
     if name is None or value is None or name == value:
         return roles
     beside = {path: path for path in values if path != name and _is_measured(path)}
-    beside.pop(value, None)
+    for path in (value, *(paths.chosen(one, lambda: None) for one in settings.label_fields)):
+        beside.pop(path or "", None)
     return replace(roles, values={value: ""} | beside, naming=(name,), partial=True)
 
 
@@ -191,7 +193,7 @@ def _sensor_labels(paths: Sequence[str]) -> list[str]:
 
 def _is_measured(path: str) -> bool:
     """Whether a field beside a tag's value is a measurement too."""
-    if fields.is_quality(path) or fields.squashed(path) in _TAG_ENVELOPE:
+    if path.startswith(AROUND) or fields.is_quality(path) or fields.squashed(path) in _TAG_ENVELOPE:
         return False
     return not (fields.squashed(path) in _HISTORIANS or fields.find_time([path]))
 

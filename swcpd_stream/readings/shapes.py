@@ -6,9 +6,9 @@ struct accepts only records of exactly its shape. What no struct accepts is left
 """
 
 from collections import defaultdict, deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -19,6 +19,7 @@ from swcpd_stream.readings.batch import Rows
 from swcpd_stream.readings.cache import Cache
 from swcpd_stream.readings.columns import Table
 from swcpd_stream.readings.documents import Document, Slot, ValuesNeededError
+from swcpd_stream.readings.formats.base import Unread
 from swcpd_stream.readings.jsontext import BASE64_STARTS, BODIES, JSON_ERRORS, from_base64
 from swcpd_stream.readings.plans import Plan, Plans
 
@@ -49,12 +50,7 @@ class _Node(NamedTuple):
 _LEAF = _Node("leaf")
 
 
-class Reader(Protocol):
-    """The general way."""
-
-    def read_bytes(self, value: bytes) -> list[Document]: ...
-
-    def read_tree(self, value: Any) -> list[Document]: ...
+Reader = Callable[[Any], list[Document]]  # The general way, from a record's parsed JSON.
 
 
 class Shapes:
@@ -62,30 +58,30 @@ class Shapes:
         self._reader, self._plans = reader, plans
         self._shapes: Cache[_Node, _Shape | Literal[False]] = Cache(_CACHED_FIELDS)
 
-    def tables(self, values: Sequence[Any], rows: Rows) -> Iterator[tuple[Plan, Table]]:
-        """Tables for as many of these records as is quick."""
-        left = yield from self._take(values, rows)
+    def tables(self, unread: Unread) -> Iterator[tuple[Plan, Table]]:
+        """Tables for as many of the records as is quick."""
+        left = yield from self._take(unread, unread.starting_with(b"{["))
         if len(left) >= FEWEST:
-            for group in group_by_keys(_chosen(values, left), FEWEST):
+            for group in group_by_keys(_chosen(unread.values, left), FEWEST):
                 rows = left[group]
                 for _ in range(_TRIES):
-                    rows = yield from self._take(values, rows)
+                    rows = yield from self._take(unread, rows)
 
-    def _take(self, values: Sequence[Any], rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
+    def _take(self, unread: Unread, rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
         """As `_Shape.take`, with the shape of the first record."""
         if len(rows) < FEWEST:
             return rows
-        shape = self._shape(values[rows[0]])
-        return (yield from shape.take(values, rows)) if shape else rows[1:]
+        shape = self._shape(unread.values[rows[0]])
+        return (yield from shape.take(unread, rows)) if shape else rows[1:]
 
     def _shape(self, sample: bytes) -> "_Shape | Literal[False]":
         if len(sample) > _LARGEST_SAMPLE:
             return False
         try:
-            node = _node("", msgspec.json.decode(sample))
+            node = _node("", tree := msgspec.json.decode(sample))
             if (shape := self._shapes.get(node)) is not None:
                 return shape
-            expected = self._reader.read_bytes(sample)
+            expected = self._reader(tree)
         except (DeadLetterError, RecursionError, *JSON_ERRORS):
             return False
         shape = False
@@ -116,8 +112,8 @@ class _Shape:
     def __init__(self, node: _Node, reader: Reader, plans: Plans) -> None:
         slots: list[Slot] = []
         self._slots, tree = slots, _with_slots(node, slots)
-        backwards = reader.read_tree(_backwards(tree))  # A struct takes keys in any order.
-        self._documents = reader.read_tree(tree)
+        backwards = reader(_backwards(tree))  # A struct takes keys in any order.
+        self._documents = reader(tree)
         if list(map(_recipes, backwards)) != list(map(_recipes, self._documents)):
             raise ValuesNeededError
         self._ranks: dict[Plan, list[int]] = defaultdict(list)
@@ -126,6 +122,7 @@ class _Shape:
         for rank, document in enumerate(self._documents):
             self._ranks[plan := plans.of(document)].append(rank)
             plain = plan.roles().values.keys() - {*plan.deciding, *plan.roles().texts}
+            plain -= {*plan.labels.values()}
             for path, leaf in document.leaves.items():
                 if leaf is None:  # Rather what a slot was mistaken for.
                     raise ValuesNeededError
@@ -138,7 +135,7 @@ class _Shape:
         self._parser = _Parser(node, (_NUMBER if s in numbers else _EXACT for s in slots))
 
     def gives(self, sample: bytes, expected: list[Document]) -> bool:
-        columns, fits = self._parser.parse([sample])
+        columns, fits = self._parser.parse([sample], escaped=True)
         if not fits.all():
             return False
         known = dict(zip(self._slots, columns, strict=True))
@@ -147,15 +144,13 @@ class _Shape:
             for one in self._documents
         ]
 
-    def take(
-        self, values: Sequence[bytes], rows: Rows
-    ) -> Generator[tuple[Plan, Table], None, Rows]:
+    def take(self, unread: Unread, rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
         """Yields tables of the records that fit, and returns the rows of the others."""
-        fits = np.zeros(len(rows), bool)
+        fits, escaped = np.zeros(len(rows), bool), unread.anywhere(b"\\")
         size = max(_CHUNK // (len(self._slots) + 1), _FEWEST_A_CHUNK)
         for start in range(0, len(rows), size):
             chunk = slice(start, start + size)
-            columns, fitting = self._parser.parse(_chosen(values, rows[chunk]))
+            columns, fitting = self._parser.parse(_chosen(unread.values, rows[chunk]), escaped)
             if count := np.count_nonzero(fitting):
                 try:
                     tables = list(self._tables(columns, rows[chunk][fitting]))
@@ -258,10 +253,11 @@ class _Parser:
             "Shape", fields, array_like=node.kind == "array", forbid_unknown_fields=True, gc=False
         )
 
-    def parse(self, texts: Sequence[bytes]) -> tuple[list[list[Any]], NDArray[np.bool_]]:
+    def parse(
+        self, texts: Sequence[bytes], escaped: bool
+    ) -> tuple[list[list[Any]], NDArray[np.bool_]]:
         """The columns of the texts that fit, and which they are."""
         structs, fits = self._structs(texts)
-        escaped = b"\\" in b"".join(texts)
         while structs:
             misfits: set[int] = set()
             walk = _Walk(iter(self._inner), escaped, misfits)
@@ -305,7 +301,7 @@ class _Walk(NamedTuple):
                 self._note(texts, {text for text in set(texts) if not _equals(text, node.fixed)})
         elif node.kind in ("text", "base64"):
             texts = list(map(str.encode if node.kind == "text" else _body, items))
-            columns, fits = next(self.inner).parse(texts)
+            columns, fits = next(self.inner).parse(texts, b"\\" in b"".join(texts))
             self.misfits.update(np.flatnonzero(~fits).tolist())
             yield from columns
         else:

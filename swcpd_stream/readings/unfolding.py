@@ -6,6 +6,7 @@ from typing import Any
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.documents import (
+    AROUND,
     Arrays,
     Document,
     Flattener,
@@ -17,6 +18,7 @@ from swcpd_stream.readings.documents import (
 )
 from swcpd_stream.readings.fields import (
     find_date,
+    find_tag_name,
     find_tag_value,
     find_time,
     is_listed_name,
@@ -45,7 +47,7 @@ _INDEX = "timestamp"
 class Unfolder:
     def __init__(self, settings: PayloadSettings, plans: Plans) -> None:
         self._settings, self._plans = settings, plans
-        self._flatten = Flattener(settings).add
+        self._flatten = Flattener(settings, _listed_columns).add
 
     def unfold(self, tree: Tree) -> Iterator[Document]:
         return self._readings(tree.value, Document(tree.syntax, {}, tree.root), 1)
@@ -64,7 +66,8 @@ class Unfolder:
             for item in tree:
                 if type(item) is not dict:
                     raise DeadLetterError("unreadable", "an array of readings holds a non-object")
-                yield from self._object(item, outer._replace(listed=True), depth + 1)
+                for row in _listed_columns(item) or [item]:
+                    yield from self._object(row, outer._replace(listed=True), depth + 1)
         else:
             yield from self._object({"value": tree}, outer, depth)
 
@@ -86,6 +89,8 @@ class Unfolder:
         inherited = dict(outer.leaves)
         if own.tags:  # The other fields are a reading of their own, not a part of each tag.
             inherited = {path: inherited[path] for path in around.shared}
+            labels = self._plans.of(outer).labels.items()
+            inherited |= {AROUND + field: outer.leaves[path] for field, path in labels}
         if own.time and around.time and not _is_day_of(around.time, own.time):
             del inherited[around.time]
         return item._replace(leaves=inherited | item.leaves)
@@ -93,27 +98,31 @@ class Unfolder:
     def _with_arrays(self, document: Document, arrays: Arrays, depth: int) -> Iterator[Document]:
         """Each array of objects is either a batch of readings or indexed fields of this one."""
         around = self._plans.of(document).outline
-        batches: list[tuple[str, int, Outline]] = []
+        batches: list[tuple[str, int, Row, Outline]] = []
         for path, items in sorted(arrays.items()):
             inner = depth + path.count(".") + 1
+            row: Row = next(_items(items), {})
             first = Document(document.syntax, {}, f"{document.root}{path}.")
-            self._flatten(items[0], "", inner + 1, first.leaves, {})
+            self._flatten(row, "", inner + 1, first.leaves, {})
             outline = self._plans.of(first).outline
-            if _is_batch(path, around, outline, senml.is_pack(items)):
-                batches.append((path, inner, outline))
+            # Under most names, a column `time` is rather the axis of a curve.
+            is_table = type(items) is dict and bool(find_time([f"{path}.{outline.time}"]))
+            if _is_batch(path, around, outline, senml.is_pack(items), is_table):
+                batches.append((path, inner, row, outline))
             else:
                 self._flatten(items, path + ".", inner, document.leaves)
-        for path, inner, outline in batches:
-            outer = document._replace(root=f"{document.root}{path}.")
-            if not document.leaves and _is_named_by_device(path, arrays[path][0]):
-                yield from self._readings(
-                    arrays[path], outer._replace(leaves={"device": path}), inner
-                )
-            elif _is_series(path, arrays[path][0], outline, len(batches)):
-                items = [self._as_tag(path, item, str(outline.time)) for item in arrays[path]]
-                yield from (d._replace(partial=True) for d in self._readings(items, outer, inner))
+        for path, inner, row, outline in batches:
+            outer, items = document._replace(root=f"{document.root}{path}."), arrays[path]
+            if not document.leaves and _is_named_by_device(path, row):
+                yield from self._readings(items, outer._replace(leaves={"device": path}), inner)
+            elif _is_series(path, row, outline, len(batches)):
+                for item in _items(items):
+                    tags = self._readings(
+                        [self._as_tag(path, item, str(outline.time))], outer, inner
+                    )
+                    yield from (tag._replace(partial=True) for tag in tags)
             else:
-                yield from self._readings(arrays[path], outer, inner)
+                yield from self._readings(items, outer, inner)
         if not batches:
             yield document
         elif around.device and all(outline.tags for *_, outline in batches):
@@ -130,6 +139,12 @@ class Unfolder:
         return {key if key == time else f"{path}.{key}": one for key, one in item.items()}
 
 
+def _items(array: Any) -> Iterator[Any]:
+    """The items of an array of objects, or the rows of an object of columns."""
+    for item in array if type(array) is list else [array]:
+        yield from (type(item) is dict and _listed_columns(item)) or [item]
+
+
 def _is_day_of(outer: str, own: str) -> bool:
     """Whether the time around an array is a date, for items that may tell only the time of day."""
     return outer.casefold() == "date" and find_date([outer], own) is not None
@@ -139,12 +154,17 @@ def _name_in_series(path: str, label: Any, otherwise: str) -> str:
     return f"{path}.{label if is_name(label) else otherwise}"
 
 
-def _is_batch(path: str, around: Outline, item: Outline, is_senml: bool) -> bool:
+def _is_batch(path: str, around: Outline, item: Outline, is_senml: bool, is_table: bool) -> bool:
     if around.enveloped or why_left_out(path + ".0"):
         return False
     brings_more = bool((item.device and not around.device) or (item.time and not around.time))
     timed = bool(item.time or is_senml)
-    return item.enveloped or item.tags or brings_more or (timed and _has_batch_name(path))
+    return (
+        item.enveloped
+        or item.tags
+        or brings_more
+        or (timed and (is_table or _has_batch_name(path)))
+    )
 
 
 def _has_batch_name(path: str) -> bool:
@@ -195,15 +215,35 @@ def _named_rows(names: list[Any], rows: list[Any], index: Any) -> Iterator[Row]:
 
 
 def _listed_columns(tree: Row) -> Iterator[Row] | None:
-    columns = {_PLURALS.get(key, key): cells for key, cells in tree.items() if type(cells) is list}
-    if len(columns) < 2 or not (time := find_time(columns)) or is_date_array(columns[time]):
+    """Arrays as long as an array of times, beside it or one level down."""
+    if list not in map(type, tree.values()):
         return None
-    columns = {key: cells for key, cells in columns.items() if len(cells) == len(columns[time])}
-    if len(columns) < 2:
+    named = {_PLURALS.get(k, k) if type(one) is list else k: one for k, one in tree.items()}
+    time = find_time(key for key, one in named.items() if type(one) is list)
+    if not time:
         return None
-    around = {key: value for key, value in tree.items() if _PLURALS.get(key, key) not in columns}
-    rows = zip(*columns.values(), strict=True)
-    return (around | dict(zip(columns, row, strict=True)) for row in rows)
+    count = len(named[time])
+
+    def is_column(cells: Any) -> bool:
+        return type(cells) is list and len(cells) == count
+
+    def cell(one: Any, at: int) -> Any:
+        return one[at] if is_column(one) else one
+
+    nested = {
+        k for k, one in named.items() if type(one) is dict and any(map(is_column, one.values()))
+    }
+    if sum(map(is_column, named.values())) + len(nested) < 2 or is_date_array(named[time]):
+        return None
+    if is_column(named.get("values")) and "value" not in named and find_tag_name(named):
+        named["value"] = named.pop("values")
+    return (
+        {
+            key: {k: cell(v, at) for k, v in one.items()} if key in nested else cell(one, at)
+            for key, one in named.items()
+        }
+        for at in range(count)
+    )
 
 
 def _labelled_columns(tree: Row) -> Iterator[Row] | None:

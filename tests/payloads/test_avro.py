@@ -210,3 +210,10 @@ def test_debeziums_flattened_row_keeps_its_decimal_and_sheds_its_metadata():
     for [reading] in decode_all([row] * 20):
         assert reading.values["temp"] == 70.1
         assert select_features(reading.values, (), ()) == ("temp",)
+
+
+@pytest.mark.parametrize("word", ["good", "High", "IDLE", "NotReady"])
+def test_word_beside_a_scale_is_a_decimal_only_from_debezium(word):
+    row = {"device": "p7", "rating": {"scale": 5, "value": word}}
+    assert read(row)[0].values == {"rating.scale": 5}
+    assert "rating" in read(row | {"__op": "c"})[0].values

@@ -1,15 +1,11 @@
-"""Damaged payloads of the formats that are read by the batch."""
+"""Damaged payloads of the binary formats."""
 
 import random
 
 import pytest
-from google.protobuf.empty_pb2 import Empty
-from google.protobuf.message import DecodeError
-from google.protobuf.unknown_fields import UnknownFieldSet
 from pysparkplug import DataType
 from pysparkplug._protobuf import Payload
 
-from swcpd_stream.readings.formats.wire import SIZED, Wire, read_fields
 from tests.support import encoders
 from tests.support.decoding import START
 from tests.support.encoders import Sent, decode, gauge, metric, otlp, point
@@ -76,30 +72,3 @@ def test_damage_gives_readings_or_a_reason_whatever_else_the_batch_holds(name, t
     apart = [one for at in range(0, len(sent), 7) for one in decode(sent[at : at + 7], **settings)]
     assert together == apart
     assert {type(result) for result in together} == {list, tuple}
-
-
-def test_wire_reader_agrees_with_googles_for_many_messages_and_for_one():
-    values = damaged(
-        [births().value, *requests(as_json=False), b"\x08" + b"\xff" * 9 + b"\1"], 3000, 2
-    )
-    wire = Wire(values)
-    fields = wire.fields(wire.records)
-    numbers, (texts, text_of) = fields.number(1)[0], wire.distinct(fields.one(2))
-    assert 0 < wire.broken.sum() < len(values)
-    for at, value in enumerate(values):
-        try:
-            plain = list(read_fields(value))
-        except ValueError:
-            assert wire.broken[at]
-            continue
-        assert not wire.broken[at]
-        try:
-            theirs = list(UnknownFieldSet(Empty.FromString(value)))
-        except DecodeError:
-            continue  # It also refuses a tag or a length that is written with needless bytes.
-        assert [(n, v % 2**64 if type(v) is int else v) for n, v in plain] == [
-            (one.field_number, one.data) for one in theirs
-        ]
-        last = {(one.field_number, one.wire_type): one.data for one in theirs}
-        assert int(numbers[at]) % 2**64 == last.get((1, 0), 0)
-        assert texts[text_of[at]] == last.get((2, SIZED), b"")

@@ -4,9 +4,13 @@ from functools import partial
 
 import pytest
 
+from swcpd_stream.readings.decoder import Decoder
+from swcpd_stream.readings.payload_settings import PayloadSettings
+from tests.payloads.test_sparkplug import send
 from tests.support import encoders
 from tests.support.decoding import START, START_US, Reading
-from tests.support.encoders import Sent, decode, gauge, point
+from tests.support.encoders import Sent, as_records, decode, gauge, point
+from tests.support.monitoring import Feed
 
 MS, P7 = START * 1000, {"service.name": "pumps", "device.id": "p7"}
 TEMP = [gauge("temp", point(MS, 70.5))]
@@ -75,6 +79,46 @@ def test_attributes_of_points_name_devices_and_keep_series_apart(otlp):
         ("b", "t.in", "t.out"),
         ("gw", "system.disk.io.sda.true"),
     ]
+
+
+def test_schema_url_may_come_first():
+    url, rest = b"\x1a\x08https://", encoders.otlp((P7, TEMP))[2:]
+    assert values_of(decode([b"\n%c%b" % (len(url + rest), url + rest)])[0]) == {"temp": 70.5}
+
+
+def test_resources_that_differ_are_different_series(otlp):
+    pod = {"k8s.pod.name": "web-0", "k8s.namespace.name": "shop", "k8s.pod.uid": "new each time"}
+    resources = [pod | {"k8s.container.name": name} for name in ("front", "db")]
+    resources += [pod | {"k8s.namespace.name": "test"}, P7 | {"side": "in", "process.pid": 7}]
+    [readings] = decode([otlp(*((resource, TEMP) for resource in resources))])
+    assert [(one.device, *one.values) for one in readings] == [
+        ("shop/web-0", "temp.front", "temp.db"),
+        ("test/web-0", "temp"),
+        ("p7", "temp.in"),
+    ]
+
+
+def test_resource_without_a_device_is_refused_and_the_others_are_read(otlp):
+    records = as_records([Sent(otlp(({}, TEMP), (P7, TEMP)))])
+    readings = Decoder(PayloadSettings()).decode(records)
+    assert (readings.devices, [one.reason for one in readings.refusals]) == (["p7"], ["no_device"])
+
+
+@pytest.mark.parametrize("size", [7, 400])
+def test_delta_that_is_left_out_has_fallen_to_zero(otlp, size):
+    def export(second):
+        at = MS + 1000 * second
+        made = point(at, 100 + second * 7 % 5, start_time_unix_nano=(at - 1000) * 10**6)
+        delta = {"name": "made", "sum": {"aggregation_temporality": 1, "data_points": [made]}}
+        return Sent(
+            otlp((P7, [gauge("temp", point(at, second * 3 % 7)), delta][: 1 + (second < 300)]))
+        )
+
+    sent, feed = list(map(export, range(400))), Feed()
+    for start in range(0, len(sent), size):
+        send(feed, sent[start : start + size])
+    assert (feed.changes(), feed.notices) == ([("p7", "made", 300)], [])
+    assert feed.events[0].features[0].after.mean == 0
 
 
 def test_device_setting_names_an_attribute(otlp):

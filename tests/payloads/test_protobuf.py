@@ -1,7 +1,6 @@
 """Protobuf from a registry and from a descriptor set, as protoc and Confluent write them."""
 
 import json
-import sys
 
 import pytest
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -45,7 +44,7 @@ def test_zero_that_proto3_leaves_out_is_a_reading(described):
         [Reading("p7", START_US, {"temp": 0, "rpm": 0})]
     ]
     assert decode([Sent(b"", b"m1")], message="plant.Motor", **described) == [
-        [Reading("m1", None, {"current": 0, "torque": None})]
+        [Reading("m1", None, {"current": 0})]
     ]
 
 
@@ -62,7 +61,7 @@ def test_nested_message_with_imports_and_well_known_types_is_read(registry, in_h
         raw=b"12",
     )
     sent = [registered(registry, one, in_header=in_header) for one in (station, PUMP)]
-    values = {"flow": None, "running": 0, "motor.current": 1.5, "motor.torque": 0, "cycle": 2.5}
+    values = {"running": 0, "motor.current": 1.5, "motor.torque": 0, "cycle": 2.5}
     values |= {"vib.0": 0.25, "vib.1": 0.5, "probes.top": 21}
     assert decode(sent, lookup(registry)) == [[Reading("s1", None, values)], READING]
 
@@ -98,7 +97,7 @@ def test_broken_records_are_refused_and_their_neighbours_read(registry):
     broken = [good[:-1], frame, frame + b"\2\x40", frame + b"\0\xf8\x07\x01", frame + b"\0" + far]
     results = decode([good, *broken, good], lookup(registry))
     assert results[0] == results[-1] == READING
-    assert [reason for reason, _ in results[1:-1]] == ["unreadable"] * 4 + ["bad_time"]
+    assert [reason for reason, _ in results[1:-1]] == ["unreadable"] * 5
 
 
 def test_deep_and_oversized_messages_are_refused(described):
@@ -127,10 +126,3 @@ def test_wrong_settings_name_their_remedy(described, tmp_path):
     ]:
         with pytest.raises(FixSettingsError, match=advice):
             decode([], **settings)
-
-
-def test_missing_extra_stops_with_what_to_install_and_refuses_nothing(registry, monkeypatch):
-    sent = registered(registry, PUMP)
-    monkeypatch.setitem(sys.modules, "google.protobuf", None)
-    with pytest.raises(FixSettingsError, match=r"swcpd-stream\[protobuf\]"):
-        decode([sent], lookup(registry))

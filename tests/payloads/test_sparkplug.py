@@ -28,6 +28,7 @@ MS, P7 = START * 1000, "plant/edge1/p7"
 SPELLINGS = {
     "topic in the key": lambda sent: sent,
     "topic in a header": lambda sent: Sent(sent.value, b"client", (("mqtt.topic", sent.key),)),
+    "topic in Strimzi's header": lambda sent: Sent(sent.value, None, (("mqtt-topic", sent.key),)),
     "base64": sparkplug_in_base64,
     "JSON": sparkplug_as_json,
     "JSON in snake case": lambda sent: sparkplug_as_json(sent, snake_case=True),
@@ -81,6 +82,7 @@ def send(feed: Feed, sent: list[Sent]) -> Feed:
     batch = Batch(readings, [(PARTITION, len(sent))], offsets, lambda r: {"offset": first + r})
     output = feed.monitor.process(batch)
     feed.events += output.events
+    feed.incidents += output.incidents
     feed.notices += output.notices
     feed.outcomes += output.outcomes
     feed.refusals += output.refusals
@@ -142,6 +144,84 @@ def test_history_fills_an_outage_but_never_replaces_a_newer_value(read):
     )
     assert [(second, values["temp"]) for second, values in filled] == [(2, 62), (3, 63)]
     assert (late, live) == ([], [(11, {"temp": 70, "rpm": 1})])
+
+
+def test_history_after_a_rebirth_leaves_the_live_values_alone(read):
+    *_, past, live = read(
+        birth(), birth(9), data(3, {2: 0.0}, is_historical=True), data(10, {1: 71.0})
+    )
+    assert past == [(3, {"temp": None, "rpm": 0})]
+    assert live == [(9, {"temp": 70, "rpm": 1480}), (10, {"temp": 71, "rpm": 1480})]
+
+
+def test_metric_whose_time_stands_still_takes_that_of_its_message(read):
+    def frozen(second):
+        return sparkplug("DDATA", MS + 1000 * second, [metric(None, 70.0 + second, MS - 5000, 1)])
+
+    assert [second for [(second, _)] in read(birth(), frozen(1), frozen(2))] == [0, 1, 2]
+
+
+def test_message_that_comes_twice_is_one_reading():
+    sent = sparkplug("DDATA", MS + 1050, [metric(None, 71.0, MS + 1000, 1)])
+    outcomes = send(Feed(), [birth(), sent, sent]).outcomes
+    assert (outcomes["used"], outcomes["duplicate"]) == (2, 1)
+
+
+def test_integers_of_protobuf_js_are_read():
+    def halves(number):
+        return {"low": (number + 2**31) % 2**32 - 2**31, "high": number >> 32, "unsigned": True}
+
+    one = {"name": "n", "alias": halves(1), "type": "Int64", "value": halves(-(2**33))}
+    payload = {"timestamp": halves(MS), "metrics": [one | {"timestamp": halves(MS)}]}
+    [result] = decode([Sent(json.dumps(payload).encode(), birth().key)])
+    assert in_seconds(result) == [(0, {"n": -(2**33)})]
+
+
+def test_state_of_a_host_is_skipped_in_either_version():
+    old = Sent(b"ONLINE", b"STATE/scada")
+    sent = [old, sparkplug_in_base64(old), b'{"topic": "STATE/scada", "payload": "OFFLINE"}']
+    sent += [b"STATE/scada ONLINE", Sent(b'{"online": true}', b"spBv1.0/STATE/scada")]
+    assert decode(sent) == [[]] * 5
+
+
+def by_exception(readings: int, rpm) -> list[Sent]:
+    """`rpm` gives the values to send of it, by the second."""
+    temps = np.random.default_rng(1).normal(70, 1, readings).tolist()
+    return [birth(), *(data(i, {1: temps[i]} | rpm(i)) for i in range(1, readings))]
+
+
+def test_value_that_is_held_is_not_measured_again_but_can_be_an_incident():
+    rng = np.random.default_rng(2)
+
+    def rpm(second):
+        if second >= 3000:
+            return {2: 0.0} if second == 3000 else {}
+        return {2: rng.normal(1480, 5)} if second % 70 == 0 else {}
+
+    feed = send(Feed(), by_exception(4600, rpm))
+    assert [event for event in feed.events if event.change_index < 3000] == feed.notices == []
+    assert feed.incidents[0].features[0].name == "rpm"
+
+
+@pytest.mark.parametrize("size", [37, 300])
+def test_metric_is_missing_while_it_is_null_and_not_while_it_is_held(size):
+    sent = by_exception(300, lambda i: {100: {2: None}, 200: {2: 1480.0}}.get(i, {}))
+    feed = Feed()
+    for start in range(0, len(sent), size):
+        send(feed, sent[start : start + size])
+    assert [(one.summary, one.source["offset"]) for one in feed.notices] == [
+        ("rpm is missing", 131),
+        ("rpm is back", 200),
+    ]
+
+
+def test_sessions_count_as_memory_and_a_rebirth_needs_no_more():
+    texts = [metric(f"{n:0100}", "text", MS, n, DataType.STRING) for n in range(1000)]
+    sent = [sparkplug("DBIRTH", MS, texts, f"plc{n}") for n in (*range(90), 0)]
+    feed = send(Feed(max_memory="256M"), sent)
+    census, refused = feed.monitor.census(), [one.record for one in feed.refusals]
+    assert refused == list(range(refused[0], 90)) and "max_memory" in feed.refusals[0].message
+    assert census.state_budget / 2 < census.state_bytes < census.state_budget
 
 
 def test_message_with_several_moments_gives_a_reading_for_each(read):

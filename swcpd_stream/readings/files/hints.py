@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from itertools import accumulate, islice
 
-from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import Readings
-from swcpd_stream.readings.decoder import DocumentReader
+from swcpd_stream.readings.batch import Readings, Records
+from swcpd_stream.readings.decoder import Decoder
 from swcpd_stream.readings.documents import Leaves
 from swcpd_stream.readings.files.source import Source
 from swcpd_stream.readings.numbers import MEASURE, as_number
 from swcpd_stream.readings.payload_settings import PayloadSettings
-from swcpd_stream.readings.plans import Plans
 from swcpd_stream.readings.quality import is_bad
 from swcpd_stream.readings.roles import Roles
 from swcpd_stream.readings.selection import why_left_out
@@ -92,17 +90,10 @@ def _unfolded_warning(readings: Readings) -> Iterator[str]:
 
 
 def _first_readings(records: Sequence[bytes], settings: PayloadSettings) -> Sample:
-    plans, size = Plans(settings), 0
-    reader = DocumentReader(settings, plans)
-    sample: Sample = []
-    for record in records[:MOST_READINGS]:
-        with suppress(DeadLetterError):
-            for document in reader.read_bytes(record)[: MOST_READINGS - len(sample)]:
-                sample.append((document.leaves, plans.of(document).roles()))
-        size += len(record)
-        if len(sample) >= MOST_READINGS or size >= MOST_BYTES:
-            break
-    return sample
+    sizes = accumulate(map(len, records[: MOST_READINGS - 1]))
+    first = Records(records[: 1 + sum(size < MOST_BYTES for size in sizes)])
+    sent = islice(Decoder(settings).as_sent(first), MOST_READINGS)
+    return [(one.leaves, one.roles) for one in sent if one.roles]
 
 
 def _labels_in(sample: Sample, settings: PayloadSettings) -> dict[str, list[Hashable]]:

@@ -33,8 +33,8 @@ from swcpd_stream.readings.files.source import (
     split_lines,
 )
 from swcpd_stream.readings.files.splitting import split_documents
+from swcpd_stream.readings.formats.framing import read_varint
 from swcpd_stream.readings.formats.mqtt import is_line
-from swcpd_stream.readings.formats.wire import read_varint
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
 Layout = Literal["lines", "documents", "table", "flux"]

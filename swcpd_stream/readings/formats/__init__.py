@@ -9,13 +9,14 @@ from swcpd_stream.readings.formats.mqtt import Mqtt
 from swcpd_stream.readings.formats.opcua import OpcUa
 from swcpd_stream.readings.formats.otlp import Otlp
 from swcpd_stream.readings.formats.plain import Json
+from swcpd_stream.readings.formats.prometheus import Prometheus
 from swcpd_stream.readings.formats.protobuf import Protobuf
 from swcpd_stream.readings.formats.rekeyed import Rekeyed
 from swcpd_stream.readings.formats.senml import SenML
 from swcpd_stream.readings.formats.sparkplug import Sparkplug
 
-# The first that recognises a record decodes it. Influx takes all that is not JSON, so binary
-# formats stand before it. Nested data is then offered to each in turn, and so are the paths.
+# The first that claims a record decodes it. Influx takes all that is not JSON, so binary formats
+# stand before it. A document's paths are offered to each in turn too.
 FORMATS: tuple[type[Format], ...] = (
     Rekeyed,
     Mqtt,
@@ -23,6 +24,7 @@ FORMATS: tuple[type[Format], ...] = (
     Protobuf,
     Otlp,
     Sparkplug,
+    Prometheus,
     Influx,
     Connect,
     Json,
@@ -31,3 +33,5 @@ FORMATS: tuple[type[Format], ...] = (
     Telegraf,
     LoRaWAN,
 )
+# The values of the setting `format` under which a record may be plain JSON.
+IN_JSON = {"auto", *(one.name for one in (Connect, Json, OpcUa, SenML, Telegraf, LoRaWAN))}

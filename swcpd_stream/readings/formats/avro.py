@@ -3,24 +3,20 @@
 import io
 import json
 import struct
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from typing import Any
 
 import msgspec
 
 from swcpd_stream.errors import DeadLetterError, FixSettingsError
+from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.documents import MAX_VALUES
 from swcpd_stream.readings.formats import connect
-from swcpd_stream.readings.formats.avro_columns import ColumnReader
-from swcpd_stream.readings.formats.base import Schema, SchemaLookup, Unread
+from swcpd_stream.readings.formats.base import Inner, Schema, SchemaLookup, Unread
 from swcpd_stream.readings.formats.framing import (
     FRAME_BYTES,
-    MOST_CHARACTERS,
     Framed,
-    Group,
     Transcoder,
     bytes_as_text,
     require_extra,
@@ -29,13 +25,14 @@ from swcpd_stream.readings.jsontext import parse_json
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
 _BAD_DATA = (EOFError, ValueError, LookupError, ArithmeticError, TypeError, struct.error)
-_FEWEST = 128  # Fewer records are read faster one by one.
+# In one record's JSON. A field that is absent takes no bytes, so a small record could grow hugely.
+_MOST_CHARACTERS = 2**29
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 class Avro(Framed):
-    name, kind = "avro", "AVRO"
+    name, kinds = "avro", ("AVRO", "JSON")
     title = "Avro or JSON Schema"
 
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None) -> None:
@@ -45,22 +42,23 @@ class Avro(Framed):
             require_extra("fastavro", "avro", "reading Avro")
         super().__init__(settings, schemas)
 
-    def take(self, unread: Unread) -> None:
-        # JSON behind a frame can be read without its schema, and so without a registry.
-        start, values = FRAME_BYTES[0], unread.values
-        rows = unread.starting_with(b"\0")
-        rows = [row for row in rows if values[row].startswith(b'{"', start)]
-        group = Group(b"", [row for row in rows if _is_json(values[row][start:])], start)
-        self.transcode(_plain_json, group, unread)
-        if self.schemas or self.settings.descriptor_set is None:
-            super().take(unread)
+    def claims(self, unread: Unread) -> list[int]:
+        return super().claims(unread) if self.schemas else unread.starting_with(b"\0").tolist()
 
-    def reads(self, schema: Schema) -> bool:
-        return schema.kind in (self.kind, "JSON")
+    def decode(self, value: bytes, records: Records, row: int) -> Inner | None:
+        # JSON behind a frame can be read without its schema, and so without a registry.
+        start = FRAME_BYTES[b"\0"]
+        if value.startswith(b'{"', start) and value[0] == 0 and _is_json(value[start:]):
+            return Inner(value[start:])
+        if not (self.schemas or self.settings.descriptor_set) and len(value) >= start:
+            raise DeadLetterError(
+                "unreadable", "this may be Avro or Protobuf: set schema_registry to read it"
+            )
+        return super().decode(value, records, row)
 
     def compile(self, schema: Schema, label: str) -> Transcoder:
         if schema.kind == "JSON":
-            return _plain_json
+            return bytes
         require_extra("fastavro", "avro", "reading Avro")
         from fastavro.schema import SchemaParseException
 
@@ -70,10 +68,6 @@ class Avro(Framed):
             raise DeadLetterError(
                 "unreadable", f"{label} is no usable Avro schema: {str(error)[:100]}"
             ) from None
-
-
-def _plain_json(data: Sequence[bytes]) -> list[bytes]:
-    return list(map(connect.with_plain_decimals, data))
 
 
 def _is_json(text: bytes) -> bool:
@@ -102,23 +96,16 @@ class _Reader:
         bounds = _Bounds(named)
         bounds.takes_bytes(parsed, ())
         self._growth, self._label = bounds.growth, label
-        own = parsed["fields"][0]["type"] if self._is_wrapped else parsed  # type: ignore
-        self._columns = None if bounds.has_collections else ColumnReader(own, named)
-        self._read: Callable[[io.BytesIO], Any] = partial(
-            fastavro.schemaless_reader, writer_schema=parsed
-        )
+        self._read, self._schema = fastavro.schemaless_reader, parsed
 
-    def transcode(self, data: Sequence[bytes]) -> list[bytes]:
-        if max(map(len, data)) * self._growth > 16 * MOST_CHARACTERS:
+    def transcode(self, datum: bytes) -> bytes:
+        if len(datum) * self._growth > _MOST_CHARACTERS:
             raise DeadLetterError("record_too_large", f"the record is too large for {self._label}")
-        if self._columns and len(data) >= _FEWEST:
-            with suppress(*_BAD_DATA):
-                return list(map(_encode, self._columns.read(data)))
-        streams = list(map(io.BytesIO, data))
+        stream = io.BytesIO(datum)
         try:
-            found = list(map(self._read, streams))
-            if list(map(io.BytesIO.tell, streams)) == list(map(len, data)):
-                return list(map(_encode, [d["top"] for d in found] if self._is_wrapped else found))
+            found: Any = self._read(stream, self._schema)
+            if stream.tell() == len(datum):
+                return _encode(found["top"] if self._is_wrapped else found)
         except _BAD_DATA:
             pass
         raise DeadLetterError("unreadable", f"the record does not fit Avro {self._label}")
@@ -180,7 +167,6 @@ class _Bounds:
 
     def __init__(self, named: dict[str, Any]) -> None:
         self.growth = 1  # The most characters of JSON that one more byte of a record can make.
-        self.has_collections = False
         self._named, self._visits, self._free = named, 0, 0
 
     def takes_bytes(self, schema: Any, inside: tuple[str, ...]) -> bool:
@@ -203,7 +189,6 @@ class _Bounds:
                 self._free += 0 if takes else len(field["name"]) + 8
                 self.growth = max(self.growth, self._free + len(field["name"]) + 8)
             return any(taking)
-        self.has_collections |= schema["type"] in ("array", "map")
         if schema["type"] == "array" and not self.takes_bytes(schema["items"], inside):
             raise ValueError("it has an array of empty items")
         if schema["type"] == "map":

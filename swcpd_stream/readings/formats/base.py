@@ -1,22 +1,19 @@
-"""What a payload format provides. Each overrides only the steps that it needs."""
+"""What a payload format provides: which records it claims, how it decodes one, and their roles."""
 
-from collections import Counter
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import pairwise
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from msgspec import Struct
 
-from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import Block, Record, Records
+from swcpd_stream.readings.batch import NO_TIME, Records, Rows
 from swcpd_stream.readings.documents import Document, Tree
 from swcpd_stream.readings.lists import integers
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.roles import Paths, Roles
-
-CHUNK = 2048  # Records.
-_GLANCE = 4096  # Pairs of bytes that show which are too common to clear a batch.
 
 
 class Schema(NamedTuple):
@@ -29,176 +26,106 @@ class Schema(NamedTuple):
 
 SchemaLookup = Callable[[int | str], Schema]  # By id or by GUID.
 
-# A record's readings, or nested data in which they are still to be found.
-Decoded = Iterable[Document] | Tree
+
+class Inner(Struct, gc=False):
+    """The JSON that a record holds or stands for. The formats further down read it."""
+
+    value: bytes
+    key: bytes | None = None  # In place of Kafka's key,
+    time: int = int(NO_TIME)  # and of its timestamp.
 
 
-class Columns(NamedTuple):
-    """Many documents with the same paths."""
+class Reading(Struct, gc=False):
+    """From a format whose own rules say what is device, time and feature."""
 
-    syntax: str
-    records: NDArray[np.intp]  # (documents,): the record that each came from.
-    ranks: NDArray[np.intp]  # (documents,): where each stands among its record's.
-    leaves: dict[str, list[Any]]  # (documents,) each.
+    device: str  # An empty name leaves it to the key, a header or the file.
+    time: int  # Microseconds. NO_TIME leaves it to Kafka's timestamp.
+    values: dict[str, float]
+    partial: bool = False
+    labels: Mapping[str, str] | None = None
+    update: object = None  # In place of values: see `Readings.updates`.
 
 
-class Finished(NamedTuple):
-    """Readings of a format whose own rules say what is device, time and feature."""
-
-    records: NDArray[np.intp]  # (readings,): the record that each came from.
-    devices: list[str]  # An empty name leaves it to the key, a header or the file.
-    times: NDArray[np.int64]  # Microseconds. NO_TIME leaves it to Kafka's timestamp.
-    blocks: list[Block]
+Decoded = Inner | Tree | Iterator[Document] | list[Reading]
 
 
 class Unread:
-    """A batch from which formats take their records, before the rest are read one by one.
+    """A batch, and which of its records no format has taken yet.
 
-    Empty and oversized records are never offered.
+    Its searches go over all the bytes at once, so that a format costs the others next to nothing.
     """
 
-    def __init__(self, records: Records, most_bytes: int) -> None:
-        self.records = records
-        self.values: list[Any] = list(records.values)  # None where a record is taken.
-        self.left = np.ones(len(self.values), bool)
-        self.finished: list[Finished] = []
-        self.refusals: dict[int, DeadLetterError] = {}
-        self.formats: Counter[str] = Counter()  # Records that each format took or turned into JSON.
-        self.rewritten = np.zeros(len(self.values), bool)
-        sizes = self._sizes = self._join()
-        self._offered = (sizes > 0) & (sizes <= most_bytes)
-        self.oversized: list[int] = np.flatnonzero(sizes > most_bytes).tolist()
+    def __init__(self, records: Records) -> None:
+        values = records.values
+        self.values: list[Any] = list(values) if all(values) else [v or b"" for v in values]
+        self.sizes = integers(map(len, self.values), len(values))
+        self.left = np.ones(len(values), bool)
+        self.opened_by: dict[int, str] = {}  # The format that made a record an `Inner`.
+        self.records, self._given = records, records
+        self._keys: dict[int, bytes] = {}
 
     def rows(self) -> list[int]:
-        return np.flatnonzero(self._offered & self.left).tolist()
+        return np.flatnonzero(self.left).tolist()
 
-    def starting_with(self, first_bytes: bytes) -> list[int]:
-        rows: list[int] = self.array_starting_with(first_bytes).tolist()
-        return rows
-
-    def array_starting_with(self, first_bytes: bytes) -> NDArray[np.intp]:
+    def starting_with(self, first_bytes: bytes) -> Rows:
         wanted = np.zeros(256, bool)
         wanted[list(first_bytes)] = True
-        starts_so = np.frombuffer(self._firsts.translate(wanted.tobytes()), bool)
-        return np.flatnonzero(self._offered & self.left & starts_so)
+        return np.flatnonzero(self.left & wanted.take(self._firsts) & (self.sizes > 0))
 
-    def holding(self, *marks: bytes, most_bytes: int | None = None) -> list[int]:
-        """The records in which any of these stands."""
-        values, offered = self.values, self._offered & self.left
-        if most_bytes is not None:
-            offered &= self._sizes <= most_bytes
-        without = offered.copy()
-        for mark in marks:
-            if without.any() and self._may_hold(mark) and mark in self._joined:
-                without[[r for r in np.flatnonzero(without).tolist() if mark in values[r]]] = False
-        return np.flatnonzero(offered & ~without).tolist()
+    def holding(self, mark: bytes, most_bytes: float = math.inf) -> list[int]:
+        rows = np.flatnonzero(self.left & (self.sizes <= most_bytes))
+        if not (len(rows) and self.anywhere(mark)):
+            return []
+        return [row for row in rows.tolist() if mark in self.values[row]]
 
-    def in_chunks(
-        self, rows: list[int], read: Callable[[list[int]], None], size: int = CHUNK
-    ) -> None:
-        """Read so many at a time that they stay in the processor's cache.
+    def anywhere(self, mark: bytes) -> bool:
+        """One byte is found many times quicker than several, so each is tried alone first."""
+        return all(byte in self._joined for byte in mark) and mark in self._joined
 
-        Where `read` raises DeadLetterError, halving finds the records to refuse.
-        """
-        waiting = [rows[start : start + size] for start in range(0, len(rows), size)][::-1]
-        while waiting:
-            rows = waiting.pop()
-            try:
-                read(rows)
-            except DeadLetterError as error:
-                if len(rows) == 1:
-                    self.refuse(rows[0], error)
-                else:
-                    waiting += rows[len(rows) // 2 :], rows[: len(rows) // 2]
+    def open(self, name: str, inners: Mapping[int, Inner]) -> None:
+        """Put these in the place of their records."""
+        given, keys, times = self._given, self._keys, self.records.times
+        for row, inner in inners.items():
+            self.values[row], self.sizes[row] = inner.value, len(inner.value)
+            self.opened_by.setdefault(row, name)
+            if inner.key:
+                keys[row] = inner.key
+        if stamps := {row: inner.time for row, inner in inners.items() if inner.time != NO_TIME}:
+            times = np.full(len(self.values), NO_TIME) if times is None else times.copy()
+            times[list(stamps)] = list(stamps.values())
+        key = (lambda row: keys.get(row) or given.key(row)) if keys else given.key
+        self.records = replace(given, times=times, key=key)
+        for stale in ("_joined", "_firsts"):
+            vars(self).pop(stale, None)
 
-    def rewrite(self, name: str, values: Mapping[int, bytes]) -> None:
-        """Have these records read as that JSON."""
-        if values:
-            self.formats[name] += len(values)
-            self.rewritten[list(values)] = True
-            for row, value in values.items():
-                self.values[row] = value
-            self._join()
+    @cached_property
+    def _joined(self) -> bytes:
+        return b"".join([*self.values, b"\0"])
 
-    def finish(self, name: str, finished: Finished) -> None:
-        if rows := np.flatnonzero(np.bincount(finished.records)).tolist():
-            self.formats[name] += len(rows)
-            self.finished.append(finished)
-            self._take(rows)
-
-    def refuse(self, row: int, error: DeadLetterError) -> None:
-        self.refusals.setdefault(row, error)
-        self._take([row])
-
-    def _may_hold(self, mark: bytes) -> bool:
-        """One byte, or two at an even place, are found many times quicker than a longer text."""
-        if not all(byte in self._joined for byte in mark):
-            return False
-        pairs = np.frombuffer(self._joined, "<u2", len(self._joined) // 2)
-        wanted = [int.from_bytes(mark[at : at + 2], "little") for at in range(len(mark) - 1)]
-        # Wherever the mark stands, every other pair of it is at an even place.
-        common = {pair for pair in wanted if pair in pairs[:_GLANCE]}
-        rare = filter(common.isdisjoint, pairwise(wanted))
-        return all(one in pairs or other in pairs for one, other in rare)
-
-    def _take(self, rows: list[int]) -> None:
-        self.left[rows] = False
-        for row in rows:
-            self.values[row] = None
-
-    def _join(self) -> NDArray[np.intp]:
-        """One search of all the bytes clears most batches of a format. Returns the sizes."""
-        values = self.values if all(self.values) else [value or b"" for value in self.values]
-        sizes = integers(map(len, values), len(values))
-        self._joined = b"".join([*values, b"\0"])
-        self._firsts = np.frombuffer(self._joined, np.uint8)[np.cumsum(sizes) - sizes].tobytes()
-        return sizes
+    @cached_property
+    def _firsts(self) -> Any:
+        return np.frombuffer(self._joined, np.uint8)[np.cumsum(self.sizes) - self.sizes]
 
 
 class Format:
-    """A format is known by a record's bytes, by the nested data in it, or by its paths alone.
-
-    What it gives may depend on the record and the settings only, for replay rests on that. For a
-    record that it cannot read, it raises DeadLetterError.
-    """
+    """What it gives may depend on the record and the settings only, for replay rests on that."""
 
     name: ClassVar[str]  # As the setting `format` spells it.
     title: ClassVar[str]  # As `swcpd inspect` calls it.
     device_source: ClassVar[str] = ""  # For people: what names its devices, if it has no paths.
-    in_json: ClassVar[bool] = False  # Whether it may come as JSON.
-    by_the_batch: ClassVar[bool] = False  # Whether `take` is its only way in.
-    always: ClassVar[bool] = False  # Whether it is read whatever the setting `format` says.
 
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None) -> None:
-        self.settings = settings
-        self.takes_own_time = settings.time not in ("@kafka", "@none")
+        self.settings, self.schemas = settings, schemas
 
-    def with_plain_keys(self, records: Records) -> Records:
-        """The records, with its own keys as JSON. Asked whatever format the values have."""
-        return records
+    def claims(self, unread: Unread) -> Iterable[int]:
+        """The records that may be its own, at a glance. A dialect of JSON leaves that to JSON."""
+        return ()
 
-    def take(self, unread: Unread) -> None:
-        """Read its records of a batch all at once, or turn them into JSON. This comes first."""
-
-    def recognise(self, record: Record) -> bool:
-        return False
-
-    def decode(self, record: Record) -> Decoded:
-        """Called for a record that it has recognised."""
+    def decode(self, value: bytes, records: Records, row: int) -> Decoded | None:
+        """None leaves the record to the next format. Raises DeadLetterError if it is broken."""
         raise NotImplementedError
-
-    def open(self, tree: Tree, record: Record) -> Decoded:
-        """What its envelope holds, if the nested data is one. Otherwise the same tree."""
-        return tree
 
     @classmethod
     def roles(cls, paths: Paths) -> Roles | None:
         """None leaves the paths to the next format, and at last to the usual spellings."""
         return None
-
-    def decode_many(self, unread: Unread) -> Iterator[Columns]:
-        """A short cut for any of the records left, which must give just what `decode` would.
-
-        It gives all of a record's documents or none.
-        """
-        return iter(())

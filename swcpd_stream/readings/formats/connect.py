@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import Record
+from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.documents import Tree, check_depth, derived
-from swcpd_stream.readings.formats.base import Format, Unread
+from swcpd_stream.readings.formats.base import Format, Inner, Unread
 
 VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 
@@ -27,27 +27,33 @@ _TIME_OF_DAY = "org.apache.kafka.connect.data.Time"
 _VARIABLE_DECIMAL = re.compile(
     rb'\{\s*"scale"\s*:\s*(-?\d{1,9})\s*,\s*"value"\s*:\s*"(?!\d*")([A-Za-z\d+/]{2,400}={0,2})"\s*\}'
 )
+_WORD = re.compile(rb"[A-Z]++|(?:[A-Z]?[a-z]{2,}+)++\d?")
+_OF_DEBEZIUM = re.compile(
+    rb'debezium|"__(?:op|lsn|table|deleted|ts_ms|source_ts_ms)"|"op"\s*:\s*"[cur]"'
+)
 _LONGEST_DECIMAL = 1000  # Bytes.
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Connect(Format):
-    name, in_json = "connect", True
+    name = "connect"
     title = "JSON in Kafka Connect's envelope"
 
-    def take(self, unread: Unread) -> None:
-        values = {row: unread.values[row] for row in unread.holding(b'"scale"')}
-        texts = {row: with_plain_decimals(value) for row, value in values.items()}
-        unread.rewrite(self.name, {row: text for row, text in texts.items() if text != values[row]})
+    def claims(self, unread: Unread) -> list[int]:
+        return unread.holding(b'"scale"')
 
-    def open(self, tree: Tree, record: Record) -> Tree:
-        if tree.syntax != "json":
-            return tree
-        if is_envelope(tree.value):
-            tree = Tree(self.name, open_envelope(tree.value, self.settings.max_depth), "payload.")
-        if is_change(tree.value):
-            tree = Tree(self.name, row_after(tree.value), f"{tree.root}after.")
-        return tree
+    def decode(self, value: bytes, records: Records, row: int) -> Inner | None:
+        is_sure = self.settings.format == self.name or bool(_OF_DEBEZIUM.search(value))
+        text = with_plain_decimals(value, is_sure)
+        return None if text == value else Inner(text)
+
+
+def open_connect(tree: Tree, max_depth: int) -> Tree:
+    if is_envelope(tree.value):
+        tree = Tree(Connect.name, open_envelope(tree.value, max_depth), "payload.")
+    if is_change(tree.value):
+        tree = Tree(Connect.name, row_after(tree.value), f"{tree.root}after.")
+    return tree
 
 
 def is_envelope(tree: Any) -> bool:
@@ -63,15 +69,17 @@ def is_change(tree: Any) -> bool:
     return type(tree) is dict and "after" in tree and "op" in tree and "source" in tree
 
 
-def with_plain_decimals(text: bytes) -> bytes:
-    """Debezium's decimals of no fixed scale show what they are even without a schema.
+def with_plain_decimals(text: bytes, is_sure: bool) -> bytes:
+    """Debezium's decimals of no fixed scale, which come without a schema too.
 
-    >>> with_plain_decimals(b'{"temp": {"scale": 1, "value": "Ar0="}}')
-    b'{"temp": 70.1}'
+    A word may be valid base64. It is one only in a record that is surely Debezium's.
+
+    >>> with_plain_decimals(b'[{"scale":1,"value":"Ar0="},{"scale":5,"value":"good"}]', False)
+    b'[70.1,{"scale":5,"value":"good"}]'
     """
 
     def plain(match: re.Match[bytes]) -> bytes:
-        if len(match[2]) % 4:
+        if len(match[2]) % 4 or (not is_sure and _WORD.fullmatch(match[2])):
             return match[0]
         number = decimal(base64.b64decode(match[2]), int(match[1]))
         return b"%r" % number if math.isfinite(number) else b"null"

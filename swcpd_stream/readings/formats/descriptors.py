@@ -1,48 +1,36 @@
-"""Protobuf's descriptors, and the messages that they describe as JSON.
+"""Protobuf's descriptors, and the messages that they describe as JSON."""
 
-Only this module needs the extra `protobuf`. The library's own conversion to JSON leaves out zeros,
-which are readings, and takes many times as long.
-"""
-
+import base64
 import importlib
 import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from itertools import accumulate, chain, compress, pairwise
-from operator import attrgetter, methodcaller
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 from google.protobuf import json_format
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
 from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
+from google.protobuf.unknown_fields import UnknownFieldSet
 
 from swcpd_stream.errors import DeadLetterError, FixSettingsError
-from swcpd_stream.readings.dates import EARLIEST, LATEST, SECOND
-from swcpd_stream.readings.documents import check_depth
+from swcpd_stream.readings.documents import MAX_VALUES
 from swcpd_stream.readings.formats.connect import decimal
-from swcpd_stream.readings.formats.framing import MOST_CHARACTERS, bytes_as_text
-from swcpd_stream.readings.formats.wire import FIXED32, FIXED64, SIZED
+from swcpd_stream.readings.formats.framing import Transcoder, bytes_as_text
 from swcpd_stream.text import nearest
 
 Descriptor = Any  # Of a message, a field or a file. The classes differ between the back ends.
-Column = list[Any]
 
 _GOOGLES = re.compile(r"google/(?:protobuf|type)/\w+\.proto")
 _BAD_SCHEMA = (DecodeError, TypeError, ValueError, KeyError, RecursionError)
 _COMPILE = "protoc --include_imports -o FILE YOUR.proto"
-_WIRE_TYPES = {  # Of the types that are no varints.
-    getattr(FieldDescriptor, f"TYPE_{name}"): wire_type
-    for wire_type, names in {
-        FIXED64: ("DOUBLE", "FIXED64", "SFIXED64"),
-        SIZED: ("STRING", "BYTES", "MESSAGE"),
-        FIXED32: ("FLOAT", "FIXED32", "SFIXED32"),
-    }.items()
-    for name in names
+_DATES = {
+    "google.type.Date": "{year:04}-{month:02}-{day:02}",
+    "google.type.TimeOfDay": "{hours:02}:{minutes:02}:{seconds:02}.{nanos:09}",
 }
 _encode = msgspec.json.Encoder().encode
 
@@ -117,10 +105,21 @@ class _Pool:
         if name not in self._built:
             file = self._files[name] if name in self._files else _well_known(name)
             file.name = name
+            _any_as_bytes(file.message_type)
             for imported in file.dependency:
                 self.add(imported)
             self._built[name] = self._pool.AddSerializedFile(file.SerializeToString())
         return self._built[name]
+
+
+def _any_as_bytes(messages: Any) -> None:
+    """What an `Any` holds is not described, and so could not be converted."""
+    for message in messages:
+        _any_as_bytes(message.nested_type)
+        for field in message.field:
+            if field.type_name.endswith("google.protobuf.Any"):
+                field.ClearField("type_name")
+                field.type = FieldDescriptor.TYPE_BYTES
 
 
 def _well_known(name: str) -> FileDescriptorProto:
@@ -145,127 +144,92 @@ def _well_known(name: str) -> FileDescriptorProto:
     raise ValueError(f"the import {name} is missing")
 
 
-class MessageReader:
-    """Converts a field of all the messages at a time, which keeps the loops inside the library."""
+def transcoder(descriptor: Descriptor) -> Transcoder:
+    parse, types = GetMessageClass(descriptor).FromString, _types_under(descriptor)
+    fields = [field for one in types for field in one.fields]
+    is_plain = not any(map(_as_one_value, types)) and not any(
+        f.type == f.TYPE_BYTES for f in fields
+    )
+    widest = max(len(one.fields) for one in types)
 
-    def __init__(self, descriptor: Descriptor, max_depth: int) -> None:
-        self._descriptor, self._max_depth = descriptor, max_depth
-        self._parse = GetMessageClass(descriptor).FromString
-        self._structs: dict[str, type[msgspec.Struct]] = {}
-        self._characters = 0
-        tags = (field.number << 3 | _WIRE_TYPES.get(field.type, 0) for field in descriptor.fields)
-        self._known_starts = {b"", *(bytes([tag]) for tag in tags if tag < 0x80)}
-
-    def transcode(self, data: Sequence[bytes]) -> list[bytes]:
-        self._characters = 0
+    def transcode(datum: bytes) -> bytes:
         try:
-            messages = list(map(self._parse, data))
-            doubtful = [datum[:1] not in self._known_starts for datum in data]
-            for message in compress(messages, doubtful):
-                # Any bytes of another type would otherwise pass for a message of zeros.
-                message.DiscardUnknownFields()
-                if not message.SerializePartialToString():
-                    raise DecodeError
-            return list(map(_encode, self._messages(self._descriptor, messages, 1)))
+            message = parse(datum)
+            # Any bytes of another type would otherwise pass for a message of zeros.
+            if len(UnknownFieldSet(message)) and not message.ListFields():
+                raise DecodeError
+            if len(datum) * widest > MAX_VALUES:
+                _check_size(message)
+            tree = json_format.MessageToDict(
+                message,
+                always_print_fields_with_no_presence=True,  # A zero is a reading.
+                preserving_proto_field_name=True,
+            )
+            return _encode(tree if is_plain else _mended(tree, descriptor))
         except (DecodeError, ValueError, TypeError, RecursionError, json_format.Error):
-            name = self._descriptor.full_name[:200]
+            name = descriptor.full_name[:200]
             raise DeadLetterError("unreadable", f"the record is no Protobuf {name}") from None
 
-    def _messages(self, descriptor: Descriptor, messages: Column, depth: int) -> Column:
-        if not messages:
-            return []
-        if convert := _as_one_value(descriptor):
-            return convert(messages)
-        check_depth(depth, self._max_depth)
-        fields = descriptor.fields
-        self._characters += len(messages) * (2 + sum(len(field.name) + 8 for field in fields))
-        if self._characters > MOST_CHARACTERS:
-            raise DeadLetterError("record_too_large", "the record holds too many fields")
-        if not fields:
-            return [{}] * len(messages)
-        columns = [self._field(field, messages, depth) for field in fields]
-        return list(map(self._struct(descriptor), *columns))
-
-    def _struct(self, descriptor: Descriptor) -> type[msgspec.Struct]:
-        if descriptor.full_name not in self._structs:
-            names = {f"f{field.number}": field.name for field in descriptor.fields}
-            struct = msgspec.defstruct("Message", list(names), rename=names, gc=False)
-            self._structs[descriptor.full_name] = struct
-        return self._structs[descriptor.full_name]
-
-    def _field(self, field: Descriptor, messages: Column, depth: int) -> Column:
-        get, inner = attrgetter(field.name), field.message_type
-        if inner and inner.GetOptions().map_entry:
-            maps = list(map(get, messages))
-            keys = [sorted(one) for one in maps]
-            values = [[one[key] for key in own] for one, own in zip(maps, keys, strict=True)]
-            lists = self._lists(inner.fields_by_name["value"], values, depth)
-            return [
-                dict(zip(map(str, k), v, strict=True)) for k, v in zip(keys, lists, strict=True)
-            ]
-        if field.is_repeated:
-            return self._lists(field, list(map(get, messages)), depth)
-        if not field.has_presence:  # It is left out when it is zero, so its absence is a zero.
-            return self._values(field, list(map(get, messages)), depth)
-        present = list(map(methodcaller("HasField", field.name), messages))
-        column = self._values(field, list(map(get, compress(messages, present))), depth)
-        if len(column) == len(messages):
-            return column
-        # A lone value is missing. A message, or another choice of a `oneof`, is not there at all.
-        is_choice = field.containing_oneof and len(field.containing_oneof.fields) > 1
-        is_nested = inner and not _as_one_value(inner)
-        absent, given = msgspec.UNSET if is_choice or is_nested else None, iter(column)
-        return [next(given) if has else absent for has in present]
-
-    def _lists(self, field: Descriptor, lists: Column, depth: int) -> Column:
-        items = self._values(field, list(chain.from_iterable(lists)), depth + 1)
-        return [items[a:b] for a, b in pairwise(accumulate(map(len, lists), initial=0))]
-
-    def _values(self, field: Descriptor, values: Column, depth: int) -> Column:
-        if field.message_type:
-            return self._messages(field.message_type, values, depth + 1)
-        if field.enum_type:
-            names = {value.number: value.name for value in reversed(field.enum_type.values)}
-            return [names.get(value) for value in values]
-        if field.type == FieldDescriptor.TYPE_BYTES:
-            return list(map(bytes_as_text, values))
-        return values
+    return transcode
 
 
-def _as_one_value(descriptor: Descriptor) -> Callable[[Column], Column] | None:
+def _types_under(descriptor: Descriptor) -> list[Descriptor]:
+    types = [descriptor]
+    for one in types:
+        types += {field.message_type for field in one.fields} - {None, *types}
+    return types
+
+
+def _check_size(message: Any) -> None:
+    """Two bytes make a nested message, and each of its fields is then a value."""
+    waiting, values = [message], 0
+    for one in waiting:
+        for field, held in one.ListFields():
+            if inner := field.message_type:
+                values += (len(held) if field.is_repeated else 1) * (len(inner.fields) + 1)
+                if values > MAX_VALUES:
+                    raise DeadLetterError("record_too_large", "the record holds too many fields")
+                if inner.GetOptions().map_entry:
+                    waiting += held.values() if inner.fields_by_name["value"].message_type else ()
+                else:
+                    waiting += held if field.is_repeated else [held]
+
+
+def _mended(tree: Any, descriptor: Descriptor) -> Any:
+    """With a value of ours where Protobuf's JSON would be misread: bytes, decimals and dates."""
+    if descriptor.full_name == "google.protobuf.BytesValue":
+        return bytes_as_text(base64.b64decode(tree))
+    if descriptor.full_name.startswith("google.protobuf."):
+        return tree
+    if convert := _as_one_value(descriptor):
+        return convert(defaultdict(int, tree))
+    for field in descriptor.fields:
+        if (held := tree.get(field.name)) is None:
+            continue
+        if field.message_type and field.message_type.GetOptions().map_entry:
+            inner = field.message_type.fields_by_name["value"]
+            tree[field.name] = {key: _mended_value(one, inner) for key, one in held.items()}
+        elif field.is_repeated:
+            tree[field.name] = [_mended_value(one, field) for one in held]
+        else:
+            tree[field.name] = _mended_value(held, field)
+    return tree
+
+
+def _mended_value(value: Any, field: Descriptor) -> Any:
+    if field.type == field.TYPE_BYTES:
+        return bytes_as_text(base64.b64decode(value))
+    if field.enum_type and type(value) is int:  # One that the schema does not name.
+        return None
+    return _mended(value, field.message_type) if field.message_type else value
+
+
+def _as_one_value(descriptor: Descriptor) -> Callable[[Mapping[str, Any]], Any] | None:
     # Connect's converter declares Debezium's decimal inside each schema that uses it.
-    if descriptor.name == "VariableScaleDecimal" and {*descriptor.fields_by_name} == _DECIMAL:
-        return _AS_ONE_VALUE["confluent.type.Decimal"]
-    return _AS_ONE_VALUE.get(descriptor.full_name)
-
-
-def _timestamps(messages: Column) -> Column:
-    """As text, so that no time is a feature, whatever its name."""
-    micros = [message.seconds * SECOND + message.nanos // 1000 for message in messages]
-    if not EARLIEST <= min(micros) <= max(micros) <= LATEST:
-        raise DeadLetterError("bad_time", "a Timestamp lies outside the years 1 to 9999")
-    times = np.array(micros, "datetime64[us]")
-    return list(np.datetime_as_string(times, timezone="UTC").tolist())
-
-
-def _each(convert: Callable[[Any], object]) -> Callable[[Column], Column]:
-    return lambda messages: list(map(convert, messages))
-
-
-_DECIMAL = {"scale", "value"}
-_WRAPPED = ("Double", "Float", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String")
-_AS_ONE_VALUE: dict[str, Callable[[Column], Column]] = {
-    "google.protobuf.Timestamp": _timestamps,
-    "google.protobuf.Duration": _each(lambda span: span.seconds + span.nanos / 1e9),
-    **{f"google.protobuf.{kind}Value": _each(attrgetter("value")) for kind in _WRAPPED},
-    "google.protobuf.BytesValue": _each(lambda wrapper: bytes_as_text(wrapper.value)),
-    "google.protobuf.Struct": _each(json_format.MessageToDict),
-    "google.protobuf.Value": _each(json_format.MessageToDict),
-    "google.protobuf.ListValue": _each(json_format.MessageToDict),
-    "google.protobuf.Any": _each(attrgetter("type_url")),
-    "google.type.Date": _each(lambda day: f"{day.year:04}-{day.month:02}-{day.day:02}"),
-    "google.type.TimeOfDay": _each(
-        lambda time: f"{time.hours:02}:{time.minutes:02}:{time.seconds:02}.{time.nanos:09}"
-    ),
-    "confluent.type.Decimal": _each(lambda number: decimal(number.value, number.scale)),
-}
+    if (
+        descriptor.full_name == "confluent.type.Decimal"
+        or descriptor.name == "VariableScaleDecimal"
+    ):
+        return lambda parts: decimal(base64.b64decode(parts["value"] or ""), parts["scale"])
+    spelling = _DATES.get(descriptor.full_name)
+    return spelling.format_map if spelling else None

@@ -78,7 +78,7 @@ _MARKS = tuple(uplink.marks[0] for uplink in UPLINKS)
 
 
 class LoRaWAN(Format):
-    name, in_json = "lorawan", True
+    name = "lorawan"
     title = "LoRaWAN uplinks"
 
     @classmethod

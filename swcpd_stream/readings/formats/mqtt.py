@@ -1,13 +1,13 @@
 """Lines of `mosquitto_sub -v`: an MQTT topic, a space and the payload."""
 
 import re
-from dataclasses import replace
+from functools import lru_cache
 
 import msgspec
-import numpy as np
 
-from swcpd_stream.readings.batch import NO_TIME
-from swcpd_stream.readings.formats.base import Format, Unread
+from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.batch import NO_READING, NO_TIME, Records
+from swcpd_stream.readings.formats.base import Format, Inner, Unread
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.times import parse_times
 
@@ -31,27 +31,25 @@ class Mqtt(Format):
     Over a bare value, the topic's last level names the feature.
     """
 
-    name, by_the_batch = "mqtt", True
+    name = "mqtt"
     title = "lines of an MQTT subscriber"
 
-    def take(self, unread: Unread) -> None:
-        rows = unread.starting_with(_TOPIC_STARTS)
-        payloads, topics, times = {}, {}, {}
-        for row in set(unread.holding(b" {", b" [", b"/")).intersection(rows) if rows else ():
-            if line := _LINE.match(unread.values[row]):
-                payloads[row], topics[row] = unread.values[row][line.end() :], line["topic"]
-                if line["time"]:
-                    times[row] = line["time"].decode(errors="replace")
-                if line["bare"]:
-                    topics[row], _, tag = line["bare"].rpartition(b"/")
-                    tag, value = (one.decode(errors="replace") for one in (tag, payloads[row]))
-                    payloads[row] = msgspec.json.encode({"tag": tag, "value": value.strip()})
-        if times:
-            known = unread.records.times
-            sent = np.full(len(unread.values), NO_TIME) if known is None else known.copy()
-            sent[list(times)] = parse_times(list(times.values()), PayloadSettings()).micros
-            unread.records = replace(unread.records, times=sent)
-        if payloads:
-            key = unread.records.key
-            unread.records = replace(unread.records, key=lambda row: topics.get(row) or key(row))
-            unread.rewrite(self.name, payloads)
+    def claims(self, unread: Unread) -> list[int]:
+        return list(map(int, unread.starting_with(_TOPIC_STARTS)))
+
+    def decode(self, value: bytes, records: Records, row: int) -> Inner | None:
+        if not (line := _LINE.match(value)):
+            return None
+        topic, payload = line["topic"], value[line.end() :]
+        if line["bare"]:
+            topic, _, name = line["bare"].rpartition(b"/")
+            if topic == b"STATE" and payload.strip() in (b"ONLINE", b"OFFLINE"):
+                raise DeadLetterError(NO_READING, "a Sparkplug host's state")
+            tag, text = (one.decode(errors="replace") for one in (name, payload))
+            payload = msgspec.json.encode({"tag": tag, "value": text.strip()})
+        return Inner(payload, topic, _time(line["time"]) if line["time"] else NO_TIME)
+
+
+@lru_cache(maxsize=16)
+def _time(text: bytes) -> int:
+    return int(parse_times([text.decode(errors="replace")], PayloadSettings()).micros[0])

@@ -3,7 +3,7 @@
 from typing import Any
 
 from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import NO_READING, Record
+from swcpd_stream.readings.batch import NO_READING
 from swcpd_stream.readings.documents import Tree, derived
 from swcpd_stream.readings.formats.base import Format
 from swcpd_stream.readings.roles import Paths, Roles
@@ -17,25 +17,8 @@ _HEADER = ("Timestamp", "Status", *_WRITERS)
 class OpcUa(Format):
     """Each data set message is a reading, of the device that its publisher and writer name."""
 
-    name, in_json = "opcua", True
+    name = "opcua"
     title = "OPC UA PubSub"
-
-    def open(self, tree: Tree, record: Record) -> Tree:
-        outer = tree.value
-        if type(outer) is dict and "enqueuedTime" in outer:  # As Azure's tools show a message.
-            outer = outer.get("body", outer)
-        messages = outer if type(outer) is list else [outer]
-        if not messages or not all(map(_is_message, messages)):
-            return tree
-        readings = [
-            _reading(frame, message)
-            for message in messages
-            for frame in _frames(message)
-            if frame.get("MessageType") in _FRAMES and type(frame.get("Payload")) is dict
-        ]
-        if not readings:
-            raise DeadLetterError(NO_READING, "the OPC UA message holds no data")
-        return Tree(self.name, readings)
 
     @classmethod
     def roles(cls, paths: Paths) -> Roles | None:
@@ -52,6 +35,24 @@ class OpcUa(Format):
             for path, name in paths.under("Payload.", named, time).items()
         }
         return Roles(cls.name, values, tuple(filter(None, (named, *usual))), time)
+
+
+def open_opcua(tree: Tree) -> Tree:
+    outer = tree.value
+    if type(outer) is dict and "enqueuedTime" in outer:  # As Azure's tools show a message.
+        outer = outer.get("body", outer)
+    messages = outer if type(outer) is list else [outer]
+    if not messages or not all(map(_is_message, messages)):
+        return tree
+    readings = [
+        _reading(frame, message)
+        for message in messages
+        for frame in _frames(message)
+        if frame.get("MessageType") in _FRAMES and type(frame.get("Payload")) is dict
+    ]
+    if not readings:
+        raise DeadLetterError(NO_READING, "the OPC UA message holds no data")
+    return Tree(OpcUa.name, readings)
 
 
 def _is_message(node: Any) -> bool:

@@ -1,242 +1,214 @@
 """OpenTelemetry's metrics (OTLP), as the Collector's Kafka and file exporters write them."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
-from datetime import timedelta
+from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any, NamedTuple
 
 from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import NO_TIME, Block
+from swcpd_stream.readings.batch import DELTA, NO_TIME, Records
 from swcpd_stream.readings.cache import Cache
-from swcpd_stream.readings.columns import rows_by_key
-from swcpd_stream.readings.documents import MAX_FIELDS, MAX_READINGS, check_name
-from swcpd_stream.readings.fields import find_device, find_named
-from swcpd_stream.readings.formats import otlp_points
-from swcpd_stream.readings.formats.base import Finished, Format, SchemaLookup, Unread
-from swcpd_stream.readings.formats.otlp_points import Attributes, Export, Points
-from swcpd_stream.readings.formats.wire import Ints
+from swcpd_stream.readings.documents import MAX_READINGS, check_name
+from swcpd_stream.readings.fields import DESCRIPTIVE_TAGS, OF_COMPUTERS, find_device, find_named
+from swcpd_stream.readings.formats import otlp_messages
+from swcpd_stream.readings.formats.base import Format, Reading, SchemaLookup, Unread
+from swcpd_stream.readings.formats.otlp_messages import Attributes, attributes_of
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
-# A resource's metrics, starting with the resource or a scope. No text holds a scope's tag, 0x12.
-_PROTOBUF = re.compile(rb"\x0a[\x80-\xff]{0,4}[\x00-\x7f](?:\x12|\x0a[^\x12]*+\x12)")
+# A resource's metrics, with its fields in any order. No text holds a scope's tag, 0x12.
+_PROTOBUF = re.compile(rb"\x0a[\x80-\xff]{0,4}[\x00-\x7f](?:\x12|[\x0a\x1a][^\x12]*+\x12)")
+_DELTAS = (1, "AGGREGATION_TEMPORALITY_DELTA")
+_NO_RECORDED_VALUE = 1
+_TOO_MANY = f"the record holds over {MAX_READINGS} data points"
 _UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
-_MACHINES = ("k8s.pod.name", "container.name", "host.name", "host.id")
-# In these metrics, the attribute `device` is one of a computer's disks or network cards.
-_OF_COMPUTERS = ("system.", "node_", "container.", "container_", "k8s.")
+_POD = "k8s.pod.name"
+_MACHINES = (_POD, "container.name", "host.name", "host.id", "k8s.node.name")
+# The semantic conventions' attributes say what sends, and many are new after each restart.
+_OF_THE_SENDER = re.compile(
+    r"(?:service|telemetry|otel|host|os|process|container|k8s|cloud|aws|azure|gcp|faas|deployment"
+    r"|device|browser|webengine|server|net|url|http|oci|vcs)\."
+)
+# But these tell apart the resources on one machine, as do the last two where no service sends.
+_PARTS = ("k8s.container.name", "k8s.volume.name", "process.executable.name", "process.pid")
 _CACHE_BYTES = 32 * 2**20
-_BYTES_AN_ENTRY = 300
+_BYTES_AN_ENTRY = 600
 
 
-class _Resource(NamedTuple):
-    device: str
-    is_sure: bool  # An attribute says that it is a device, so the points' attributes do not.
+_Key = tuple[str, str, Attributes]  # Of a series: its resource's kind, its metric, its attributes.
 
 
 class _Series(NamedTuple):
-    device: str  # Empty: the resource's.
+    device: str  # Empty: the key's.
     feature: str
+    labels: dict[str, str]
+
+
+class _Resource:
+    """Names the series of one resource, each once."""
+
+    def __init__(self, attributes: Attributes, settings: PayloadSettings) -> None:
+        self._settings, self.attributes = settings, dict(attributes)
+        self.labels = _labels(self.attributes, settings)
+        named = _device_attribute(self.attributes, settings)
+        self.is_device = named is not None
+        self.device = self.attributes[named] if named else ""
+        self.own = tuple(_telling(self.attributes, named, settings, _OF_THE_SENDER))
+        self.parts = self.own
+        if not named and settings.device is None:
+            self.device = _sender(self.attributes)
+            parts: tuple[str, ...] = _PARTS[:2] if "service.name" in self.attributes else _PARTS
+            if not self.device:
+                parts = tuple(name for name in self.attributes if name.endswith(".name"))
+            found = {name: self.attributes.get(name, "") for name in parts}
+            self.parts = tuple(dict.fromkeys([*_telling(found, None, settings), *self.own]))
+        # All that a series' name takes from it.
+        self.kind = repr((self.is_device, self.own, self.parts))
 
 
 class Otlp(Format):
-    name, by_the_batch = "otlp", True
+    name = "otlp"
     title = "OpenTelemetry's metrics (OTLP)"
     device_source = "its attributes"
 
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None) -> None:
         super().__init__(settings, schemas)
-        self._resources: Cache[bytes, _Resource] = Cache(_CACHE_BYTES)
-        self._series: Cache[tuple[str, bytes, bool], _Series] = Cache(_CACHE_BYTES)
-        self._tolerance = settings.join_tolerance // timedelta(microseconds=1)
+        self._resources: Cache[Attributes, _Resource] = Cache(_CACHE_BYTES)
+        self._series: Cache[_Key, _Series] = Cache(_CACHE_BYTES)
 
-    def take(self, unread: Unread) -> None:
-        values = unread.values
+    def claims(self, unread: Unread) -> list[int]:
+        binary = unread.starting_with(b"\n").tolist()
+        binary = [row for row in binary if _PROTOBUF.match(unread.values[row])]
+        return sorted({*binary, *unread.holding(b'"resourceMetrics"')})
 
-        def read_protobuf(rows: list[int]) -> None:
-            self._finish(otlp_points.from_protobuf([values[row] for row in rows]), rows, unread)
+    def decode(self, value: bytes, records: Records, row: int) -> list[Reading] | None:
+        """A reading for each device and time. Those of nearly the same time are joined later."""
+        parse = otlp_messages.from_protobuf if _PROTOBUF.match(value) else otlp_messages.from_json
+        if (groups := parse(value)) is None:
+            return None
+        newest: dict[tuple[str, int], Reading] = {}
+        readings, count, known = [], 0, self._series.get
+        for group in groups[:]:
+            resource = self._resource(attributes_of(group.resource))
+            points, last_device, last_time = _points(group, resource.kind), "", -1
+            if (count := count + len(points)) > MAX_READINGS:
+                raise DeadLetterError("record_too_large", _TOO_MANY)
+            for key, time, number, seconds in points:
+                device, feature, labels = known(key) or self._new_series(resource, key)
+                if time != last_time or device != last_device:
+                    last_device, last_time = device, time
+                    reading = newest.get(place := (device or resource.device, time))
+                if reading is None or feature in reading.values:
+                    reading = Reading(place[0], self._time(time), {}, True, resource.labels)
+                    newest[place] = reading
+                    readings.append(reading)
+                reading.values[feature] = number
+                if seconds is not None:
+                    reading.values[DELTA + feature] = seconds
+                if labels:
+                    reading.labels = {**(reading.labels or {}), **labels}
+        if not readings:
+            raise DeadLetterError("no_features", "the record has no data point")
+        return readings
 
-        def read_json(rows: list[int]) -> None:
-            export, others = otlp_points.from_json([values[row] for row in rows])
-            self._finish(export, rows, unread, others)
+    def _time(self, nanoseconds: int) -> int:
+        if not 0 <= nanoseconds < 2**63:
+            raise DeadLetterError("bad_time", "a time is past the year 2262")
+        return nanoseconds // 1000 if nanoseconds and self.settings.takes_own_time else NO_TIME
 
-        binary = [row for row in unread.starting_with(b"\n") if _PROTOBUF.match(values[row])]
-        unread.in_chunks(binary, read_protobuf)
-        unread.in_chunks(unread.holding(b'"resourceMetrics"'), read_json)
+    def _resource(self, attributes: Attributes) -> _Resource:
+        return self._resources.get(attributes) or self._resources.keep(
+            attributes, _Resource(attributes, self.settings), _weight(attributes)
+        )
 
-    def _finish(
-        self, export: Export, rows: list[int], unread: Unread, others: Sequence[int] = ()
-    ) -> None:
-        points, faults = export.points, export.faults
-        counts = np.bincount(points.record, minlength=len(rows))
-        for record in np.flatnonzero(counts > MAX_READINGS).tolist():
-            message = f"the record holds over {MAX_READINGS} data points"
-            faults.setdefault(record, DeadLetterError("record_too_large", message))
-        for record in {*np.flatnonzero(counts == 0).tolist()} - {*others}:
-            faults.setdefault(
-                record, DeadLetterError("no_features", "the record has no data point")
-            )
-        for record in np.unique(points.record[points.time < 0]).tolist():
-            faults.setdefault(record, DeadLetterError("bad_time", "a time is past the year 2262"))
-        points = _without(points, faults)
-        devices, device_of, features, feature_of = self._names(export._replace(points=points))
-        for record, error in faults.items():
-            unread.refuse(rows[record], error)
-        sound = ~np.isin(points.record, list(faults))
-        if sound.any():
-            points = _without(points, faults)
-            times = np.where(points.time > 0, points.time // 1000, NO_TIME)
-            device_of, feature_of = device_of[sound], feature_of[sound]
-            firsts = _first_points(points.record, device_of, times, feature_of, self._tolerance)
-            finished = Finished(
-                np.array(rows)[points.record[firsts]],
-                [devices[number] for number in device_of[firsts].tolist()],
-                times[firsts] if self.takes_own_time else np.full(len(firsts), NO_TIME),
-                list(_blocks(firsts, features, feature_of, _values(points))),
-            )
-            unread.finish(self.name, finished)
-
-    def _names(self, export: Export) -> tuple[list[str], Ints, list[str], Ints]:
-        """The devices and the features, and which of them each point has. Adds to the faults."""
-        points = export.points
-        devices, features = {"": 0}, dict[str, int]()
-        errors: dict[int, DeadLetterError] = {}
-        owners, sure = np.zeros((2, len(export.resources)), np.int64)
-        for number in np.flatnonzero(np.bincount(points.resource_of)).tolist():
-            try:
-                device, sure[number] = self._resource(export, export.resources[number])
-                owners[number] = devices.setdefault(device, len(devices))
-            except DeadLetterError as error:
-                errors[number] = error
-        _blame(points.record, points.resource_of, errors, export.faults)
-        errors = {}
-        codes = points.name_of * len(export.attributes) + points.attributes_of
-        distinct, series_of = np.unique(2 * codes + sure[points.resource_of], return_inverse=True)
-        own, feature_of = np.zeros((2, len(distinct)), np.int64)
-        for number, code in enumerate(distinct.tolist()):
-            name, attributes = divmod(code // 2, len(export.attributes))
-            key = export.names[name], export.attributes[attributes], bool(code % 2)
-            try:
-                device, feature = self._series.get(key) or self._new_series(export, key)
-                own[number] = devices.setdefault(device, len(devices))
-                feature_of[number] = features.setdefault(feature, len(features))
-            except DeadLetterError as error:
-                errors[number] = error
-        _blame(points.record, series_of, errors, export.faults)
-        device_of = np.where(own[series_of] > 0, own[series_of], owners[points.resource_of])
-        return list(devices), device_of, list(features), feature_of[series_of]
-
-    def _resource(self, export: Export, sent: bytes) -> _Resource:
-        if known := self._resources.get(sent):
-            return known
-        attributes = _read(export, sent)
-        if named := self._device_attribute(attributes):
-            resource = _Resource(attributes[named], True)
-        else:
-            resource = _Resource("" if self.settings.device else _sender(attributes), False)
-        return self._resources.keep(sent, resource, len(sent) + _BYTES_AN_ENTRY)
-
-    def _new_series(self, export: Export, key: tuple[str, bytes, bool]) -> _Series:
-        name, sent, has_device = key
-        settings, attributes = self.settings, _read(export, sent)
-        check_name(name, settings.max_name_length)
+    def _new_series(self, resource: _Resource, key: _Key) -> _Series:
+        settings, name, attributes = self.settings, key[1], dict(key[2])
         if not name:
             raise DeadLetterError("unreadable", "a metric has no name")
-        is_part = settings.device is None and name.startswith(_OF_COMPUTERS)
-        named = None if has_device or is_part else self._device_attribute(attributes)
-        texts = [
-            text
-            for attribute, text in sorted(attributes.items())
-            if text
-            and attribute != named
-            and not any(fnmatchcase(attribute, pattern) for pattern in settings.ignore_tags)
-        ]
-        series = _Series(attributes[named] if named else "", ".".join([name, *texts]))
-        check_name(series.feature, settings.max_name_length)
-        return self._series.keep(key, series, 2 * (len(name) + len(sent)) + _BYTES_AN_ENTRY)
-
-    def _device_attribute(self, attributes: Attributes) -> str | None:
-        filled = [name for name, text in attributes.items() if text]
-        setting = self.settings.device
-        return find_device(filled) if setting is None else find_named(filled, setting)
+        is_part = settings.device is None and name.startswith(OF_COMPUTERS)
+        named = None if resource.is_device or is_part else _device_attribute(attributes, settings)
+        of_resource = resource.own if named else resource.parts
+        feature = ".".join([name, *of_resource, *_telling(attributes, named, settings)])
+        check_name(feature, settings.max_name_length)
+        series = _Series(attributes[named] if named else "", feature, _labels(attributes, settings))
+        return self._series.keep(key, series, _weight(key[2]) + 2 * len(feature))
 
 
-def _read(export: Export, sent: bytes) -> Attributes:
-    try:
-        return {name: text.strip() for name, text in export.read_attributes(sent).items()}
-    except ValueError:
-        raise DeadLetterError("unreadable", "the attributes of OTLP metrics are broken") from None
+def _points(group: Any, kind: str) -> list[tuple[_Key, int, float, float | None]]:
+    """Each value with its series and its time, and for a delta the seconds that it covers.
+
+    A delta becomes a rate a second, so that a late or an early export is no change.
+    """
+    found: list[tuple[_Key, int, float, float | None]] = []
+    # A slice of a repeated field is read twice as fast as the field.
+    for metric in [metric for scope in group.scope_metrics[:] for metric in scope.metrics[:]]:
+        if not (data := metric.WhichOneof("data")):
+            continue
+        name, body = metric.name, getattr(metric, data)
+        is_delta = data not in ("gauge", "summary") and body.aggregation_temporality in _DELTAS
+        if len(found) + len(points := body.data_points[:]) > MAX_READINGS:
+            raise DeadLetterError("record_too_large", _TOO_MANY)
+        for point in points:
+            time, own = point.time_unix_nano, attributes_of(point) if point.attributes else ()
+            scale, seconds = math.nan if point.flags & _NO_RECORDED_VALUE else 1.0, None
+            if is_delta:
+                start = point.start_time_unix_nano
+                seconds = (time - start) / 1e9 if 0 < start < time else 0.0
+                scale *= seconds or 1.0
+            if data in ("gauge", "sum"):
+                number = point.as_double or getattr(
+                    point, point.WhichOneof("value") or "", math.nan
+                )
+                found.append(((kind, name, own), time, number / scale, seconds))
+            else:
+                # A summary leaves out a sum of zero, and a histogram only one that it lacks.
+                total = point.sum or 0 if data == "summary" or point.HasField("sum") else math.nan
+                found.append(((kind, f"{name}.count", own), time, point.count / scale, seconds))
+                found.append(((kind, f"{name}.sum", own), time, total / scale, seconds))
+    return found
 
 
-def _sender(attributes: Attributes) -> str:
+def _device_attribute(attributes: Collection[str], settings: PayloadSettings) -> str | None:
+    named = settings.device
+    return find_device(attributes) if named is None else find_named(attributes, named)
+
+
+def _telling(
+    attributes: dict[str, str],
+    device: str | None,
+    settings: PayloadSettings,
+    descriptive: re.Pattern[str] | None = None,
+) -> Iterator[str]:
+    """The values that tell one series from another."""
+    for name, text in sorted(attributes.items()):
+        if descriptive and (descriptive.match(name) or name.casefold() in DESCRIPTIVE_TAGS):
+            continue
+        if text and name != device and not any(fnmatchcase(name, p) for p in settings.ignore_tags):
+            yield text
+
+
+def _labels(attributes: dict[str, str], settings: PayloadSettings) -> dict[str, str]:
+    names = {field: find_named(attributes, field) for field in settings.label_fields}
+    return {field: attributes[name] for field, name in names.items() if name}
+
+
+def _weight(attributes: Attributes) -> int:
+    return _BYTES_AN_ENTRY + sum(len(name) + len(text) + 200 for name, text in attributes)
+
+
+def _sender(attributes: dict[str, str]) -> str:
     """A service and where it runs. An instance id that is a UUID is new after each restart.
 
     >>> _sender({"service.name": "poller", "host.name": "gw1"}), _sender({"host.name": "gw1"})
     ('poller/gw1', 'gw1')
     """
     instance = attributes.get("service.instance.id", "")
-    machine = next(filter(None, map(attributes.get, _MACHINES)), "")
-    where = machine if machine and (not instance or _UUID.fullmatch(instance)) else instance
+    where = next(filter(None, map(attributes.get, _MACHINES)), "")
+    if instance and not (where and _UUID.fullmatch(instance)):
+        where = instance
+    elif _POD in attributes and "k8s.namespace.name" in attributes:
+        where = f"{attributes['k8s.namespace.name']}/{where}"
     service = attributes.get("service.name", "")
     if where and service.startswith("unknown_service"):
         service = ""
     return "/".join(filter(None, (attributes.get("service.namespace"), service, where)))
-
-
-def _blame(
-    records: Ints,
-    numbers: Ints,
-    errors: dict[int, DeadLetterError],
-    faults: dict[int, DeadLetterError],
-) -> None:
-    """Give each record the error of its first point whose number has one."""
-    for point in np.flatnonzero(np.isin(numbers, list(errors))).tolist():
-        faults.setdefault(int(records[point]), errors[numbers[point]])
-
-
-def _without(points: Points, faults: dict[int, DeadLetterError]) -> Points:
-    if not faults:
-        return points
-    sound = ~np.isin(points.record, list(faults))
-    return Points._make(column[sound] for column in points)
-
-
-def _values(points: Points) -> NDArray[np.float64]:
-    """A delta becomes a rate a second, so that a late or an early export is no change."""
-    timed = points.is_delta & (points.start > 0) & (points.time > points.start)
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = points.value / np.where(timed, (points.time - points.start) / 1e9, 1.0)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _first_points(
-    records: Ints, devices: Ints, times: Ints, features: Ints, tolerance: int
-) -> Ints:
-    """Where each reading starts. Neighbours of one device and time share one, to spare joining."""
-    starts = np.ones(len(records), bool)
-    close = np.abs(np.diff(times.astype(float))) <= tolerance
-    starts[1:] = (np.diff(records) != 0) | (np.diff(devices) != 0) | ~close
-    firsts, reading = np.flatnonzero(starts), np.cumsum(starts) - 1
-    # Those that repeat a feature or creep past the tolerance are left to be joined as tags.
-    apart = np.diff(firsts, append=len(records)) > MAX_FIELDS
-    apart |= np.maximum.reduceat(times, firsts) - np.minimum.reduceat(times, firsts) > tolerance
-    kinds = features.max() + 1
-    cells = np.sort(reading * kinds + features)
-    apart[cells[1:][cells[1:] == cells[:-1]] // kinds] = True
-    return np.flatnonzero(starts | apart[reading])
-
-
-def _blocks(
-    firsts: Ints, features: list[str], feature_of: Ints, values: NDArray[np.float64]
-) -> Iterator[Block]:
-    widths = np.diff(firsts, append=len(values))
-    for width in np.unique(widths).tolist():
-        rows = np.flatnonzero(widths == width)
-        cells = firsts[rows, None] + np.arange(width)
-        named = feature_of[cells]
-        alike = (named == named[0]).all()
-        for these in [np.arange(len(rows))] if alike else rows_by_key(map(bytes, named)).values():
-            names = tuple(features[number] for number in named[these[0]].tolist())
-            yield Block(names, rows[these], values[cells[these]], partial=True)

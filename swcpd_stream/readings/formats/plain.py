@@ -6,56 +6,66 @@ That of a few products is first rearranged, so that the usual rules can read it.
 from typing import Any
 
 from swcpd_stream.errors import DeadLetterError
-from swcpd_stream.readings.batch import Record
+from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.documents import Slot, Tree, ValuesNeededError, derived
-from swcpd_stream.readings.formats.base import Format
+from swcpd_stream.readings.formats.base import Format, Unread
+from swcpd_stream.readings.formats.connect import Connect, open_connect
 from swcpd_stream.readings.formats.influx import flux_roles
+from swcpd_stream.readings.formats.opcua import OpcUa, open_opcua
 from swcpd_stream.readings.jsontext import parse_embedded, parse_json
+from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.roles import Paths, Roles
 
 Object = dict[str, Any]
 
 
 class Json(Format):
-    name, in_json = "json", True
+    name = "json"
     title = "JSON"
 
-    def recognise(self, record: Record) -> bool:
-        return True
+    def claims(self, unread: Unread) -> list[int]:
+        return unread.rows()
 
-    def decode(self, record: Record) -> Tree:
-        return Tree(self.name, parse_json(record.value))
-
-    def open(self, tree: Tree, record: Record) -> Tree:
-        tree = self._as_objects(tree)
-        if not self.settings.allows(self.name):
-            return tree
-        readings = _home_assistant(tree.value) or _sitewise(tree.value)
-        return tree._replace(value=readings) if readings else tree
+    def decode(self, value: bytes, records: Records, row: int) -> Tree:
+        if not value:
+            raise DeadLetterError("unreadable", "the record is empty")
+        return Tree(self.name, parse_json(value))
 
     @classmethod
     def roles(cls, paths: Paths) -> Roles | None:
         return flux_roles(paths)
 
-    def _as_objects(self, tree: Tree) -> Tree:
-        """The record as an object, or as an array of them."""
-        value = tree.value
-        if type(value) is dict or tree.syntax not in ("json", "connect"):
-            return tree
-        if type(value) is Slot:
-            raise ValuesNeededError
-        if type(value) is str:
-            value = parse_embedded(value)
-        if type(value) is list and value and all(type(item) is list for item in value):
-            value = _run_together(value)
-        if type(value) is dict or (type(value) is list and value and type(value[0]) is dict):
-            return tree._replace(value=value)
-        # A stray number is more often damage than a reading, so it counts only when asked for.
-        if self.settings.format == "auto" or value is None:
-            raise DeadLetterError(
-                "unreadable", 'the record is no JSON object; format = "json" reads bare numbers'
-            )
-        return tree._replace(value={"value": value})
+
+def open_envelopes(value: Any, settings: PayloadSettings) -> Tree:
+    """A record's JSON as an object, or an array of them, in which its readings are to be found."""
+    tree = Tree(Json.name, value)
+    if settings.allows(Connect.name):
+        tree = open_connect(tree, settings.max_depth)
+    if type(tree.value) is not dict:
+        tree = tree._replace(value=_as_objects(tree.value, settings))
+    rearranged = settings.allows(Json.name) and (
+        _home_assistant(tree.value) or _sitewise(tree.value)
+    )
+    if rearranged:
+        return tree._replace(value=rearranged)
+    return open_opcua(tree) if settings.allows(OpcUa.name) else tree
+
+
+def _as_objects(value: Any, settings: PayloadSettings) -> Any:
+    if type(value) is Slot:
+        raise ValuesNeededError
+    if type(value) is str:
+        value = parse_embedded(value)
+    if type(value) is list and value and all(type(item) is list for item in value):
+        value = _run_together(value)
+    if type(value) is dict or (type(value) is list and value and type(value[0]) is dict):
+        return value
+    # A stray number is more often damage than a reading, so it counts only when asked for.
+    if settings.format == "auto" or value is None:
+        raise DeadLetterError(
+            "unreadable", 'the record is no JSON object; format = "json" reads bare numbers'
+        )
+    return {"value": value}
 
 
 def _run_together(arrays: list[list[Any]]) -> list[Any]:
@@ -66,7 +76,7 @@ def _run_together(arrays: list[list[Any]]) -> list[Any]:
 
 def _objects(node: Any) -> list[Object]:
     """The items, if it is an array of nothing but objects."""
-    return node if type(node) is list and all(type(item) is dict for item in node) else []
+    return node if type(node) is list and set(map(type, node)) <= {dict} else []
 
 
 def _home_assistant(node: Any) -> list[Object]:

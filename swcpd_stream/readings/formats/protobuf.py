@@ -1,39 +1,35 @@
 """Protobuf messages, described by a registry or by a descriptor set."""
 
 import base64
-from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
 from swcpd_stream.errors import DeadLetterError, FixSettingsError
-from swcpd_stream.readings.formats.base import Schema, SchemaLookup, Unread
+from swcpd_stream.readings.batch import Records
+from swcpd_stream.readings.formats.base import Inner, Schema, SchemaLookup, Unread
 from swcpd_stream.readings.formats.framing import (
+    FRAME_BYTES,
     Framed,
-    Group,
     Transcoder,
-    require_extra,
-    untouched,
+    as_inner,
+    read_varint,
 )
-from swcpd_stream.readings.formats.wire import read_varint
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
 _MOST_INDEXES = 100
 
 
 class Protobuf(Framed):
-    name, kind = "protobuf", "PROTOBUF"
+    name, kinds = "protobuf", ("PROTOBUF",)
     title = "Protobuf"
 
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None) -> None:
         super().__init__(settings, schemas)
         self._given: Transcoder | None = None
-        if settings.format == self.name or settings.descriptor_set:
-            require_extra("google.protobuf", "protobuf", "reading Protobuf")
         if settings.descriptor_set:
-            from swcpd_stream.readings.formats.descriptors import MessageReader, find_in_set
+            from swcpd_stream.readings.formats.descriptors import find_in_set, transcoder
 
-            found = find_in_set(Path(settings.descriptor_set), settings.message)
-            self._given = MessageReader(found, settings.max_depth).transcode
+            self._given = transcoder(find_in_set(Path(settings.descriptor_set), settings.message))
         elif settings.message:
             raise FixSettingsError("message names a message of descriptor_set, which is not set")
         elif settings.format == self.name and schemas is None:
@@ -41,63 +37,42 @@ class Protobuf(Framed):
                 'format is "protobuf", which needs schema_registry or descriptor_set'
             )
 
-    def take(self, unread: Unread) -> None:
-        if self.schemas:
-            super().take(unread)
-        elif self._given:
-            for group in self.framed(unread):
-                self.transcode(self._as_given, group, unread)
-        if self._given:
-            # No message starts as JSON does, so the two can share a topic.
-            rows = [row for row in untouched(unread) if unread.values[row][:1] not in (b"{", b"[")]
-            self.transcode(self._given, Group(b"", rows, 0), unread)
+    def claims(self, unread: Unread) -> list[int]:
+        if not self._given:
+            return super().claims(unread)
+        # No message starts as JSON does, so the two can share a topic.
+        others = {*unread.starting_with(b"{[").tolist(), *unread.opened_by}
+        return [row for row in unread.rows() if row not in others]
+
+    def decode(self, value: bytes, records: Records, row: int) -> Inner | None:
+        inner = super().decode(value, records, row)
+        if inner or not self._given:
+            return inner
+        if value.startswith(b"\0"):  # A frame, and no registry to ask.
+            value = _split_indexes(value[FRAME_BYTES[b"\0"] :])[1]
+        return as_inner(self._given(value))
 
     def compile(self, schema: Schema, label: str) -> Transcoder:
-        require_extra("google.protobuf", "protobuf", "reading Protobuf")
-        from swcpd_stream.readings.formats.descriptors import MessageReader, build_file, message_at
+        from swcpd_stream.readings.formats.descriptors import build_file, message_at, transcoder
 
         try:
             files = {n: base64.b64decode(t, validate=True) for n, t in schema.references.items()}
             own = base64.b64decode(schema.text, validate=True)
         except ValueError:
-            if self._given:
-                return self._as_given
+            if given := self._given:
+                return lambda datum: given(_split_indexes(datum)[1])
             raise FixSettingsError(
                 f"the registry gives {label} only as .proto text; compile it with "
                 "protoc --include_imports -o FILE, and set descriptor_set and message"
             ) from None
         file = build_file(own, files, label)
+        of_message = cache(lambda indexes: transcoder(message_at(file, indexes, label)))
 
-        @cache
-        def reader(indexes: tuple[int, ...]) -> Transcoder:
-            return MessageReader(
-                message_at(file, indexes, label), self.settings.max_depth
-            ).transcode
-
-        def transcode(data: Sequence[bytes]) -> list[bytes]:
-            texts = []
-            for indexes, messages in _runs(data):
-                texts += reader(indexes)(messages)
-            return texts
+        def transcode(datum: bytes) -> bytes:
+            indexes, message = _split_indexes(datum)
+            return of_message(indexes)(message)
 
         return transcode
-
-    def _as_given(self, data: Sequence[bytes]) -> list[bytes]:
-        assert self._given
-        return self._given([_split_indexes(datum)[1] for datum in data])
-
-
-def _runs(data: Sequence[bytes]) -> Iterator[tuple[tuple[int, ...], list[bytes]]]:
-    """Each run of data that are the same message, as its indexes and the messages."""
-    at = 0
-    while at < len(data):
-        indexes, message = _split_indexes(data[at])
-        start = data[at][: len(data[at]) - len(message)]
-        end = at + 1
-        while end < len(data) and data[end].startswith(start):
-            end += 1
-        yield indexes, [datum[len(start) :] for datum in data[at:end]]
-        at = end
 
 
 def _split_indexes(datum: bytes) -> tuple[tuple[int, ...], bytes]:
@@ -106,6 +81,8 @@ def _split_indexes(datum: bytes) -> tuple[tuple[int, ...], bytes]:
     >>> _split_indexes(b"\0rest"), _split_indexes(b"\4\2\0rest")
     (((0,), b'rest'), ((1, 0), b'rest'))
     """
+    if datum.startswith(b"\0"):
+        return (0,), datum[1:]
     numbers: list[int] = []
     at = 0
     try:
@@ -114,6 +91,6 @@ def _split_indexes(datum: bytes) -> tuple[tuple[int, ...], bytes]:
             numbers.append(zigzag >> 1 ^ -(zigzag & 1))
     except ValueError:
         numbers = [-1]
-    if min(numbers) < 0 or numbers[0] > _MOST_INDEXES:
+    if min(numbers) < 0 or not 0 < numbers[0] <= _MOST_INDEXES:
         raise DeadLetterError("unreadable", "the record does not say which Protobuf message it is")
-    return tuple(numbers[1:]) or (0,), datum[at:]
+    return tuple(numbers[1:]), datum[at:]
