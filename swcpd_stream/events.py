@@ -231,6 +231,7 @@ class Heartbeat(Struct, frozen=True, kw_only=True):
     type: Literal["heartbeat"] = "heartbeat"
     schema_version: Literal[1] = 1
     worker: str
+    group: Annotated[str, Meta(description="Its consumer group.")] = ""
     time: Annotated[Time, Meta(description="By the worker's clock.")]
     inputs: list[InputTopic]
 

@@ -75,7 +75,7 @@ def fill(path: Path) -> None:
     with closing(Store(path, "changes")) as store:
         while batch := [(message, None) for message in islice(stored, BATCH)]:
             assert {"foreign", "repeated"}.isdisjoint(store.add(batch))
-        store.form_groups()
+        store.settle()
 
 
 def paths(site: Site) -> dict[str, list[str]]:

@@ -12,12 +12,14 @@ from swcpd_stream.cli.process import stop_requests
 from swcpd_stream.events import DeadLetter, make_dead_letter
 from swcpd_stream.monitor.interface import Output
 from swcpd_stream.observe.logs import configure_logs
-from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.settings.model import ConsoleSettings, Settings
 from swcpd_stream.text import listed
 
-TOPICS = ("output_topic", "incidents_topic", "notices_topic", "dead_letters_topic")
+TOPICS = [
+    f"{name}_topic"
+    for name in ("output", "incidents", "notices", "dead_letters", "status", "marks")
+]
 NAMED_FILES = 3
 
 
@@ -45,6 +47,7 @@ def command(files: tuple[str, ...], sort: bool | None, settings: Settings) -> No
 
 
 def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings) -> None:
+    from swcpd_stream.readings.files.sorting import read_files  # Arrow takes 40 MB.
     from swcpd_stream.web.console.service import backtest_console
 
     if settings.console.alertmanager or settings.console.database != ConsoleSettings.database:
@@ -58,6 +61,7 @@ def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings
                 narrator.tell(chunk, output.refusals)
                 letters = _dead_letters(chunk, output)
                 console.add([*output.incidents, *output.events, *output.notices, *letters])
+                console.add(output.statuses)
         narrator.sum_up(backtest, backtest.census())
         with stop_requests() as stop, console.serve(narrator.said) as url:
             say(f"the console is at {url}; Ctrl-C stops it")

@@ -2,21 +2,27 @@
 
 import errno
 import logging
+import re
 import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from typing import Any
+from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from waitress import wasyncore
 from waitress.server import create_server
 
 from swcpd_stream.errors import StopError
+from swcpd_stream.settings.model import ObserveSettings
 
 MOST_IDLE = 64  # Connections that have yet to send their request, or to read its answer.
 IDLE_SECONDS = 30
 STOP_SECONDS = 1  # For answers that are under way.
+NO_DOMAIN = re.compile(r"[^.]*|[\d.]+|\[[\da-f:.]+\]")  # An address, or a name as Compose gives.
+LOCAL_NAMES = ("*.localhost", "*.internal", "*.svc", "*.cluster.local")
 LIMITS: dict[str, Any] = {
     "backlog": 1024,
     "connection_limit": 512,  # Well below the usual limit of open files.
@@ -57,12 +63,18 @@ def address(listener: socket.socket) -> str:
 
 
 @contextmanager
-def serving(app: WSGIApplication, listener: socket.socket, threads: int = 8) -> Iterator[str]:
+def serving(
+    app: WSGIApplication,
+    listener: socket.socket,
+    threads: int = 8,
+    settings: ObserveSettings | None = None,
+) -> Iterator[str]:
     """Answer requests while the block runs, and give it the URL. The listener is then closed."""
+    app = _uncached(_for_own_hosts(app, settings or ObserveSettings()))
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # It warns of each that waits.
     channels: dict[int, Any] = {}
     server: Any = create_server(
-        _uncached(app), channels, sockets=[listener], threads=threads, ident="swcpd", **LIMITS
+        app, channels, sockets=[listener], threads=threads, ident="swcpd", **LIMITS
     )
     done = threading.Event()
 
@@ -84,6 +96,24 @@ def serving(app: WSGIApplication, listener: socket.socket, threads: int = 8) -> 
         thread.join()
         server.task_dispatcher.shutdown(timeout=STOP_SECONDS)
         wasyncore.close_all(channels)
+
+
+def _for_own_hosts(app: WSGIApplication, settings: ObserveSettings) -> WSGIApplication:
+    """A web page can point its own name at this address, and then read what it answers.
+
+    It takes a name in the public DNS to do so. So addresses and local names are safe.
+    """
+    own = (settings.http_host, socket.gethostname(), urlsplit(settings.console_url or "").hostname)
+    patterns = [name.lower() for name in (*own, *LOCAL_NAMES, *settings.allowed_host) if name]
+
+    def answer(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        host = re.sub(r"\.?(:\d*)?$", "", environ.get("HTTP_HOST", "").lower(), count=1)
+        if NO_DOMAIN.fullmatch(host) or any(fnmatchcase(host, one) for one in patterns):
+            return app(environ, start)
+        start("421 Misdirected Request", [("Content-Type", "text/plain")])
+        return [f"To answer under the name {host!a}, it needs --allowed-host.\n".encode()]
+
+    return answer
 
 
 def _uncached(app: WSGIApplication) -> WSGIApplication:

@@ -225,6 +225,11 @@ class ObserveSettings(Group, frozen=True, kw_only=True):
     console_url: Annotated[
         str | None, "The console's address as its readers reach it, for links to it.", p.URL
     ] = None
+    allowed_host: Annotated[
+        tuple[str, ...],
+        "A name under which the port may be asked, as in *.example.com. Addresses, local names "
+        "and that of `console_url` always may.",
+    ] = ()
     log_level: Annotated[LogLevel, "The least that is logged."] = "info"
 
 
@@ -235,7 +240,7 @@ class ConsoleSettings(Group, frozen=True, kw_only=True):
         "swcpd-console.db"
     )
     keep: Annotated[
-        timedelta, "Forget a message this long after storing it, unless its incident is open."
+        timedelta, "Forget a message this long after storing it, unless it is of something open."
     ] = timedelta(days=90)
     alertmanager: Annotated[
         tuple[str, ...],
@@ -246,6 +251,9 @@ class ConsoleSettings(Group, frozen=True, kw_only=True):
     alert_label: Annotated[
         Mapping[str, str], "A label for every alert, as in site=berlin.", p.LABELS
     ] = {}
+    warning_severity: Annotated[
+        str, "The `severity` label of the alerts that are not critical."
+    ] = "warning"
     page_after: Annotated[
         timedelta,
         "How long a new incident waits for others with the same cause before it pages.",

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from benchmarks.accuracy.common_causes import Fleet, chance_groups, crowds_found
-from tests.support.findings import DAY, HOUR, MINUTE, START, crowd, incident
+from tests.support.findings import DAY, HOUR, MINUTE, START, crowd, incident, reading
 
 
 @pytest.fixture
@@ -65,10 +66,52 @@ def test_slow_devices_may_begin_further_apart(quiet):
 
 
 def test_one_cause_that_moves_two_features_is_one_group(quiet):
-    leads = [("voltage", "current")] * 20 + [("current", "voltage")] * 10 + [("current",)] * 6
+    leads = [("voltage", "current")] * 20 + [("current", "voltage")] * 10
     quiet.add(*(incident(f"d{n}", features=features) for n, features in enumerate(leads)))
 
-    assert [(one["feature"], one["devices"]) for one in quiet.list("groups")] == [("voltage", 36)]
+    assert [(one["feature"], one["devices"]) for one in quiet.list("groups")] == [("voltage", 30)]
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_group_holds_one_feature_in_one_direction_of_like_size(quiet, is_late):
+    volt = {"features": ("voltage",)}
+    others = [
+        reading(incident("other way", **volt), 44),
+        reading(incident("far more", **volt), 150),
+        reading(incident("far less", **volt), 57.1),
+        incident("also hot", features=("voltage", "temp")),
+    ]
+    noisy = reading(incident("noisy", **volt), 68.2, 46, 66)
+    large = reading(incident("large", **volt), 682, 551, 570)
+
+    quiet.add(*crowd(20), *others * (not is_late), noisy, large)
+    quiet.add(*others)
+
+    assert sizes(quiet) == [22]
+
+
+def test_those_that_went_the_other_way_are_a_group_of_their_own(quiet):
+    quiet.add(*crowd(20), *(reading(one, 44) for one in crowd(6, name="fan")))
+
+    assert sorted(sizes(quiet)) == [6, 20]
+
+
+@pytest.mark.parametrize(
+    ("sites", "groups"),
+    [
+        (["berlin"] * 12 + ["lyon"], {"berlin": 12}),
+        (["berlin"] * 12 + ["lyon"] * 6, {"berlin": 12, "lyon": 6}),
+        (["berlin"] * 3 + ["lyon"] * 3, {}),
+    ],
+)
+def test_a_group_forms_within_what_its_members_share(quiet, sites, groups):
+    members = enumerate(zip(crowd(len(sites)), sites, strict=True))
+    quiet.add(*(replace(one, labels={"site": s, "serial": str(n)}) for n, (one, s) in members))
+    quiet.add(replace(incident("late", features=("voltage",)), labels={"site": "ulm"}))
+
+    with quiet.reading() as db:
+        found = dict(db.execute("SELECT labels, devices FROM groups"))
+    assert found == {f'{{"site":"{site}"}}': size for site, size in groups.items()}
 
 
 def test_a_late_member_joins_and_the_group_ends_with_its_last(quiet):

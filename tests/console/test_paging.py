@@ -4,13 +4,25 @@ import re
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 
 from swcpd_stream.events import encode
-from swcpd_stream.web.console.alertmanager import Pager
 from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.paging import Policy
+from swcpd_stream.web.console.pipeline import Gap
 from tests.support.console import Console, receiver
-from tests.support.findings import DAY, HOUR, MINUTE, SECOND, START, change, crowd, incident
+from tests.support.findings import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    START,
+    change,
+    crowd,
+    incident,
+    reading,
+    status,
+)
 from tests.support.kafka import wait_for
 
 URL = "https://ops.example.com/swcpd"
@@ -21,17 +33,21 @@ class OnCall:
     """Follows the plan second by second, and notes each alert that is raised."""
 
     def __init__(self, console):
-        self.console, self.firing, self.pages = console, [], []
+        self.console, self.firing, self.pages, self.endings = console, [], [], []
 
     def wait(self, seconds):
         for _ in range(seconds):
             self.console.now += SECOND
             with self.console.reading() as db:
-                firing, _ = Policy(URL, 15 * SECOND, {}).plan(db, self.firing, self.console.now)
+                firing, gone = Policy(URL, 15 * SECOND, {}).plan(db, self.firing, self.console.now)
+            self.endings += [one.annotations["summary"] for one in gone]
             new = [one for one in firing if one.key not in {old.key for old in self.firing}]
             self.pages += [one.labels.get("device", "fleet") for one in new]
             self.firing = firing
         return self.pages
+
+    def severities(self):
+        return [one.labels["severity"] for one in self.firing]
 
 
 @pytest.fixture
@@ -80,13 +96,131 @@ def test_a_member_that_has_paged_is_resolved_only_when_its_group_fires(console, 
     assert on_call.pages == ["pump-0", "fleet"]
 
 
-def test_a_group_stays_critical_when_its_critical_member_ends(console, on_call):
+def test_a_group_is_as_severe_as_its_open_members(console, on_call):
     fields = {"features": ("voltage",), "severity": "critical"}
     console.add(*crowd(), incident("worst", **fields))
     on_call.wait(20)
-    console.add(incident("worst", lasted=9, **fields))
+    assert on_call.severities() == ["critical"]
 
-    assert on_call.wait(20) == ["fleet"]
+    console.add(incident("worst", lasted=9, **fields))
+    on_call.wait(1)
+
+    assert on_call.severities() == ["warning"]
+
+
+def test_a_member_that_turns_into_something_else_pages_on_its_own(console, on_call):
+    console.add(*crowd())
+    on_call.wait(20)
+
+    console.add(incident("pump-0", update=1, features=("temp", "voltage")))
+    console.add(reading(incident("pump-3", update=1, features=("voltage",)), 200))
+
+    assert sorted(on_call.wait(130)) == ["fleet", "pump-0", "pump-3"]
+    assert len(on_call.firing) == 3
+
+
+def test_a_cause_that_gets_worse_for_all_pages_once_more_and_not_for_each(console, on_call):
+    console.add(*crowd())
+    on_call.wait(20)
+
+    for message in crowd(update=1):
+        console.add(reading(message, 200))
+        on_call.wait(1)
+
+    assert on_call.wait(130) == ["fleet", "fleet"]
+
+
+def test_a_devices_labels_go_into_its_alert_and_override_none_of_ours(console):
+    labels = {"site": "lyon", "severity": "low", "team": "b", "__name__": "x", "2 é": "y", "no": ""}
+    console.add(replace(incident("a"), labels=labels))
+
+    with console.reading() as db:
+        [alert], _ = Policy(URL, 0, {"team": "a"}).plan(db, [], console.now)
+
+    assert alert.labels == {
+        **{"alertname": "SwcpdIncident", "device": "a", "feature": "temp", "severity": "warning"},
+        **{"site": "lyon", "team": "a", "device_severity": "low", "device_team": "b"},
+        **{"_name__": "x", "_2__": "y"},
+    }
+
+
+@pytest.mark.parametrize("first_to_end", [0, 1])
+def test_a_fault_that_the_device_and_its_peers_both_find_is_one_page(
+    console, on_call, first_to_end
+):
+    def both(**fields):
+        by_peers = replace(incident("a", START + MINUTE, **fields), cohort="@all")
+        return [incident("a", severity="critical", **fields), by_peers]
+
+    for message in both():
+        console.add(message)
+        on_call.wait(20)
+    ends = both(lasted=9)
+    console.add(ends.pop(first_to_end))
+    assert (on_call.wait(20), on_call.severities()) == (["a"], ["critical"])
+
+    console.add(*ends)
+
+    assert (on_call.wait(1), on_call.firing) == (["a"], [])
+
+
+def test_what_its_peers_find_of_a_groups_member_is_no_further_page(console, on_call):
+    console.add(*crowd())
+    on_call.wait(20)
+    console.add(replace(incident("pump-1", START + HOUR, features=("voltage",)), cohort="@all"))
+    on_call.wait(20)
+    console.add(*crowd(lasted=9))
+
+    assert (on_call.wait(20), len(on_call.firing)) == (["fleet"], 1)
+
+
+def test_an_offset_reset_neither_resolves_a_fault_that_goes_on_nor_pages_again(console, on_call):
+    console.add(incident("a"))
+    on_call.wait(20)
+
+    console.add(incident("a", lasted=9, outcome="lost"), status("a", START - DAY))
+    on_call.wait(60)
+    assert len(on_call.firing) == 1
+    console.add(incident("a"))
+
+    assert (on_call.wait(20), console.devices("state=open")) == (["a"], ["a"])
+
+
+def test_a_silent_device_pages_unless_it_usually_is(console, on_call):
+    console.add(
+        status("dead", state="silent"), status("sleeps", state="silent", usually_silent=True)
+    )
+    assert on_call.wait(50) == ["dead"]
+
+    console.add(status("dead", START + HOUR))
+    on_call.wait(1)
+
+    assert (on_call.firing, on_call.endings) == ([], ["readings are back"])
+
+
+def test_many_that_fall_silent_are_one_page_which_hides_no_later_death(console, on_call):
+    for n in range(20):
+        console.add(status(f"d{n}", state="silent", labels={"site": "ulm", "serial": str(n)}))
+        on_call.wait(3)
+    [alert] = on_call.firing
+    assert alert.labels.keys() == {"alertname", "severity", "group", "site"}
+
+    console.add(*(status(f"d{n}", START + HOUR) for n in range(19)))
+    console.now += HOUR
+    console.add(status("later", state="silent", labels={"site": "ulm"}))
+
+    assert on_call.wait(50) == ["fleet", "later"]
+
+
+def test_a_partition_without_a_worker_pages_at_once_and_outlasts_a_restart(console):
+    gaps = [Gap("sensors", 2, START, None, 0), Gap("sensors", 3, START, "slow", 10**6)]
+    with console.reading() as db:
+        [alert], _ = AT_ONCE.plan(db, [], START, gaps)
+        assert AT_ONCE.plan(db, [alert], START, None) == ([alert], [])
+        assert AT_ONCE.plan(db, [alert], START, gaps[1:])[0] == []
+
+    assert (alert.labels["alertname"], alert.labels["severity"]) == ("SwcpdNoWorker", "critical")
+    assert alert.annotations["summary"] == "no worker watches partition 2 of sensors"
 
 
 def test_only_a_rise_in_severity_pages_again(console, on_call):
@@ -121,7 +255,7 @@ def test_an_incident_pages_only_once_it_is_known_to_be_in_no_group(console):
 
 
 def test_a_page_reaches_the_receiver_and_is_resolved_at_the_end(console, alertmanager):
-    name, pager = '<b>Öfen</b> "7"/a', Pager(alertmanager.url, console.path, AT_ONCE)
+    name, pager = '<b>Öfen</b> "7"/a', console.pager(alertmanager.url, AT_ONCE)
     message = incident(name)
     console.add(message)
     pager.turn()
@@ -141,23 +275,28 @@ def test_a_page_reaches_the_receiver_and_is_resolved_at_the_end(console, alertma
     console.add(incident(name, update=1, severity="critical", lasted=9))
     pager.turn()
     wait_for(lambda: len(alertmanager.pages("resolved")) == 2, "the ends")
-    endings = {one["annotations"]["ending"] for one in alertmanager.pages("resolved")}
-    assert endings == {"still open, under another alert", "recovered"}
+    notes = [one["annotations"] for one in alertmanager.pages("resolved")]
+    assert {one["ending"]: one["summary"] for one in notes} == {
+        "still open, under another alert": "temp is still out; its severity changed",
+        "recovered": "temp is back to normal",
+    }
     assert alertmanager.firing() == []
 
 
 def test_a_rebuilt_console_resolves_what_ended_and_pages_nobody_again(console, alertmanager):
     pumps = crowd()
     console.add(incident("ends"), incident("stays", START - DAY), *pumps[1::3])
-    Pager(alertmanager.url, console.path, AT_ONCE).turn()
+    console.pager(alertmanager.url, AT_ONCE).turn()
     before = {one["fingerprint"] for one in alertmanager.firing()}
     assert len(before) == 3
 
     rebuilt = Console(console.path.with_name("rebuilt.db"))
-    pager = Pager(alertmanager.url, rebuilt.path, Policy(URL, DAY, {}))
+    pager = rebuilt.pager(alertmanager.url, Policy(URL, DAY, {}))
     with closing(rebuilt.store):
         rebuilt.add(incident("history", START - 2 * DAY), incident("ends"))
-        pager.turn(is_informed=lambda: False)
+        rebuilt.progress.is_informed = False
+        pager.turn()
+        rebuilt.progress.is_informed = True
         assert {one["fingerprint"] for one in alertmanager.firing()} == before
 
         rebuilt.add(incident("history", START - 2 * DAY, lasted=9), incident("ends", lasted=9))
@@ -177,17 +316,17 @@ def test_the_alerts_of_another_console_are_left_alone(console, alertmanager):
     other = Console(console.path.with_name("other.db"))
     with closing(other.store):
         other.add(incident("a", START - DAY), incident("b"))
-        Pager(alertmanager.url, other.path, Policy(URL, 0, {"site": "ulm"})).turn()
+        other.pager(alertmanager.url, Policy(URL, 0, {"site": "ulm"})).turn()
     console.add(incident("b", lasted=9))
 
-    Pager(alertmanager.url, console.path, Policy(URL, 0, {"site": "kiel"})).turn()
+    console.pager(alertmanager.url, Policy(URL, 0, {"site": "kiel"})).turn()
 
     assert alertmanager.names() == ["a", "b"]
 
 
 @pytest.mark.parametrize("ahead", [-2 * HOUR, 10 * MINUTE])
 def test_clocks_that_disagree_neither_lose_a_page_nor_its_end(console, alertmanager, ahead):
-    pager = Pager(alertmanager.url, console.path, AT_ONCE, lambda: wall_time() + ahead)
+    pager = console.pager(alertmanager.url, AT_ONCE, lambda: wall_time() + ahead)
     starts = {"future": wall_time() + 400 * DAY, "unset": 0}
     console.add(*(incident(name, start) for name, start in starts.items()))
     pager.turn()
@@ -201,7 +340,7 @@ def test_clocks_that_disagree_neither_lose_a_page_nor_its_end(console, alertmana
 
 def test_an_alertmanager_that_is_down_is_shown_retried_and_refilled(console, stopped_alertmanager):
     url = stopped_alertmanager.url.replace("//", "//ops:hunter2@")
-    pager = Pager(url, console.path, AT_ONCE, lambda: console.now)
+    pager = console.pager(url, AT_ONCE, lambda: console.now)
     console.site.pagers.append(pager)
     console.add(incident("a"))
     pager.turn()
@@ -222,7 +361,7 @@ def test_a_login_is_sent_and_a_redirect_is_not_taken_for_delivery(console):
         return (200, {}) if request.command == "GET" else (302, {"Location": "/login"})
 
     with receiver(answer) as (url, requests):
-        pager = Pager(url.replace("//", "//ops:a%40b@"), console.path, AT_ONCE)
+        pager = console.pager(url.replace("//", "//ops:a%40b@"), AT_ONCE)
         pager.turn()
 
     assert requests[-1].headers["Authorization"] == "Basic b3BzOmFAYg=="

@@ -2,9 +2,11 @@
 
 import os
 import re
+import sqlite3
 import subprocess
 import sys
 import zipfile
+from contextlib import closing
 
 import pytest
 
@@ -59,11 +61,34 @@ def test_a_kill_and_a_lost_file_lose_nothing_and_repeat_nothing(broker, alertman
 
         broker.admin.delete_topics([incidents])[incidents].result(PATIENCE)
         wait_for(lambda: not broker.partitions(incidents), "the topic's deletion")
-        publish(broker, broker.create_topic(incidents), incident("press", lasted=9), *crowd(99))
+        anew = incident("press", lasted=9), *crowd(99, name="fan")
+        publish(broker, broker.create_topic(incidents), *anew)
         console.wait_for(lambda: totals(console, "incidents?state=ended") == [42], "the new topic")
         console.wait_for(lambda: "press" not in alertmanager.names(), "the last end")
         console.stop()
     assert "old" not in [page["labels"].get("device") for page in alertmanager.pages("firing")]
+
+
+def test_a_corrupt_database_is_set_aside_and_rebuilt(broker, tmp_path):
+    output, database = unique("changes"), tmp_path / "console.db"
+    publish(broker, broker.create_topic(f"{output}.incidents"), incident("press"))
+    database.write_bytes(bytes(4096))
+    flags = ["--bootstrap-servers", broker.address, "--output-topic", output]
+    flags = [tmp_path / "log", *flags, "--database", database]
+    with ConsoleProcess(*flags) as console:
+        console.wait_until_ready()
+        console.stop()
+    assert (tmp_path / "console.db.corrupt").read_bytes() == bytes(4096)
+    with closing(sqlite3.connect(database)) as db:
+        [(page,)] = db.execute("SELECT rootpage FROM sqlite_schema WHERE name = 'by_rank'")
+    with database.open("r+b") as file:  # Only a reader of that list will come upon it.
+        file.seek((page - 1) * 16384)
+        file.write(bytes(16384))
+
+    with ConsoleProcess(*flags) as console:
+        console.wait_for(lambda: console.json("/api/incidents").get("total") == 1, "the rebuild")
+
+    assert console.log().count("database_corrupt") == 2
 
 
 def test_without_kafka_it_shows_what_it_has_and_says_so(console, tmp_path):

@@ -1,8 +1,10 @@
 """What the console's database keeps, and what it forgets."""
 
+import gzip
 import sqlite3
 from contextlib import closing
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
@@ -11,8 +13,20 @@ from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.events import encode
 from swcpd_stream.kafka.reader import Position
 from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.web.console import entries
 from swcpd_stream.web.console.store import Store
-from tests.support.findings import DAY, HOUR, START, change, crowd, dead_letter, incident, notice
+from tests.support.console import Console
+from tests.support.findings import (
+    DAY,
+    HOUR,
+    START,
+    change,
+    crowd,
+    dead_letter,
+    incident,
+    notice,
+    status,
+)
 
 KEEP = timedelta(days=90)
 PLACE = {Partition("changes", 0): Position(7, "id")}
@@ -76,10 +90,10 @@ def test_an_episode_is_open_until_its_own_end_or_a_restart(console):
     assert "ended after 60 min" in console.get("/device?name=a").text
 
 
-def test_messages_are_forgotten_by_when_they_were_stored_but_open_incidents_never(console):
+def test_messages_are_forgotten_by_when_they_were_stored_but_nothing_open(console):
     old = START - 400 * DAY
     console.add(incident("open", old), incident("ended", old, lasted=9), change("ended", old))
-    console.add(notice("stuck"), dead_letter(), *crowd(lasted=9))
+    console.add(notice("stuck"), notice("new", "restarted"), dead_letter(), *crowd(lasted=9))
     console.now += 89 * DAY
     console.add(change("later"))
     console.store.forget(KEEP)
@@ -90,8 +104,9 @@ def test_messages_are_forgotten_by_when_they_were_stored_but_open_incidents_neve
 
     assert console.devices() == ["open"]
     assert [one["device"] for one in console.list("changes")] == ["later"]
-    assert [console.list(name) for name in ("notices", "refused", "groups")] == [[], [], []]
-    assert "2 devices" in console.get("/devices").text
+    assert [one["device"] for one in console.list("notices")] == ["stuck"]
+    assert [console.list(name) for name in ("refused", "groups")] == [[], []]
+    assert "3 devices" in console.get("/devices").text
 
 
 def test_an_incident_that_was_open_for_long_is_kept_from_its_end(console):
@@ -114,6 +129,44 @@ def test_only_the_start_of_a_refused_value_is_kept(console):
 
     [letter] = console.list("refused")
     assert (letter["value"], letter["truncated"]) == ("x" * 1000, True)
+
+
+def test_a_noisy_sender_fills_neither_the_disk_nor_the_list(console, monkeypatch):
+    monkeypatch.setattr(entries, "MOST_LETTERS", 50)
+    console.add(dead_letter(key=b"quiet"))
+    for start in range(1, 301, 30):
+        console.add(*(dead_letter(offset=n) for n in range(start, start + 30)))
+
+    kept = console.list("refused")
+    assert len(kept) <= 50
+    assert {0, 300} <= {one["source"]["offset"] for one in kept}
+    with console.reading() as db:
+        counts = dict(db.execute("SELECT name, letters FROM senders"))
+    assert counts == {"quiet": 1, "gateway-3": 300}
+
+
+def test_a_database_of_format_1_opens_whole_and_goes_on(console, tmp_path):
+    path, fixture = tmp_path / "old.db", Path(__file__).with_name("fixtures") / "format-1.db.gz"
+    path.write_bytes(gzip.decompress(fixture.read_bytes()))
+
+    old = Console(path, START + HOUR)
+
+    with closing(old.store):
+        names = ("incidents", "groups", "changes", "notices", "refused")
+        assert [len(old.list(name)) for name in names] == [14, 1, 1, 1, 1]
+        assert (old.store.positions(), layout(old)) == (PLACE, layout(console))
+        old.add(incident("late", features=("voltage",)), status("press", START + HOUR))
+        old.add(incident("pump-0", features=("voltage",), lasted=9))
+        assert [(one["devices"], one["open_devices"]) for one in old.list("groups")] == [(13, 12)]
+        assert sorted(old.devices("state=ended")) == ["press", "pump-0", "saw"]
+
+
+def layout(console):
+    with console.reading() as db:
+        return {
+            name: db.execute(f"PRAGMA {kind}_xinfo({name})").fetchall()
+            for kind, name in db.execute("SELECT type, name FROM sqlite_schema")
+        }
 
 
 def test_a_database_of_another_topic_is_refused(console):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from swcpd_stream.events import encode
+from swcpd_stream.web.console.alertmanager import Pager
 from swcpd_stream.web.console.database import reading, wall_time
 from swcpd_stream.web.console.ingest import Progress
 from swcpd_stream.web.console.service import make_app
@@ -30,13 +31,19 @@ class Console:
     def __init__(self, path, now=START):
         self.path, self.now = path, now
         self.store = Store(path, "changes", lambda: self.now)
-        self.site = Site(path, "changes", Progress(as_of=wall_time() + DAY), [])
+        as_of = wall_time() + DAY
+        self.progress = Progress(as_of, watched_to=as_of, gaps=(), is_informed=True)
+        self.store.migrate()
+        self.site = Site(path, "changes", self.progress, [])
         self.app = make_app(self.site)
 
     def add(self, *messages):
         outcomes = self.store.add((encode(message), None) for message in messages)
-        self.store.form_groups()
+        self.store.settle()
         return outcomes
+
+    def pager(self, url, policy, clock=wall_time):
+        return Pager(url, self.path, policy, self.progress, clock)
 
     def reading(self):
         return reading(self.path)

@@ -2,6 +2,8 @@
 
 import math
 
+from msgspec.structs import replace
+
 from swcpd_stream import events
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Trace
 from swcpd_stream.detection.results import Change, FeatureChange, Moments
@@ -62,6 +64,27 @@ def incident(
         ),
     )
     return events.make_incident(device, found, SOURCE)
+
+
+def reading(message, value, low=55.1, high=57.0):
+    """The incident, with its features at another value."""
+    changed = {"value": value, "expected": events.Band(low, high)}
+    return replace(message, features=[replace(one, **changed) for one in message.features])
+
+
+def status(device, time=START, *, features=("temp",), value=56.0, **fields):
+    band = events.Band(55.1, 57.0)
+    usual = {"state": "watching", "index": time // MINUTE % 10**7, "incidents": []}
+    return events.Status(
+        device=device,
+        time=events.format_time(time),
+        features=[
+            events.FeatureStatus(name, value, value - 0.5, value + 0.5, band, 0.2)
+            for name in features
+        ],
+        source=SOURCE,
+        **usual | fields,
+    )
 
 
 def change(device, time=START, *, feature="temp", score=5.0):

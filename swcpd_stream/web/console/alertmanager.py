@@ -11,7 +11,7 @@ import urllib.request
 from collections.abc import Callable
 from email.utils import parsedate_to_datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from urllib.parse import unquote, urlencode, urlsplit
 
 import msgspec
@@ -19,20 +19,30 @@ import structlog
 
 from swcpd_stream.errors import RetryLaterError
 from swcpd_stream.events import format_time, parse_time
-from swcpd_stream.web.console.database import SECOND, reading, wall_time
-from swcpd_stream.web.console.paging import GROUP_ALERT, INCIDENT_ALERT, Alert, Policy
+from swcpd_stream.web.console.database import SECOND, is_corruption, reading, wall_time
+from swcpd_stream.web.console.ingest import Progress
+from swcpd_stream.web.console.paging import ALERTS, Alert, Policy
 
 TURN_SECONDS = 1.0
 TIMEOUT_SECONDS = 10
 REPEAT = 30 * SECOND  # Alertmanager forgets its alerts when it restarts.
 REPEAT_RESOLVED_FOR = 300 * SECOND  # As its API asks of clients.
 LIFE = 3600 * SECOND  # Of an alert that is not repeated, so that a restart resolves nothing.
+ASK_MUTED = 5 * SECOND
 BATCH = 500
+
+Muted = Literal["silenced", "inhibited"]
 
 log = structlog.get_logger()
 
 
+class _Status(msgspec.Struct, rename="camel"):
+    silenced_by: list[str]
+    inhibited_by: list[str]
+
+
 class _Held(msgspec.Struct, rename="camel"):
+    status: _Status
     labels: dict[str, str]
     annotations: dict[str, str]
     starts_at: str
@@ -46,7 +56,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class Alertmanager:
-    """The two calls. Each raises RetryLaterError."""
+    """Each call raises RetryLaterError."""
 
     def __init__(self, url: str, clock: Callable[[], int] = wall_time) -> None:
         parts = urlsplit(url)
@@ -63,12 +73,15 @@ class Alertmanager:
 
     def firing(self) -> list[Alert]:
         """The alerts with our names, silenced or not."""
-        query = urlencode({"filter": f'alertname=~"{INCIDENT_ALERT}|{GROUP_ALERT}"'})
-        try:
-            held = msgspec.json.decode(self._call(f"?{query}"), type=list[_Held])
-            return [Alert(one.labels, one.annotations, parse_time(one.starts_at)) for one in held]
-        except ValueError:
-            raise RetryLaterError("it does not answer as an Alertmanager does") from None
+        return [alert for alert, _ in self._get({})]
+
+    def muted(self) -> dict[object, Muted]:
+        """By their keys, those of which it tells nobody."""
+        return {
+            alert.key: "silenced" if status.silenced_by else "inhibited"
+            for alert, status in self._get({"active": "false"})
+            if status.silenced_by or status.inhibited_by
+        }
 
     def post(self, firing: list[Alert], resolved: list[Alert]) -> None:
         # By its own clock: an end that it takes for the future loses to the later end before.
@@ -77,6 +90,16 @@ class Alertmanager:
         alerts += [_as_json(alert, now, now - SECOND) for alert in resolved]
         for start in range(0, max(len(alerts), 1), BATCH):
             self._call("", msgspec.json.encode(alerts[start : start + BATCH]))
+
+    def _get(self, choice: dict[str, str]) -> list[tuple[Alert, _Status]]:
+        query = urlencode({"filter": f'alertname=~"{"|".join(ALERTS)}"', **choice})
+        try:
+            return [
+                (Alert(one.labels, one.annotations, parse_time(one.starts_at)), one.status)
+                for one in msgspec.json.decode(self._call(f"?{query}"), type=list[_Held])
+            ]
+        except ValueError:
+            raise RetryLaterError("it does not answer as an Alertmanager does") from None
 
     def _call(self, query: str, body: bytes | None = None) -> bytes:
         request = urllib.request.Request(f"{self.name}/api/v2/alerts{query}", body, self._headers)
@@ -101,13 +124,21 @@ class Pager:
     """Pages through one Alertmanager, on a thread of its own, so that it can hold up nothing."""
 
     def __init__(
-        self, url: str, database: Path, policy: Policy, clock: Callable[[], int] = wall_time
+        self,
+        url: str,
+        database: Path,
+        policy: Policy,
+        progress: Progress,
+        clock: Callable[[], int] = wall_time,
     ) -> None:
         self._alertmanager = Alertmanager(url, clock)
         self.name = self._alertmanager.name
         self.trouble: str | None = None
         self.troubled_since: int | None = None
+        self.muted: dict[str, Muted] = {}  # By what the alert is about, as `Alert.subject` has it.
         self._database, self._policy, self._clock = database, policy, clock
+        self._progress = progress
+        self._asked_muted = 0
         self._raised: dict[object, Alert] = {}  # These may be firing.
         self._resolved: dict[object, tuple[Alert, int]] = {}  # With when it first took them.
         self._has_recognised = False
@@ -117,29 +148,33 @@ class Pager:
     def firing(self) -> int:
         return len(self._raised)
 
-    def run(self, is_informed: Callable[[], bool], stop: threading.Event) -> None:
+    def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
             began = time.thread_time()
-            self.turn(is_informed)
+            self.turn()
             # With very many alerts, the pages must still get most of the interpreter's time.
             stop.wait(max(TURN_SECONDS, 10 * (time.thread_time() - began)))
 
-    def turn(self, is_informed: Callable[[], bool] = lambda: True) -> None:
-        """Until the database `is_informed` of all history, it only keeps up what was raised."""
+    def turn(self) -> None:
+        """Until the database is informed of all history, it only keeps up what was raised."""
         try:
-            self._update(is_informed)
+            self._update()
         except (RetryLaterError, sqlite3.OperationalError) as error:
             if str(error) != self.trouble:
                 log.warning("paging_failed", alertmanager=self.name, cause=str(error))
             self.troubled_since = self.troubled_since or self._clock()
-            self.trouble, self._repeated = str(error), None
+            self.trouble, self._repeated, self.muted = str(error), None, {}
+        except sqlite3.DatabaseError as error:
+            if not is_corruption(error):
+                raise
+            self._progress.corruption = str(error)
         else:
             if self.trouble:
                 log.info("paging_works_again", alertmanager=self.name)
             self.trouble = self.troubled_since = None
 
-    def _update(self, is_informed: Callable[[], bool]) -> None:
-        now, was_informed = self._clock(), is_informed()
+    def _update(self) -> None:
+        now, was_informed, gaps = self._clock(), self._progress.is_informed, self._progress.gaps
         repeat = self._repeated is None or not 0 <= now - self._repeated < REPEAT
         self._has_recognised &= was_informed
         # Alertmanager is the record of what was raised: it outlives this process and its database.
@@ -149,8 +184,8 @@ class Pager:
         firing, resolved = list(self._raised.values()), list[Alert]()
         if was_informed:
             with reading(self._database) as db:
-                firing, resolved = self._policy.plan(db, firing, now)
-            if not is_informed():  # The database was deleted, and that was the empty new one.
+                firing, resolved = self._policy.plan(db, firing, now, gaps)
+            if not self._progress.is_informed:  # That was an empty new database.
                 return
         news = [alert for alert in firing if repeat or self._raised.get(alert.key) != alert]
         for alert in news:
@@ -170,6 +205,9 @@ class Pager:
                 for key, one in self._resolved.items()
                 if now < one[1] + REPEAT_RESOLVED_FOR
             }
+        if news or not 0 <= now - self._asked_muted < ASK_MUTED:
+            muted, self._asked_muted = self._alertmanager.muted() if self._raised else {}, now
+            self.muted = {a.subject[1]: muted[k] for k, a in self._raised.items() if k in muted}
 
     def _recognise(self) -> None:
         held = self._alertmanager.firing()

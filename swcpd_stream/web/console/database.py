@@ -1,25 +1,31 @@
 """The console's SQLite file: its tables, and how it is opened.
 
-Each message is kept whole. An *entry* is what a page lists: an incident, a change, an episode of
-notices or a dead letter. It points to its latest message. Times are microseconds since 1970.
+Each finding is kept whole. An *entry* is what a page lists: an incident, a change, an episode of
+notices or a dead letter. It points to its latest message. Times are microseconds since 1970, and a
+`topic` is an input topic, or empty if none is known.
 """
 
 import sqlite3
 import time
 import unicodedata
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
+
+import msgspec
 
 from swcpd_stream.errors import FixSettingsError, StopError
-from swcpd_stream.events import Severity
+from swcpd_stream.events import Severity, parse_time
 
 APPLICATION_ID = 0x53574350  # "SWCP"
-VERSION = 1
+VERSION = 2
 SECOND = 1_000_000
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)  # An entry stores the place in this list.
+
+Columns = dict[str, Any]
 
 # The three `by_` indexes each hold every column that a list can be filtered by, so that no
 # filter ever reads the table.
@@ -63,20 +69,35 @@ CREATE TABLE entries (
     arrived INTEGER NOT NULL,      -- when its first message was stored
     latest INTEGER NOT NULL,       -- its latest message
     cause TEXT,                    -- its group
-    gathering INTEGER NOT NULL DEFAULT 0  -- a group may be about to form around it
+    gathering INTEGER NOT NULL DEFAULT 0,  -- a group may be about to form around it
+    topic TEXT NOT NULL DEFAULT '',
+    labels TEXT NOT NULL DEFAULT '{}',     -- as `label_text` gives them
+    published INTEGER NOT NULL DEFAULT 0,  -- of its latest message
+    inferred INTEGER NOT NULL DEFAULT 0,   -- the console made that message, from a status
+    sizes TEXT,                    -- JSON: how far out each of its main features is
+    cohort TEXT,                   -- if its peers found it
+    fault INTEGER                  -- shared by a device's own incident and that of its peers
 );
-CREATE INDEX by_time ON entries (kind, began, open, severity, folded, features);
-CREATE INDEX by_rank ON entries (kind, severity, score, began, open, folded, features);
-CREATE INDEX by_device ON entries (kind, folded, began DESC, open, severity, features, device);
+CREATE INDEX by_time ON entries (kind, began, open, severity, folded, features, labels);
+CREATE INDEX by_rank ON entries (kind, severity, score, began, open, folded, features, labels);
+CREATE INDEX by_device
+    ON entries (kind, folded, began DESC, open, severity, features, device, labels);
+CREATE INDEX by_end ON entries (kind, ended, cause) WHERE ended IS NOT NULL;
 CREATE UNIQUE INDEX incidents ON entries (incident) WHERE incident IS NOT NULL;
 CREATE INDEX still_open ON entries (kind, cause, severity, score, began, open) WHERE open;
-CREATE INDEX episodes ON entries (device, reason, feature) WHERE open AND kind = 'notice';
+CREATE INDEX open_of_device ON entries (device) WHERE open;
+CREATE INDEX open_of_cohort ON entries (cohort) WHERE open AND cohort IS NOT NULL;
 CREATE INDEX members ON entries (cause, open, severity, score) WHERE cause IS NOT NULL;
-CREATE INDEX refusals ON entries (reason, began) WHERE kind = 'dead_letter';
+CREATE INDEX faults ON entries (fault) WHERE fault IS NOT NULL;
+CREATE INDEX refusals ON entries (reason, began, device) WHERE kind = 'dead_letter';
 
-CREATE TABLE devices (folded TEXT, name TEXT, PRIMARY KEY (folded, name)) WITHOUT ROWID;
+-- Only some dead letters are kept. This counts all, of each sender that has one kept.
+CREATE TABLE senders (
+    name TEXT, reason TEXT, letters INTEGER NOT NULL, latest INTEGER NOT NULL,
+    PRIMARY KEY (name, reason)
+) WITHOUT ROWID;
 
--- Each feature of each incident that has a time: what groups are found in.
+-- Each main feature of each incident that has a time: what groups are found in.
 CREATE TABLE blames (
     feature TEXT, began INTEGER, entry INTEGER,
     device TEXT NOT NULL, pace INTEGER NOT NULL, leads INTEGER NOT NULL,
@@ -90,14 +111,75 @@ CREATE TABLE groups (
     id TEXT PRIMARY KEY,           -- that of the incident which was its first when it formed
     feature TEXT NOT NULL,
     formed INTEGER NOT NULL,
-    began INTEGER, ended INTEGER, severity INTEGER, score REAL,
-    devices INTEGER, open_devices INTEGER
+    began INTEGER, ended INTEGER,
+    severity INTEGER, score REAL,  -- of its open members, while it has some
+    devices INTEGER, open_devices INTEGER,
+    labels TEXT NOT NULL DEFAULT '{}'      -- those that all its members have
 );
+
+CREATE TABLE devices (
+    number INTEGER PRIMARY KEY,
+    folded TEXT NOT NULL,
+    name TEXT NOT NULL,
+    topic TEXT NOT NULL DEFAULT '',
+    labels TEXT NOT NULL DEFAULT '{}',
+    severity INTEGER,              -- of its worst open incident
+    open INTEGER NOT NULL DEFAULT 0,       -- its open incidents and notices
+    -- The rest is from its latest status. Without one, only findings name it.
+    state TEXT,
+    time INTEGER,                  -- of its last reading
+    reading INTEGER,               -- and its index
+    partition INTEGER,
+    published INTEGER,
+    silent INTEGER,                -- since when, unless it is usually silent
+    crowd TEXT,                    -- shared by those that fell silent together
+    doubted INTEGER                -- since when its status and its entries may disagree
+);
+CREATE UNIQUE INDEX names ON devices (folded, name, topic);
+CREATE INDEX silences ON devices (silent) WHERE silent IS NOT NULL;
+CREATE INDEX doubts ON devices (doubted) WHERE doubted IS NOT NULL;
+-- `body` is JSON. `recent` and `points` are as weeks.py writes them.
+CREATE TABLE statuses (device INTEGER PRIMARY KEY, body BLOB NOT NULL, recent BLOB NOT NULL);
+CREATE TABLE weeks (device INTEGER PRIMARY KEY, points BLOB NOT NULL);
+
+CREATE TABLE cohorts (
+    topic TEXT, name TEXT, published INTEGER NOT NULL, doubted INTEGER,
+    body BLOB NOT NULL,            -- its latest message, as JSON
+    PRIMARY KEY (topic, name)
+);
+
+-- Of the input topics, as heartbeats tell them.
+CREATE TABLE partitions (
+    topic TEXT, number INTEGER,
+    workers TEXT NOT NULL,         -- the consumer group that last named it
+    named INTEGER NOT NULL,        -- and when
+    held INTEGER NOT NULL,         -- when a worker last held it, or else when it was first named
+    watched INTEGER NOT NULL,      -- what it had by then has been judged
+    worker TEXT, lag INTEGER,
+    PRIMARY KEY (topic, number)
+) WITHOUT ROWID;
+
+CREATE TABLE marks (
+    id TEXT PRIMARY KEY, stored INTEGER NOT NULL,
+    body BLOB NOT NULL             -- the latest with that id, as JSON
+);
+-- `time` is that of the first status which listed the mark.
+CREATE TABLE applied (
+    mark TEXT, device INTEGER, time INTEGER, PRIMARY KEY (mark, device)
+) WITHOUT ROWID;
+CREATE INDEX applied_to ON applied (device);
 """
 
 
+class CorruptError(Exception):
+    """Set the file aside, and build another."""
+
+
 def open_for_writing(path: Path, topic: str) -> sqlite3.Connection:
-    """Make the file if there is none. `topic` is the output topic that it must be of."""
+    """Make the file if there is none. `topic` is the output topic that it must be of.
+
+    It may be of an earlier format. Raises CorruptError.
+    """
     if sqlite3.sqlite_version_info < (3, 33):
         raise StopError(f"the console needs SQLite 3.33, and Python has {sqlite3.sqlite_version}")
     try:
@@ -110,10 +192,25 @@ def open_for_writing(path: Path, topic: str) -> sqlite3.Connection:
     except sqlite3.OperationalError as error:
         raise StopError(f"cannot open {path}: {error}; check --database") from None
     except sqlite3.DatabaseError as error:
-        raise StopError(
-            f"cannot open {path}: {error}; if it is the console's, delete it to have it rebuilt"
-        ) from None
+        if not _seems_ours(path):
+            raise StopError(f"cannot open {path}: {error}; use another --database") from None
+        raise CorruptError(str(error)) from None
     return connection
+
+
+def is_corruption(error: BaseException) -> bool:
+    """SQLite finds a broken page, or zlib a broken message, only on reading it."""
+    return isinstance(error, CorruptError | zlib.error) or type(error) is sqlite3.DatabaseError
+
+
+def set_aside(path: Path) -> Path:
+    """Only the latest is kept, so that a failing disk is not filled as well."""
+    aside = path.with_name(f"{path.name}.corrupt")
+    for suffix in ("-wal", "-shm", ""):
+        Path(f"{aside}{suffix}").unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
+    return aside
 
 
 @contextmanager
@@ -133,6 +230,40 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold()
 
 
+def label_text(labels: Mapping[str, str]) -> str:
+    """The form in which labels are stored. That of one, without its braces, is a part of it.
+
+    >>> label_text({"site": "lyon", "line": "2"})
+    '{"line":"2","site":"lyon"}'
+    """
+    return msgspec.json.encode(labels, order="sorted").decode()
+
+
+def read_labels(text: str) -> dict[str, str]:
+    return msgspec.json.decode(text, type=dict[str, str])
+
+
+def insert(db: sqlite3.Connection, table: str, columns: Columns) -> int:
+    query = f"INSERT INTO {table} ({','.join(columns)}) VALUES ({','.join('?' * len(columns))})"
+    return db.execute(query, tuple(columns.values())).lastrowid or 0
+
+
+def update(db: sqlite3.Connection, table: str, number: int, columns: Columns) -> None:
+    query = f"UPDATE {table} SET {' = ?, '.join(columns)} = ? WHERE number = ?"
+    db.execute(query, (*columns.values(), number))
+
+
+def select(db: sqlite3.Connection, query: str, *values: object) -> list[sqlite3.Row]:
+    """Rows whose columns go by name."""
+    cursor = db.cursor()
+    cursor.row_factory = sqlite3.Row
+    return cursor.execute(query, values).fetchall()
+
+
+def optional_time(text: str | None) -> int | None:
+    return None if text is None else parse_time(text)
+
+
 def wall_time() -> int:
     return time.time_ns() // 1000
 
@@ -146,8 +277,16 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, timeout=30, check_same_thread=False)
 
 
+def _seems_ours(path: Path) -> bool:
+    """Of a file that SQLite cannot read. Its header may be what is broken."""
+    with path.open("rb") as file:
+        header = file.read(72)
+    is_unmarked = not header.startswith(b"SQLite format 3") and path.suffix == ".db"
+    return is_unmarked or header[68:] == APPLICATION_ID.to_bytes(4)
+
+
 def _prepare(connection: sqlite3.Connection, path: Path, topic: str) -> None:
-    def one(query: str) -> object:
+    def one(query: str) -> Any:
         return connection.execute(query).fetchone()[0]
 
     if not one("SELECT count(*) FROM sqlite_schema"):
@@ -159,8 +298,8 @@ def _prepare(connection: sqlite3.Connection, path: Path, topic: str) -> None:
         connection.commit()
     if one("PRAGMA application_id") != APPLICATION_ID:
         raise FixSettingsError(f"{path} is another program's database; use another --database")
-    if one("PRAGMA user_version") != VERSION:
-        raise StopError(f"{path} is of another release; delete it to have it rebuilt")
+    if one("PRAGMA user_version") > VERSION:
+        raise StopError(f"{path} is of a later release; delete it to have it rebuilt")
     if (followed := one("SELECT topic FROM source")) != topic:
         raise FixSettingsError(
             f"{path} holds the topic {followed}, not {topic}; use another --database"

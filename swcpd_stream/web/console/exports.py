@@ -74,15 +74,19 @@ def export_routes(site: Site) -> Blueprint:
     def health() -> Response:
         """Always 200: a restart mends none of this, and takes down the page that tells."""
         progress = site.progress
-        missing = progress.missing if progress else ()
-        is_well = site.is_current and not missing and not any(one.trouble for one in site.pagers)
+        missing, held_up = (progress.missing, progress.held_up) if progress else ((), ())
+        gaps = (progress and progress.gaps) or ()
+        troubles = (missing, held_up, gaps, *(pager.trouble for pager in site.pagers))
+        is_well = site.is_current and not any(troubles)
         return as_json(
             {
                 "status": "ok" if is_well else "degraded",
                 "up_to_date": site.is_current,
-                "as_of": format_time(progress.as_of if progress else None),
+                "as_of": format_time(progress.watched_to if progress else None),
                 "kafka": progress and (progress.trouble or "ok"),
                 "missing_topics": missing,
+                "held_up_topics": held_up,
+                "unwatched": [gap._asdict() | {"since": format_time(gap.since)} for gap in gaps],
                 "alertmanagers": {pager.name: pager.trouble or "ok" for pager in site.pagers},
             }
         )

@@ -1,22 +1,37 @@
-"""Decide which alerts fire: one for each open group, and one for each open incident outside.
+"""Decide which alerts fire: for groups, incidents outside them, silence, and missing workers.
 
 Alertmanager knows an alert by its labels, and pages again for new ones. So the labels of an alert
-change only when its severity rises.
+change only with its severity.
 """
 
+import re
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
-from swcpd_stream.web.console.database import SECOND, SEVERITIES
+from swcpd_stream.events import format_time
+from swcpd_stream.settings.parsers import ALERT_LABELS
+from swcpd_stream.text import listed
+from swcpd_stream.web.console.database import SECOND, fold, read_labels, select
+from swcpd_stream.web.console.groups import shared_labels
+from swcpd_stream.web.console.pipeline import Gap
 
-INCIDENT_ALERT, GROUP_ALERT = "SwcpdIncident", "SwcpdFleetIncident"
-STALE = 3600 * SECOND  # A message about readings this old comes from a worker that is catching up.
+ALERTS = ("SwcpdIncident", "SwcpdFleetIncident", "SwcpdSilent", "SwcpdNoWorker")
+INCIDENT, GROUP, SILENT, NO_WORKER = ALERTS
+HOUR = 3600 * SECOND
+STALE = HOUR  # A message about readings this old comes from a worker that is catching up.
 COMPANY_WAITS, MOST_WAITS = 3, 20  # In units of `page_after`.
 COMPANY_READINGS = 2
 JUDGED_WITHIN = 60 * SECOND  # After that, an incident pages even if it may be in a group.
 NAMED_DEVICES = 10
+NEVER = 2**63
+ENDINGS = {
+    "recovered": "{} is back to normal",
+    "accepted": "{} has not come back, but its new state now counts as normal",
+    "lost": "the worker has lost track of this incident, so {} may or may not be back to normal",
+}
 
 
 @dataclass(frozen=True)
@@ -31,8 +46,13 @@ class Alert:
 
     @property
     def subject(self) -> tuple[str, str]:
-        """The alert's name, and the id of its incident or group."""
-        return self.labels["alertname"], self.annotations.get("incident", "")
+        """The alert's name, and its incident's or group's id, its device, crowd or topic."""
+        about = self.annotations.get("incident") or self.annotations.get("about", "")
+        return self.labels["alertname"], about
+
+
+# An alert, when it is due, and the ids under which it may have been raised before.
+Candidate = tuple[Alert, int, Sequence[str]]
 
 
 @dataclass(frozen=True)
@@ -40,17 +60,22 @@ class Policy:
     url: str  # The console's.
     wait: int
     labels: Mapping[str, str]
+    warning: str = "warning"  # The label of that severity.
 
     def plan(
-        self, db: sqlite3.Connection, raised: list[Alert], now: int
+        self, db: sqlite3.Connection, raised: list[Alert], now: int, gaps: Sequence[Gap] | None = ()
     ) -> tuple[list[Alert], list[Alert]]:
-        """The alerts that must fire, and those of `raised`, which fire now, that must not."""
+        """The alerts that must fire, and those of `raised`, which fire now, that must not.
+
+        `gaps` is None while nothing is known of the workers.
+        """
         backlog = _last_stale_arrival(db)
         earlier = {alert.subject: alert for alert in raised}
         firing: dict[frozenset[tuple[str, str]], Alert] = {}
 
-        def consider(alert: Alert, due: float) -> bool:
-            before = earlier.get(alert.subject)
+        def consider(alert: Alert, due: int, others: Sequence[str]) -> bool:
+            name, about = alert.subject
+            before = next(filter(None, (earlier.get((name, i)) for i in (about, *others))), None)
             if before is None and now < due:
                 return False
             if before and before.labels.get("severity") == alert.labels["severity"]:
@@ -58,104 +83,199 @@ class Policy:
             firing.setdefault(alert.key, alert)  # Of two with the same labels, the worse.
             return True
 
-        for group, alert, due in self._groups(db, backlog):
-            if not consider(alert, due):
-                # Members that have paged stay up until the group takes their place.
-                for member, _ in self._incidents(db, group, backlog, now):
-                    consider(member, float("inf"))
-        for alert, due in self._incidents(db, None, backlog, now):
-            consider(alert, due)
+        for crowd, members in (*self._groups(db, backlog, now), *self._silences(db, gaps or ())):
+            # Members that have paged stay up until what holds them takes their place.
+            if not consider(*crowd):
+                for member, _, others in members:
+                    consider(member, NEVER, others)
+        for candidate in (*self._incidents(db, None, backlog, now), *self._no_workers(gaps or ())):
+            consider(*candidate)
+        for alert in raised:
+            is_unknown = gaps is None and alert.subject[0] == NO_WORKER
+            if alert.key not in firing and (is_unknown or self._may_return(db, alert, now)):
+                firing[alert.key] = alert
         resolved = [_with_ending(db, alert) for alert in raised if alert.key not in firing]
         return list(firing.values()), resolved
 
-    def _groups(self, db: sqlite3.Connection, backlog: int) -> Iterator[tuple[str, Alert, int]]:
-        for group, feature, formed, began, severity, devices, still in db.execute(
-            "SELECT id, feature, formed, began, severity, devices, open_devices FROM groups"
-            " WHERE open_devices"
-        ).fetchall():
+    def recognise(self, db: sqlite3.Connection, alert: Alert) -> Alert | None:
+        """An alert that Alertmanager holds, if this console or one before it raised it."""
+        if any(alert.labels.get(label, value) != value for label, value in self.labels.items()):
+            return None
+        name, about = alert.subject
+        if name == NO_WORKER:
+            row = db.execute("SELECT topic FROM partitions WHERE topic = ?", (about,)).fetchone()
+        elif name == SILENT:
+            device = alert.labels.get("device", about.split("-", 2)[-1])
+            query = "SELECT iif(?, name, crowd) FROM devices WHERE folded = ? AND name = ?"
+            row = db.execute(query, ("device" in alert.labels, fold(device), device)).fetchone()
+        else:
+            query = """SELECT id FROM groups WHERE id = ?1
+                UNION ALL SELECT iif(?2, cause, incident) FROM entries WHERE incident = ?1"""
+            row = db.execute(query, (about, name == GROUP)).fetchone()
+        # A rebuilt database sees a group or a crowd whole, and may name it after another member.
+        field = "incident" if name in (INCIDENT, GROUP) else "about"
+        return row and replace(alert, annotations={**alert.annotations, field: row[0] or about})
+
+    def _groups(
+        self, db: sqlite3.Connection, backlog: int, now: int
+    ) -> Iterator[tuple[Candidate, Iterator[Candidate]]]:
+        for row in select(db, "SELECT * FROM groups WHERE open_devices"):
+            group, feature, still = row["id"], row["feature"], row["open_devices"]
             worst = db.execute(
                 "SELECT device, summary FROM entries WHERE cause = ? AND open = 1"
                 " ORDER BY severity DESC, score DESC LIMIT ?",
                 (group, NAMED_DEVICES),
             ).fetchall()
-            names = ", ".join(dict.fromkeys(device for device, _ in worst))
-            more = f" and {still - len(worst):,} more" if still > len(worst) else ""
-            labels = {"feature": feature, "severity": SEVERITIES[severity], "group": group}
-            annotations = {
-                "summary": summarise_group(feature, devices, still),
-                "description": f"{names}{more}. The worst is {worst[0][0]}: {worst[0][1]}",
-            }
-            alert = self._alert(GROUP_ALERT, group, "groups", labels, annotations, began)
-            yield group, alert, self._due(formed, began, backlog)
+            names = list(dict.fromkeys(device for device, _ in worst))
+            more = f" and {still - len(names):,} more" if still > len(names) else ""
+            alert = self._alert(
+                {"alertname": GROUP, "feature": feature, "group": group},
+                read_labels(row["labels"]),
+                row["severity"],
+                row["began"],
+                f"groups/{quote(group, safe='')}",
+                summary=summarise_group(feature, row["devices"], still),
+                description=f"{', '.join(names)}{more}. The worst is {names[0]}: {worst[0][1]}",
+                incident=group,
+            )
+            due = self._due(row["formed"], row["began"], backlog)
+            yield (alert, due, ()), self._incidents(db, group, backlog, now)
 
     def _incidents(
         self, db: sqlite3.Connection, group: str | None, backlog: int, now: int
-    ) -> Iterator[tuple[Alert, int]]:
-        """The open ones of a group, or of none, worst first, each with the time when it is due."""
-        cursor = db.cursor()
-        cursor.row_factory = sqlite3.Row
-        for row in cursor.execute(
+    ) -> Iterator[Candidate]:
+        """The open ones of a group, or of none, worst first. Two of one fault are one."""
+        faults = set()
+        for row in select(
+            db,
             """SELECT *, EXISTS (
-                SELECT 1 FROM blames WHERE entry = number AND NOT +judged
+                SELECT 1 FROM blames WHERE entry = coalesce(fault, number) AND NOT +judged
             ) AS unjudged FROM entries INDEXED BY still_open
             WHERE open AND kind = 'incident' AND cause IS ? ORDER BY severity DESC, score DESC""",
-            (group,),
-        ).fetchall():
-            labels = {
-                "device": row["device"],
-                "feature": row["feature"],
-                "severity": SEVERITIES[row["severity"]],
-            }
-            annotations = {"summary": row["summary"]}
+            group,
+        ):
+            severity, first, twins = row["severity"], row, []
+            if (fault := row["fault"]) is not None:
+                if fault in faults:
+                    continue
+                faults.add(fault)
+                twins = select(db, "SELECT * FROM entries WHERE fault = ?", fault)
+                # The milder one often ends a little later, which is no news.
+                lately = [one for one in twins if one["open"] or one["published"] > now - HOUR]
+                severity = max(one["severity"] for one in lately)
+                first = next((one for one in twins if one["number"] == fault), row)
             alert = self._alert(
-                INCIDENT_ALERT, row["incident"], "incidents", labels, annotations, row["began"]
+                {"alertname": INCIDENT, "device": row["device"], "feature": row["feature"]},
+                read_labels(row["labels"]),
+                severity,
+                row["began"],
+                f"incidents/{quote(row['incident'], safe='')}",
+                summary=row["summary"],
+                incident=row["incident"],
             )
-            yield alert, self._incident_due(row, backlog, now)
+            is_early = row["unjudged"] and now < first["arrived"] + JUDGED_WITHIN
+            due = NEVER if is_early else self._incident_due(first, backlog)
+            yield alert, due, [one["incident"] for one in twins]
 
-    def _incident_due(self, row: sqlite3.Row, backlog: int, now: int) -> int:
+    def _silences(
+        self, db: sqlite3.Connection, gaps: Sequence[Gap]
+    ) -> Iterator[tuple[Candidate, Iterator[Candidate]]]:
+        behind = {(gap.topic, gap.partition) for gap in gaps if gap.worker}
+
+        def due(row: sqlite3.Row) -> int:
+            """A worker that is catching up tells of silences that ended long ago."""
+            is_history = (row["topic"], row["partition"]) in behind
+            return int(row["silent"] + (HOUR if is_history else COMPANY_WAITS * self.wait))
+
+        def alone(row: sqlite3.Row) -> Candidate:
+            name, since = row["name"], format_time(row["time"]) or "before any had a time"
+            alert = self._alert(
+                {"alertname": SILENT, "device": name},
+                read_labels(row["labels"]),
+                0,
+                row["time"] or 0,
+                f"device?name={quote(name, safe='')}",
+                summary=f"no reading since {since}",
+                about=name,
+            )
+            return alert, due(row), ()
+
+        crowds = defaultdict(list)
+        for row in select(db, "SELECT * FROM devices WHERE silent > 0 ORDER BY silent"):
+            if row["crowd"]:
+                crowds[row["crowd"]].append(row)
+            else:
+                yield alone(row), iter(())
+        for crowd, rows in crowds.items():
+            alert = self._alert(
+                {"alertname": SILENT, "group": crowd},
+                shared_labels(map(read_labels, {row["labels"] for row in rows})),
+                0,
+                min(row["time"] or 0 for row in rows),
+                "devices?state=silent",
+                summary=f"many devices fell silent together, and {len(rows):,} have not come back",
+                description=listed([row["name"] for row in rows], NAMED_DEVICES),
+                about=crowd,
+            )
+            yield (alert, due(rows[0]), ()), map(alone, rows)
+
+    def _no_workers(self, gaps: Sequence[Gap]) -> Iterator[Candidate]:
+        for topic in {gap.topic for gap in gaps if not gap.worker}:
+            own = [gap for gap in gaps if gap.topic == topic and not gap.worker]
+            numbers = listed([str(gap.partition) for gap in own], NAMED_DEVICES)
+            alert = self._alert(
+                {"alertname": NO_WORKER, "topic": topic},
+                {},
+                1,
+                min(gap.since for gap in own),
+                "",
+                summary=f"no worker watches partition{'s' * (len(own) > 1)} {numbers} of {topic}",
+                about=topic,
+            )
+            yield alert, 0, ()
+
+    def _incident_due(self, row: sqlite3.Row, backlog: int) -> int:
         arrived, detected = row["arrived"], row["detected"] or row["arrived"]
         company = 0
         if row["gathering"]:
             # Slow devices report a common cause one by one, over several of their readings.
             slowly = detected + COMPANY_READINGS * row["pace"]
             company = max(arrived + COMPANY_WAITS * self.wait, slowly)
-        due = self._due(arrived, detected, backlog, company)
-        return max(due, now + 1) if row["unjudged"] and now < arrived + JUDGED_WITHIN else due
+        return self._due(arrived, detected, backlog, company)
 
     def _due(self, arrived: int, happened: int, backlog: int, at_least: int = 0) -> int:
         """`backlog` is when a stale message last came. While they come, an end may follow."""
         since = max(arrived, backlog) if arrived - happened > STALE else arrived
         return min(max(since + self.wait, at_least), arrived + MOST_WAITS * self.wait)
 
+    def _may_return(self, db: sqlite3.Connection, alert: Alert, now: int) -> bool:
+        """After an offset reset an incident is lost, until the worker has read its way back."""
+        name, about = alert.subject
+        query = f"""SELECT 1 FROM entries e JOIN messages m ON m.number = latest
+            WHERE {"cause" if name == GROUP else "incident"} = ?1
+            AND reason = 'lost' AND NOT inferred AND stored > ?2 AND (stored > ?3 OR EXISTS (
+                SELECT 1 FROM devices d
+                WHERE d.folded = e.folded AND name = device AND time <= detected
+            ))"""
+        return bool(db.execute(query, (about, now - HOUR, now - self.wait)).fetchone())
+
     def _alert(
         self,
-        name: str,
-        identity: str,
-        page: str,
-        labels: Mapping[str, str],
-        annotations: Mapping[str, str],
+        own: Mapping[str, str],
+        of_device: Mapping[str, str],
+        severity: int,
         began: int,
+        page: str,
+        **annotations: str,
     ) -> Alert:
-        url = f"{self.url}/{page}/{quote(identity, safe='')}"
-        return Alert(
-            {"alertname": name, **labels, **self.labels},
-            {**annotations, "incident": identity, "url": url},
-            began,
-        )
-
-    def recognise(self, db: sqlite3.Connection, alert: Alert) -> Alert | None:
-        """An alert that Alertmanager holds, if this console or one before it raised it."""
-        name, identity = alert.subject
-        known = db.execute("SELECT cause FROM entries WHERE incident = ?", (identity,)).fetchone()
-        is_group = db.execute("SELECT 1 FROM groups WHERE id = ?", (identity,)).fetchone()
-        if not (known or is_group) or any(
-            alert.labels.get(label, value) != value for label, value in self.labels.items()
-        ):
-            return None
-        if name == GROUP_ALERT and not is_group and known[0]:
-            # A rebuilt database sees a group whole, and may name it after another member.
-            return replace(alert, annotations={**alert.annotations, "incident": known[0]})
-        return alert
+        labels = {**own, "severity": "critical" if severity else self.warning, **self.labels}
+        for given, value in sorted(of_device.items()):
+            name = re.sub(r"^_+|^(?=\d)", "_", re.sub(r"\W", "_", given, flags=re.ASCII)) or "_"
+            while name in ALERT_LABELS or labels.get(name, value) != value:
+                name = f"device_{name}"
+            if value:
+                labels[name] = value
+        return Alert(labels, {**annotations, "url": f"{self.url}/{page}"}, began)
 
 
 def summarise_group(feature: str, devices: int, still_open: int) -> str:
@@ -178,14 +298,36 @@ def _last_stale_arrival(db: sqlite3.Connection) -> int:
 
 def _with_ending(db: sqlite3.Connection, alert: Alert) -> Alert:
     """The resolved page says why, for it does not always mean that all is well."""
-    name, identity = alert.subject
-    if name == GROUP_ALERT:
-        query = "SELECT open_devices, NULL, NULL FROM groups WHERE id = ?"
-    else:
-        query = "SELECT open, cause, reason FROM entries WHERE incident = ?"
-    is_open, group, outcome = db.execute(query, (identity,)).fetchone() or (False, None, None)
-    if not is_open:
-        ending = outcome or "ended"
-    else:
-        ending = "still open, as part of a group" if group else "still open, under another alert"
-    return replace(alert, annotations={**alert.annotations, "ending": ending})
+    ending, summary = _ending(db, alert)
+    kept = {name: text for name, text in alert.annotations.items() if name != "description"}
+    return replace(alert, annotations=kept | {"ending": ending, "summary": summary})
+
+
+def _ending(db: sqlite3.Connection, alert: Alert) -> tuple[str, str]:
+    (name, about), feature = alert.subject, alert.labels.get("feature")
+    if name == NO_WORKER:
+        return "ended", f"no partition of {about} lacks a worker any more"
+    if name == SILENT and "device" not in alert.labels:
+        return "ended", "none of the devices that fell silent together is missed any more"
+    if name == SILENT:
+        query = "SELECT state, crowd FROM devices WHERE folded = ? AND name = ?"
+        state, crowd = db.execute(query, (fold(about), about)).fetchone() or (None, None)
+        if crowd:
+            return "still open, as part of a group", "it is still silent, as many others are"
+        sentences = {
+            None: "it has not come back, and is now forgotten",
+            "silent": "it is still silent, as it often is at this time",
+            "paused": "it is paused",
+        }
+        return "ended", sentences.get(state, "readings are back")
+    query = f"SELECT * FROM entries WHERE {'cause' if name == GROUP else 'incident'} = ?"
+    rows = select(db, f"{query} ORDER BY open DESC, severity DESC", about)
+    if rows and rows[0]["open"]:
+        if name == INCIDENT and rows[0]["cause"]:
+            return "still open, as part of a group", f"{feature} is still out, as on many devices"
+        return "still open, under another alert", f"{feature} is still out; its severity changed"
+    outcomes = Counter(row["reason"] for row in rows)
+    if name == INCIDENT and rows and (outcome := rows[0]["reason"]) in ENDINGS:
+        return outcome, ENDINGS[outcome].format(feature)
+    counts = ", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.most_common())
+    return "ended", f"all incidents on {feature} have ended" + f": {counts}" * bool(counts)

@@ -4,6 +4,7 @@ import socket
 import sqlite3
 import tempfile
 import threading
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -16,12 +17,12 @@ from werkzeug.exceptions import HTTPException, ServiceUnavailable
 from werkzeug.utils import redirect
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import Message, encode
+from swcpd_stream.events import Cohort, Message, Status, encode
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.settings.model import ObserveSettings, Settings
 from swcpd_stream.web.console.alertmanager import Pager
-from swcpd_stream.web.console.database import microseconds
+from swcpd_stream.web.console.database import is_corruption, microseconds
 from swcpd_stream.web.console.exports import as_json, export_routes
 from swcpd_stream.web.console.ingest import Ingest
 from swcpd_stream.web.console.paging import Policy
@@ -43,20 +44,21 @@ def run_console(settings: Settings, stop: threading.Event) -> None:
         closing(Ingest(settings, metrics.count)) as ingest,
     ):
         url = observe.console_url or address(listener)
-        policy = Policy(url, microseconds(console.page_after), console.alert_label)
-        pagers = [Pager(one, ingest.path, policy) for one in console.alertmanager]
+        wait = microseconds(console.page_after)
+        policy = Policy(url, wait, console.alert_label, console.warning_severity)
+        pagers = [Pager(one, ingest.path, policy, ingest.progress) for one in console.alertmanager]
         site = Site(ingest.path, settings.kafka.output_topic, ingest.progress, pagers, (), metrics)
         failed = threading.Event()
 
         def page(pager: Pager) -> None:
             try:
-                pager.run(lambda: ingest.progress.as_of is not None, stop)
+                pager.run(stop)
             except Exception:  # A console that no longer pages must not look well.
                 log.exception("paging_crashed", alertmanager=pager.name)
                 failed.set()
                 stop.set()
 
-        with serving(under_prefix(make_app(site), _prefix(observe)), listener):
+        with serving(under_prefix(make_app(site), _prefix(observe)), listener, settings=observe):
             log.info(
                 "console_started",
                 url=address(listener),
@@ -77,23 +79,27 @@ class BacktestConsole:
     """Fill it with `add`, and then `serve` it."""
 
     def __init__(
-        self, listener: socket.socket, prefix: str, source: str, path: Path, store: Store
+        self, listener: socket.socket, observe: ObserveSettings, source: str, path: Path
     ) -> None:
-        self._listener, self._prefix = listener, prefix
-        self._source, self._path, self._store = source, path, store
+        self._listener, self._observe = listener, observe
+        self._source, self._path, self._store = source, path, Store(path, "")
         self.was_opened = False
 
-    def add(self, messages: Iterable[Message]) -> None:
+    def add(self, messages: Iterable[Message | Status | Cohort]) -> None:
         self._store.add((encode(message), None) for message in messages)
 
     @contextmanager
     def serve(self, remarks: Iterable[str] = ()) -> Iterator[str]:
         """Answer requests while the block runs, and give it the URL."""
-        self._store.form_groups()
+        self._store.settle()
         app = make_app(Site(self._path, self._source, remarks=tuple(remarks)))
         app.before_request(lambda: setattr(self, "was_opened", True))
-        with serving(under_prefix(app, self._prefix), self._listener) as url:
+        prefixed = under_prefix(app, _prefix(self._observe))
+        with serving(prefixed, self._listener, settings=self._observe) as url:
             yield url
+
+    def close(self) -> None:
+        self._store.close()
 
 
 @contextmanager
@@ -105,9 +111,9 @@ def backtest_console(
         path = Path(folder) / "console.db"
         with (
             listen(observe.http_host, observe.http_port, DEFAULT_PORTS, port_flag) as listener,
-            closing(Store(path, "")) as store,
+            closing(BacktestConsole(listener, observe, source, path)) as console,
         ):
-            yield BacktestConsole(listener, _prefix(observe), source, path, store)
+            yield console
 
 
 def _prefix(observe: ObserveSettings) -> str:
@@ -132,8 +138,11 @@ def make_app(site: Site) -> Flask:
             return as_json({"error": error.description}, status)
         return Response(show(site, "error.html", error=error), status)
 
-    @app.errorhandler(sqlite3.OperationalError)
-    def explain_database(error: sqlite3.OperationalError) -> Response:
+    @app.errorhandler(sqlite3.DatabaseError)
+    @app.errorhandler(zlib.error)
+    def explain_database(error: Exception) -> Response:
+        if site.progress and is_corruption(error):
+            site.progress.corruption = str(error)
         return explain(ServiceUnavailable(f"The database cannot be read: {error}."))
 
     return app

@@ -1,0 +1,214 @@
+"""Keep each device's latest status, and make its entries agree with it.
+
+A status lists the incidents that are open, but it travels on another topic than their messages. So
+a disagreement is at first only a *doubt*. It is settled once all topics have been read past it.
+"""
+
+import sqlite3
+import uuid
+from collections.abc import Iterable
+
+import msgspec
+from msgspec.structs import replace
+
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from swcpd_stream.events import (
+    BlamedFeature,
+    Cohort,
+    Incident,
+    Status,
+    encode,
+    format_time,
+    parse_time,
+)
+from swcpd_stream.sentences import describe_band
+from swcpd_stream.web.console import weeks
+from swcpd_stream.web.console.database import (
+    SECOND,
+    fold,
+    insert,
+    label_text,
+    optional_time,
+    select,
+    update,
+)
+from swcpd_stream.web.console.entries import Entries, count_open, topic_of
+
+SAME_COMMIT = 60 * SECOND  # Within one, a status may be published after what happened later.
+REPLAY = 3600 * SECOND  # How long readings from before an incident may yet lead up to it again.
+NO_STATUS = ("state", "time", "reading", "partition", "published", "silent", "crowd", "doubted")
+
+
+class Devices:
+    """Writes within the caller's transaction."""
+
+    def __init__(self, db: sqlite3.Connection, entries: Entries) -> None:
+        self.has_new_silence = True
+        self._db, self._entries = db, entries
+
+    def add(self, status: Status, value: bytes, published: int) -> bool:
+        """False if a later one is known. Raises ValueError or OverflowError."""
+        db, name, topic = self._db, status.device, topic_of(status.source)
+        time, partition = optional_time(status.time), (status.source or {}).get("partition")
+        known = self._row(name, topic)
+        # Added partitions leave a device's old self behind, which falls silent and expires.
+        is_older = None not in (time, known["time"]) and time < known["time"]
+        if is_older and (partition != known["partition"] or published < known["published"]):
+            return False
+        is_silent = status.state == "silent" and not (status.usually_silent or status.expired)
+        self.has_new_silence |= is_silent
+        is_doubted = known["open"] or status.incidents or status.expired
+        columns = {
+            "topic": topic,
+            "labels": label_text(status.labels),
+            "state": status.state,
+            "time": time,
+            "reading": status.index,
+            "partition": partition,
+            "published": published,
+            "silent": known["silent"] or published if is_silent else None,
+            "crowd": known["crowd"] if is_silent else None,
+            "doubted": known["doubted"] or self._entries.now if is_doubted else None,
+        }
+        update(db, "devices", number := known["number"], columns)
+        if status.index < (known["reading"] or 0) and (time or 0) > (known["time"] or 0):
+            for entry in self._entries.open_of(name, topic):  # It has started anew.
+                if entry["kind"] == "notice" and entry["began"] <= known["time"]:
+                    self._entries.end_episode(entry, known["time"])
+        row = db.execute("SELECT recent FROM statuses WHERE device = ?", (number,)).fetchone()
+        recent = row[0] if row else b""
+        if time is not None:
+            recent = weeks.extend(db, number, recent, status, time)
+        db.execute("REPLACE INTO statuses VALUES (?, ?, ?)", (number, value, recent))
+        marks = [(mark, number, time) for mark in status.marks]
+        db.executemany("INSERT OR IGNORE INTO applied VALUES (?, ?, ?)", marks)
+        return True
+
+    def add_cohort(self, cohort: Cohort, value: bytes, published: int) -> None:
+        parse_time(cohort.time)  # To refuse it now, and not when it is settled.
+        self._db.execute(
+            """INSERT INTO cohorts VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (topic, name)
+            DO UPDATE SET published = ?3, doubted = coalesce(doubted, ?4), body = ?5""",
+            (cohort.topic or "", cohort.cohort, published, self._entries.now, value),
+        )
+
+    def settle(self, read_to: int) -> None:
+        """All that was published by `read_to` is stored."""
+        db = self._db
+        query = "SELECT * FROM devices JOIN statuses ON device = number WHERE doubted <= ?"
+        for device in select(db, query, read_to):
+            self._settle_device(device, msgspec.json.decode(device["body"], type=Status))
+        for row in select(db, "SELECT rowid, * FROM cohorts WHERE doubted <= ?", read_to):
+            self._settle_cohort(row, msgspec.json.decode(row["body"], type=Cohort))
+        self._entries.sum_up()
+        for table in ("devices", "cohorts"):
+            db.execute(f"UPDATE {table} SET doubted = NULL WHERE doubted <= ?", (read_to,))
+
+    def forget(self, device: sqlite3.Row) -> None:
+        """Nobody is left to end what it has open."""
+        for entry in self._entries.open_of(device["name"], device["topic"]):
+            self._end(entry, device["time"], device["published"])
+        for table in ("statuses", "weeks", "applied"):
+            self._db.execute(f"DELETE FROM {table} WHERE device = ?", (device["number"],))
+        update(self._db, "devices", device["number"], dict.fromkeys(NO_STATUS))
+        self._entries.forget_device(device["name"])
+
+    def _row(self, name: str, topic: str) -> sqlite3.Row:
+        """That of its topic, or the one that findings gave it, or a new one."""
+        query = "SELECT * FROM devices WHERE folded = ? AND name = ? AND topic IN (?, '')"
+        if not (rows := select(self._db, f"{query} ORDER BY topic DESC", fold(name), name, topic)):
+            insert(self._db, "devices", {"folded": fold(name), "name": name, "topic": topic})
+            count_open(self._db, {name}, self._entries.now)
+            return self._row(name, topic)
+        return rows[0]
+
+    def _settle_device(self, device: sqlite3.Row, status: Status) -> None:
+        if status.expired:
+            self.forget(device)
+            return
+        time, published, topic = device["time"], device["published"], device["topic"]
+        for entry in self._entries.open_of(status.device, topic):
+            if entry["kind"] == "notice":
+                is_back = status.state != "silent" and (time or 0) > entry["began"]
+                if entry["reason"] == "silent" and is_back:
+                    self._entries.end_episode(entry, time)
+            elif entry["cohort"] is None or entry["cohort"] != status.cohort:
+                self._end_unless_listed(entry, status.incidents, time, published)
+        for identity in self._reopen(status.incidents, topic, published):
+            if incident := _from_status(identity, status):
+                self._infer(incident, published)
+
+    def _settle_cohort(self, row: sqlite3.Row, cohort: Cohort) -> None:
+        if not cohort.devices:
+            self._db.execute("DELETE FROM cohorts WHERE rowid = ?", (row["rowid"],))
+        if cohort.incidents is not None:
+            query = "SELECT * FROM entries WHERE open AND cohort = ? AND topic = ?"
+            listed, time = set(cohort.incidents), parse_time(cohort.time)
+            for entry in select(self._db, query, cohort.cohort, row["topic"]):
+                self._end_unless_listed(entry, listed, time, row["published"])
+            self._reopen(listed, row["topic"], row["published"])
+
+    def _end_unless_listed(
+        self, entry: sqlite3.Row, listed: Iterable[str], time: int | None, published: int
+    ) -> None:
+        is_replay = None not in (time, entry["detected"]) and time <= entry["detected"]
+        is_later = published >= entry["published"] + REPLAY * is_replay
+        if is_later and entry["incident"].partition("@")[0] not in listed:
+            self._end(entry, time, published)
+
+    def _reopen(self, listed: Iterable[str], topic: str, published: int) -> list[str]:
+        """Gives those of which no message is stored."""
+        entries = {identity: self._entries.incident(identity, topic) for identity in listed}
+        for entry in entries.values():
+            margin = 0 if entry and entry["inferred"] else SAME_COMMIT
+            if entry and not entry["open"] and published > entry["published"] + margin:
+                no_end = dict.fromkeys(("outcome", "end_time", "end_index"))
+                incident = replace(self._entries.latest(entry), state="updated", **no_end)
+                self._infer(incident, published)
+        return [identity for identity, entry in entries.items() if not entry]
+
+    def _end(self, entry: sqlite3.Row, time: int | None, published: int) -> None:
+        time = max(time or published, entry["began"])
+        if entry["kind"] == "notice":
+            self._entries.end_episode(entry, time)
+        else:
+            ending = {"state": "ended", "outcome": "lost", "end_time": format_time(time)}
+            self._infer(replace(self._entries.latest(entry), **ending), published)
+
+    def _infer(self, incident: Incident, published: int) -> None:
+        incident = replace(incident, id=str(uuid.uuid4()))
+        self._entries.add(incident, encode(incident), published, inferred=True)
+
+
+def _from_status(identity: str, status: Status) -> Incident | None:
+    """An incident whose messages have left their topic unread must page all the same."""
+    judged = [one for one in status.features if one.expected and one.value is not None]
+    if not judged:
+        return None
+    worst = max(judged, key=lambda one: one.score or 0)
+    value, band, score = worst.value or 0.0, worst.expected, worst.score or 0.0
+    assert band is not None
+    shown, expected = describe_band(value, band.low, band.high)
+    return Incident(
+        id="",
+        type="incident",
+        schema_version=1,
+        incident=identity,
+        state="open",
+        outcome=None,
+        device=status.device,
+        labels=status.labels,
+        severity="critical" if score >= CRITICAL else "warning",
+        score=score,
+        summary=f"{worst.name} is {shown}, expected {expected}; Kafka no longer has its start",
+        start_time=status.time,
+        start_index=status.index,
+        detected_time=status.time,
+        detected_index=status.index,
+        end_time=None,
+        end_index=None,
+        features=[
+            BlamedFeature(name=worst.name, view="range", contribution=1, value=value, expected=band)
+        ],
+        source=status.source,
+    )
