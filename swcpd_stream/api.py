@@ -164,9 +164,9 @@ class IncidentDetector:
         """Take readings, oldest first. The updates are those that `update` would give."""
         return [
             update
-            for pool, first, stamps, values, _ in self._device.stretches(readings, times)
+            for pool, first, stamps, values, counters in self._device.stretches(readings, times)
             for _, update in pool.update(
-                _ROW, np.array([len(stamps)]), stamps, values, np.array([first])
+                _ROW, np.array([len(stamps)]), stamps, values, np.array([first]), counters
             )
         ]
 

@@ -9,6 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.accuracy.fleets import load_fleet, score
+from swcpd_stream.detection import counters
 from swcpd_stream.detection.incidents import constants, ranking
 from swcpd_stream.detection.incidents.views import drift, envelope, profile, relation
 from swcpd_stream.detection.incidents.views import range as whole
@@ -26,14 +27,14 @@ FAULTS = (
     lambda machine: machine.too_hot(machine.span(22, 0, 20), by=1),  # It hovers near the edge.
     lambda machine: machine.too_hot(machine.seconds // (5 * DAY) % 2 == 1, by=20),  # Two modes.
 )
-MODULES = (constants, ranking, envelope, whole, profile, relation, drift)
+MODULES = (constants, counters, ranking, envelope, whole, profile, relation, drift)
 # The constants that turn each off.
 WITHOUT = {
     "nothing": {},
     "schedules": {"KNOWN_DAYS": math.inf},
     "relations": {"LEAST_EXPLAINED": math.inf},
     "wear": {"MOST_DRIFT": 0},
-    "counters": {"COUNTER_RISES": math.inf},
+    "counters": {"RISES": (math.inf,) * 3},
     "the margin for an envelope's width": {"WIDTH_MARGIN": 0},
     "the margin for a wandering mean": {"SWAY_MARGIN": 0},
     "the margin for resolution": {"RESOLUTION_MARGIN": 1e-3},

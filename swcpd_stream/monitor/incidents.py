@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import (
     IncidentPool,
     IncidentSettings,
@@ -53,14 +54,16 @@ class Incidents(FeatureStage[IncidentPool]):
     def make_pool(self, profile: Profile, width: int) -> IncidentPool:
         return IncidentPool(profile.incidents or IncidentSettings(), width)
 
-    def watch(self, placed: Placed, first_index: Ints, out: Results) -> IncidentHistory | None:
+    def watch(
+        self, placed: Placed, first_index: Ints, counters: Array, out: Results
+    ) -> IncidentHistory | None:
         """first_index: for each device, that of its first reading here."""
         group, stream, values = placed
         if group not in self.pools:
             return None
         pool, runs, rows = self.pools[group], stream.runs, self.rows(stream.runs.slots)
         before = pool.open_incidents(rows)
-        found = pool.update(rows, runs.counts, stream.times, values, first_index)
+        found = pool.update(rows, runs.counts, stream.times, values, first_index, counters)
         for at, update in found:
             out.incident(int(stream.records[at]), self.fleet.names[stream.slots[at]], update)
         positions = np.array([at for at, _ in found], np.intp)

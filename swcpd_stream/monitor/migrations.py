@@ -101,9 +101,9 @@ def _gather_counters(sections: dict[str, Arrays]) -> None:
     else:
         return
     if "kind" in incidents:
-        evidence = np.where(
-            incidents["kind"] == 1, np.maximum(evidence, incidents["rises"]), evidence
-        )
+        counter = incidents["counter"] = incidents.pop("kind") == 1
+        evidence = np.where(counter, np.maximum(evidence, incidents["rises"]), evidence)
+        del incidents["rises"]
     sections["rates"] = rates | {
         "evidence": evidence,
         "setbacks": (2 * (evidence < 0)).astype("u1"),

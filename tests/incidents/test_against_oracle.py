@@ -60,8 +60,9 @@ def test_every_update_is_the_oracles(case, sensitivity):
     oracle = Oracle(
         recording.names, IncidentSettings(sensitivity=sensitivity, **recording.settings)
     )
-    for time, values in zip(recording.times.tolist(), recording.values.tolist(), strict=True):
-        oracle.take(None if recording.seconds is None else time, values)
+    series = recording.times, recording.values, recording.counters
+    for time, values, beliefs in zip(*(one.tolist() for one in series), strict=True):
+        oracle.take(None if recording.seconds is None else time, values, beliefs)
 
     found = updates_of(recording, sensitivity=sensitivity)
 

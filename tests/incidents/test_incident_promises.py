@@ -32,7 +32,7 @@ def eventful(seed, period, width=4):
 @pytest.mark.parametrize("driver", [None, "s0"])
 def test_batches_other_devices_and_restarts_change_nothing(driver):
     recordings = [eventful(seed, period) for seed, period in enumerate([1, 1, 300, 300, 3600, 0])]
-    series = [(recording.times, recording.values) for recording in recordings]
+    series = [(recording.times, recording.values, recording.counters) for recording in recordings]
     names, rng = recordings[0].names, np.random.default_rng(0)
     pool = recordings[0].pool(given=driver)
     rows, done, found = pool.add(names, 6), np.zeros(6, int), [[] for _ in recordings]
@@ -45,8 +45,8 @@ def test_batches_other_devices_and_restarts_change_nothing(driver):
         taken = [
             (d, k) for d, n in zip(devices, counts, strict=True) for k in done[d] + np.arange(n)
         ]
-        times, values = (np.array([series[d][part][k] for d, k in taken]) for part in (0, 1))
-        for position, update in pool.update(rows[devices], counts, times, values, done[devices]):
+        *batch, counters = (np.array([series[d][n][k] for d, k in taken]) for n in range(3))
+        for position, update in pool.update(rows[devices], counts, *batch, done[devices], counters):
             found[taken[position][0]].append((taken[position][1], update))
         done[devices] += counts
         stored, pool = pool.table.pack(rows), recordings[0].pool(given=driver)

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 from swcpd_stream.detection.incidents import IncidentPool, IncidentSettings
 from swcpd_stream.detection.pool import NO_TIME
+from tests.support.calibrated import counters_in
 
 MONDAY = 1_767_571_200  # Seconds since 1970.
 HOUR, DAY = 3600, 86_400
@@ -45,6 +46,10 @@ class Recording:
         if self.seconds is None:
             return np.full(len(self.values), NO_TIME)
         return np.rint((MONDAY + self.seconds) * 1e6).astype(np.int64)
+
+    @property
+    def counters(self):
+        return counters_in(self.values[None])
 
     def pool(self, **settings):
         return IncidentPool(IncidentSettings(**self.settings | settings), len(self.features))
@@ -117,10 +122,11 @@ class Machine:
 def feed(pool, rows, recording, sizes=None, first_index=0):
     """The updates of one device, each with the number of its deciding reading."""
     times, values, found, start = recording.times, recording.values, [], 0
+    counters = recording.counters
     while start < len(times):
         end = min(start + next(sizes), len(times)) if sizes else len(times)
         batch = np.array([end - start]), times[start:end], values[start:end]
-        updates = pool.update(rows, *batch, np.array([first_index + start]))
+        updates = pool.update(rows, *batch, np.array([first_index + start]), counters[start:end])
         found += [(start + position, update) for position, update in updates]
         start = end
     return found
@@ -134,11 +140,13 @@ def updates_of(recording, sizes=None, **settings):
 def incidents_of(recordings, **settings):
     """For each of some recordings with the same features, the last update of each incident."""
     pool, counts = recordings[0].pool(**settings), np.array([len(r.values) for r in recordings])
-    times, values = (
-        np.concatenate([getattr(r, n) for r in recordings]) for n in ("times", "values")
+    times, values, counters = (
+        np.concatenate([getattr(r, n) for r in recordings]) for n in ("times", "values", "counters")
     )
     rows, last = pool.add(recordings[0].names, len(counts)), [{} for _ in counts]
-    for position, update in pool.update(rows, counts, times, values, np.zeros_like(counts)):
+    for position, update in pool.update(
+        rows, counts, times, values, np.zeros_like(counts), counters
+    ):
         last[np.searchsorted(counts.cumsum(), position, "right")][update.start_index] = update
     return [list(own.values()) for own in last]
 

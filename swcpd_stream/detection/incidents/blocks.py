@@ -1,12 +1,13 @@
 """Summarise readings four at a time, so that no lone reading counts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, last_valid
+from swcpd_stream.detection.counters import SLIGHT_SHARE, is_reset
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents.counter_rates import COUNTER, count_rates
 from swcpd_stream.detection.incidents.state import (
     NO_MINUTE,
     read_cells,
@@ -16,6 +17,8 @@ from swcpd_stream.detection.incidents.state import (
 from swcpd_stream.detection.incidents.week import minute_of_week
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Rows, Table
+
+RATE_ROUNDING = 1e-3  # Two rises that differ by less than this share are the same.
 
 
 @dataclass
@@ -36,6 +39,14 @@ class Blocks:
         np.copyto(middle, np.nan, where=self.low > self.high)
         return middle
 
+    @cached_property
+    def smallest(self) -> Array:
+        return self.low if self.readings is None else np.fmin.reduce(by_block(self.readings))
+
+    @cached_property
+    def largest(self) -> Array:
+        return self.high if self.readings is None else np.fmax.reduce(by_block(self.readings))
+
     def of(self, devices: Array) -> "Blocks":
         own = (one.take(devices, axis=1) for one in (self.low, self.high, self.time, self.minute))
         low, high, time, minute = own
@@ -43,9 +54,14 @@ class Blocks:
         return Blocks(low, high, time, minute, self.epoch[devices], readings)
 
 
+def by_block(series: Array) -> Array:
+    """A view of (readings, ...) as (place in the block, blocks, ...)."""
+    return series.reshape(-1, c.BLOCK, *series.shape[1:]).swapaxes(0, 1)
+
+
 def summarise(table: Table, rows: Rows, times: Array, values: Array, timezone: str) -> Blocks:
     """Of `times` (readings, devices) and `values` (readings, devices, features), used up."""
-    count_rates(table, rows, times, values)
+    _count_rates(table, rows, times, values)
     series = np.empty((len(values) + 1, *values.shape[1:]), np.float32)
     series[0] = table["last_signal"].take(rows, axis=0)
     np.subtract(values, _origins(table, rows, values), out=series[1:])
@@ -81,6 +97,39 @@ def recall(table: Table, rows: Rows, numbers: Array) -> Blocks:
     low, high = (read_cells(table, name, rows, cells) for name in ("low", "high"))
     time, minute = (table[name].take(rows * c.EPOCH + cells) for name in ("time", "minute"))
     return Blocks(low, high, time, minute, (table["blocks"].take(rows) - 1) // c.EPOCH)
+
+
+def _count_rates(table: Table, rows: Rows, times: Array, values: Array) -> None:
+    """Replace the counters in `values` by their rates: per second, or per reading without times.
+
+    A reset or a step back is missing, as is the rise that may make up for it. Other falls show.
+    """
+    devices, features = np.nonzero(table["counter"].take(rows, axis=0))
+    if not len(devices):
+        return
+    cells, counts = (rows[devices], features), values[:, devices, features]
+    source = last_valid(np.concatenate([table["last_count"][cells][None], counts]))
+
+    def before(name: str, series: Array) -> Array:
+        """What went with the previous count."""
+        held = np.take_along_axis(np.concatenate([table[name][cells][None], series]), source, 0)
+        table[name][cells] = held[-1]
+        return held[:-1]
+
+    numbers = table["blocks"][cells[0]] * c.BLOCK + np.arange(len(times))[:, None]
+    clock = np.where(times[:, devices] == NO_TIME, numbers * c.SECOND, times[:, devices])
+    elapsed, earlier = clock - before("last_clock", clock), before("last_count", counts)
+    seconds = np.where(elapsed > 0, elapsed, table["period"][cells[0]]) / c.SECOND
+    rises = (counts - earlier).clip(-c.LARGEST, c.LARGEST)
+    last_rise = before("last_rise", rises.astype(np.float32))
+    slight = (rises < 0) & (-rises < SLIGHT_SHARE * np.abs(earlier))
+    glitch = is_reset(earlier, counts) | np.where(last_rise < 0, rises > 0, slight)
+    values[:, devices, features] = np.where(glitch, np.nan, rises / seconds)
+    # A rate's resolution comes from the count alone: uneven times move it by any amount.
+    moves = np.abs(rises - last_rise)
+    real = (moves > RATE_ROUNDING * rises) & (np.minimum(rises, last_rise) >= 0)
+    grain = np.where(real, moves / seconds, np.inf).min(axis=0)
+    table["finest"][cells] = np.minimum(table["finest"][cells], grain)
 
 
 def _origins(table: Table, rows: Rows, values: Array) -> Array:
@@ -123,7 +172,7 @@ def _note_finest_move(table: Table, rows: Rows, held: Array) -> None:
     moves -= np.uint32(1)
     finest = table["finest"].take(rows, axis=0)
     least = np.minimum(moves.min(axis=0), finest.view(np.uint32) - np.uint32(1)) + np.uint32(1)
-    counters = table["kind"].take(rows, axis=0) == COUNTER
+    counters = table["counter"].take(rows, axis=0)
     write(table, "finest", rows, np.where(counters, finest, least.view(np.float32)))
 
 

@@ -18,14 +18,6 @@ UNTIMED_PERIOD = 300 * SECOND  # Turns the durations below into readings, where 
 GAPS = 2  # So many of an epoch's longest pauses do not count towards the period.
 LARGEST = 1e15  # The squares of values must fit single precision.
 
-# Counters
-
-COUNTER_RISES = 12  # Noise rises so often in a row once in billions.
-RESET_COST = 4  # In rises. Rare counts fall back to zero about as often as they rise.
-FALL_COST = 200  # In rises. A counter falls only by a glitch; a slow cycle, half of the time.
-MOST_RISES = 20_000  # The tally goes no higher. At minus this, it is no longer kept.
-RATE_ROUNDING = 1e-3  # Two rises that differ by less than this share are the same.
-
 # Learning
 
 MEMORY_BLOCKS, MEMORY_TIME = 4000, 14 * DAY  # What is learnt has the longer of these as half-life.

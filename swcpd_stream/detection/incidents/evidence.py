@@ -9,7 +9,6 @@ import numpy as np
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
-from swcpd_stream.detection.incidents.counter_rates import COUNTER
 from swcpd_stream.detection.incidents.lifecycle import stamps
 from swcpd_stream.detection.incidents.ranking import CRITICAL
 from swcpd_stream.detection.incidents.scores import expect, shown
@@ -74,7 +73,7 @@ def _culprit(
     table, row = devices.table, devices.rows[device]
     label, against = _BY_CODE[table["worst_view"][row, feature]].explain(devices, device, feature)
     rate_per: Literal["second", "reading"] | None = None
-    if table["kind"][row, feature] == COUNTER:
+    if table["counter"][row, feature]:
         rate_per = "second" if table["timed"][row] else "reading"
     value, low, high = (table["worst"][row, :, feature] + table["origin"][row, feature]).tolist()
     partner_names = tuple(names[partner] for partner in against)

@@ -5,7 +5,6 @@ import numpy as np
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
-from swcpd_stream.detection.incidents.counter_rates import recast
 from swcpd_stream.detection.incidents.scores import expect
 from swcpd_stream.detection.incidents.state import Devices, forget
 from swcpd_stream.detection.incidents.views import VIEWS
@@ -31,10 +30,6 @@ def is_due(table: Table, rows: Rows) -> Array:
 def learn(devices: Devices) -> None:
     """For devices whose ring has just been filled."""
     table, rows = devices.table, devices.rows
-    recast_features = recast(table, rows)
-    if recast_features.any():
-        forget(table, _SIGNAL, rows, recast_features)
-        start_anew(devices, recast_features)
     blocks = recall(table, rows, np.arange(c.EPOCH)[:, None])
     _settle_sparse(blocks)
     pace = _learn_pace(table, rows, blocks.time)
@@ -46,11 +41,22 @@ def learn(devices: Devices) -> None:
     outside = np.broadcast_to(outside[..., None], blocks.low.shape)
     middle = np.where(outside, np.nan, blocks.middle())
     habits = (devices["ended_in"] == blocks.epoch[:, None]) & (devices["recurrences"] >= c.HABIT)
-    lesson = Lesson(blocks, outside, middle, weight, pace, devices["range_age"] == 0, habits)
+    new, ongoing = (
+        devices["range_age"] == 0,
+        np.broadcast_to(devices["open"][:, None], habits.shape),
+    )
+    lesson = Lesson(blocks, outside, middle, weight, pace, new, habits, ongoing)
     expected = expect(devices, blocks, again=True)
     for view in VIEWS:
         view.learn(devices, lesson, expected.get(view))
     devices["outside"], devices["finest"] = False, np.inf
+
+
+def recast(devices: Devices, features: Array) -> None:
+    """These have become counters, or ceased to be, and are learnt anew in their other unit."""
+    devices["counter"] ^= features
+    forget(devices.table, (*_SIGNAL, "last_count"), devices.rows, features)
+    start_anew(devices, features)
 
 
 def accept(devices: Devices) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import learning, lifecycle
 from swcpd_stream.detection.incidents.blocks import keep, summarise
@@ -62,6 +63,7 @@ class IncidentPool(FeatureTable):
         times: NDArray[np.int64],
         values: NDArray[np.float64],
         first_index: NDArray[np.int64],
+        counters: NDArray[np.int8] | None = None,
     ) -> Found:
         """Take the next readings of some devices. The result never depends on how they are split.
 
@@ -69,6 +71,7 @@ class IncidentPool(FeatureTable):
         times: (readings,), microseconds or NO_TIME, device after device, oldest first.
         values: (readings, width), in that order. NaN is missing, all else finite. Left unchanged.
         first_index: (devices,), the index that each device's first reading here has in events.
+        counters: what a `CounterPool` takes each value for. Without it, all are gauges.
 
         Returns updates in the order of their deciding readings, each with that reading's position.
         """
@@ -84,7 +87,10 @@ class IncidentPool(FeatureTable):
                 self._check(run, found)
                 due = (run.first * c.BLOCK + len(run.times)) % (c.EPOCH * c.BLOCK) == 0
                 if due.any():
-                    self._end_epoch(run.rows[due], run.position[due] + len(run.times) - 1, found)
+                    last = run.position[due] + len(run.times) - 1
+                    if counters is not None:
+                        self._follow_counters(run.rows[due], last, counters[last], found)
+                    self._end_epoch(run.rows[due], last, found)
         found.sort(key=lambda one: one[0])
         return found
 
@@ -134,6 +140,17 @@ class IncidentPool(FeatureTable):
         most = max(CHUNK // (c.EPOCH * c.BLOCK * self.width), 1)
         for start in range(0, len(rows), most):
             learning.learn(self._devices(rows[start : start + most]))
+
+    def _follow_counters(self, rows: Rows, positions: Array, beliefs: Array, found: Found) -> None:
+        """A gauge in an incident may only be rising for its fault, so it takes more to believe."""
+        devices = self._devices(rows)
+        changed = devices["counter"] != (beliefs >= COUNTER)
+        if changed.any():
+            changed &= ~devices["member"] | (beliefs != COUNTER)
+            cut = (changed & devices["member"]).any(axis=1)
+            self._announce(found, rows[cut], positions[cut], "lost")
+            lifecycle.close(self.table, rows[cut])
+            learning.recast(devices, changed)
 
     def _follow_settings(self, run: Run, found: Found) -> None:
         """A profile over another driver, or in another time zone, is learnt anew."""

@@ -22,4 +22,5 @@ def rank(devices: Devices, blocks: Blocks, score: Array) -> Array:
     usual = SUDDEN_JUMPS * devices["jump"] + RESOLUTION_MARGIN * RANGE.resolution(devices)
     sudden = np.maximum(blocks.high - before, before - blocks.low) / usual
     sizes = np.log(np.minimum(np.fmax(sudden, 1 + score), LARGEST_SIZE))
+    sizes[np.isnan(score)] = 0  # It belongs to another incident.
     return np.asarray(1 + np.sqrt(total(sizes * sizes)))

@@ -56,11 +56,10 @@ def columns(width: int) -> dict[str, Column]:
         "period": Column("<f4", (), c.UNTIMED_PERIOD),
         "timed": Column("?"),
         # Counters
-        "kind": each(width, "i1"),
-        "rises": each(width, "<i4"),
+        "counter": each(width, "?"),
         "last_count": each(width, "<f8", np.nan),
         "last_clock": each(width, "<i8"),
-        "last_rise": each(width, "<f4", np.nan),
+        "last_rise": each(width, "<f4", np.nan),  # Or fall.
         # The blocks of the last epoch, as a ring
         "blocks": Column("<i8"),
         "origin": each(width, "<f8", np.nan),

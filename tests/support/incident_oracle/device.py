@@ -6,6 +6,7 @@ from math import inf, nan
 from statistics import fmean
 from zoneinfo import ZoneInfo
 
+from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import constants as c
 from tests.support.incident_oracle.signals import Block, Feature, clip, known
 from tests.support.incident_oracle.views import VIEWS
@@ -25,7 +26,7 @@ class Device:
         self.views = [view(self) for view in VIEWS]
         (self.range,) = [view for view in self.views if view.label == "range"]
 
-    def take(self, time, values):
+    def take(self, time, values, beliefs):
         self.waiting.append((time, values))
         self.seen, self.time = self.seen + 1, time
         if len(self.waiting) < (c.FAST_CHECK if self.period <= c.FAST_PERIOD else c.BLOCK):
@@ -35,6 +36,7 @@ class Device:
             self.blocks.append(self.summarise(readings))
             self.judge(self.blocks[-1])
         if self.seen % EPOCH_READINGS == 0:
+            self.follow_counters(beliefs)
             if self.incident and self.has_settled():
                 self.accept()
             most = min(self.epochs_in(c.LEARN_EVERY, 1), c.MOST_EPOCHS)
@@ -75,8 +77,7 @@ class Device:
     def learn(self):
         blocks, weight = self.blocks[-c.EPOCH :], self.unlearnt
         self.learnt_epochs, self.near = self.epoch + 1, False
-        for place, feature in enumerate(self.features):
-            self.recast(feature, place, blocks)
+        for place in range(len(self.features)):
             self.settle_sparse(place, blocks)
         pace = self.learn_pace(blocks)
         skipped = [
@@ -91,7 +92,9 @@ class Device:
         ]
         new = [not envelope.age for envelope in self.range.envelopes]
         habits = [f.ended_in == self.epoch and f.recurrences >= c.HABIT for f in self.features]
-        lesson = Lesson(blocks, outside, middles, weight, pace, new, habits)
+        lesson = Lesson(
+            blocks, outside, middles, weight, pace, new, habits, [bool(self.incident)] * len(new)
+        )
         expected = [
             [[view.expect(b, p) for b in blocks] for p in places] if view.direct else None
             for view in self.views
@@ -101,16 +104,21 @@ class Device:
         for feature in self.features:
             feature.finest = inf
 
-    def recast(self, feature, place, blocks):
-        if not self.incident:
-            feature.is_gauge = feature.rises <= -c.MOST_RISES
-            if feature.is_counter != (feature.rises >= c.COUNTER_RISES):
-                feature.is_counter = not feature.is_counter
-                feature.forget_signal()
-                self.start_anew(place)
-                for block in blocks:
-                    block.low[place] = block.high[place] = nan
-        feature.rises = clip(feature.rises, -c.MOST_RISES, c.MOST_RISES)
+    def follow_counters(self, beliefs):
+        members = self.incident.members if self.incident else ()
+        for place, (feature, belief) in enumerate(zip(self.features, beliefs, strict=True)):
+            if feature.is_counter == (belief >= COUNTER) or (
+                place in members and belief == COUNTER
+            ):
+                continue
+            if place in members and self.incident:
+                self.announce("lost", self.seen - 1)
+                self.incident = None
+            feature.is_counter = not feature.is_counter
+            feature.forget_signal()
+            self.start_anew(place)
+            for block in self.blocks[-c.EPOCH :]:
+                block.low[place] = block.high[place] = nan
 
     def settle_sparse(self, place, blocks):
         least = min(known(block.low[place] for block in blocks), default=nan)

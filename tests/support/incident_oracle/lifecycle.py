@@ -1,14 +1,13 @@
 """Scores open, update and end incidents."""
 
-import math
 from dataclasses import dataclass, field
 from math import isnan
 
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import ranking
-from swcpd_stream.detection.incidents.views.range import RESOLUTION_MARGIN
 from tests.support.incident_oracle.device import Device
-from tests.support.incident_oracle.signals import clip, known
+from tests.support.incident_oracle.ranking import rank
+from tests.support.incident_oracle.signals import clip
 
 
 @dataclass
@@ -75,23 +74,16 @@ class Oracle(Device):
             for place, amount in enumerate(blame):
                 if amount > incident.blame[place]:
                     incident.blame[place], incident.worst[place] = amount, worsts[place]
-            score = max(incident.score, 1 + self.size(block, scores))
+            score = max(
+                incident.score,
+                rank(self, block, [one / self.settings.sensitivity for one in scores]),
+            )
             news |= incident.score < ranking.CRITICAL <= score
             incident.score = score
         if news:
             self.announce()
         if number - incident.last_outside >= c.CALM:
             self.recover()
-
-    def size(self, block, scores):
-        sizes = []
-        for place, before in enumerate(self.blocks[-2].middle):
-            usual = ranking.SUDDEN_JUMPS * self.range.jumps[place]
-            usual += RESOLUTION_MARGIN * self.range.resolution(place)
-            sudden = max(block.high[place] - before, before - block.low[place]) / usual
-            size = max(known([sudden, 1 + scores[place] / self.settings.sensitivity]))
-            sizes.append(math.log(min(size, ranking.LARGEST_SIZE)))
-        return math.hypot(*sizes)
 
     def announce(self, outcome=None, end=None):
         incident = self.incident

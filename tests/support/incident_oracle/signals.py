@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from math import inf, isnan, nan
 
+from swcpd_stream.detection.counters import RESET_SHARE, SLIGHT_SHARE
 from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.blocks import RATE_ROUNDING
 
 
 def known(numbers):
@@ -23,6 +25,10 @@ class Block:
     readings: list  # By feature.
     outside: bool = False
 
+    def extremes(self, place):
+        readings = known(self.readings[place])
+        return min(readings, default=nan), max(readings, default=nan)
+
     @property
     def middle(self):
         return [(a + b) / 2 if a <= b else nan for a, b in zip(self.low, self.high, strict=True)]
@@ -31,34 +37,27 @@ class Block:
 class Feature:
     def __init__(self, name):
         self.name = name
-        self.is_counter = self.is_gauge = False
-        self.rises, self.count, self.clock = 0, nan, 0
+        self.is_counter, self.clock = False, 0
         self.last_score = self.last_blame = self.recurrences = 0
         self.ended_in = self.accepted_in = -inf
         self.forget_signal()
 
     def forget_signal(self):
-        self.last = self.last_rise = nan
+        self.last = self.last_rise = self.count = nan
         self.finest = self.smallest_move = inf
 
     def signal(self, value, clock, period):
         """The value, or a counter's rate."""
-        if isnan(value) or self.is_gauge:
+        if isnan(value) or not self.is_counter:
             return value
-        rise, elapsed = value - self.count, clock - self.clock
-        if rise < 0:
-            self.rises -= c.RESET_COST if self.count > 0 and 2 * value < self.count else c.FALL_COST
-        self.rises += rise > 0
-        self.count, self.clock = value, clock
-        if not self.is_counter:
-            return value
-        if not rise >= 0:
-            return nan
-        seconds = (elapsed if elapsed > 0 else period) / c.SECOND
-        if abs(rise - self.last_rise) > c.RATE_ROUNDING * rise:
-            self.finest = min(self.finest, abs(rise - self.last_rise) / seconds)
-        self.last_rise = rise
-        return rise / seconds
+        before, last_rise, rise = self.count, self.last_rise, value - self.count
+        seconds = (clock - self.clock if clock > self.clock else period) / c.SECOND
+        self.count, self.clock, self.last_rise = value, clock, rise
+        if rise >= 0 and last_rise >= 0 and abs(rise - last_rise) > RATE_ROUNDING * rise:
+            self.finest = min(self.finest, abs(rise - last_rise) / seconds)
+        reset = before > 0 and value < RESET_SHARE * before
+        glitch = rise > 0 if last_rise < 0 else 0 < -rise < SLIGHT_SHARE * abs(before)
+        return nan if reset or glitch else rise / seconds
 
     def summarise(self, signals):
         """The second smallest and second largest."""

@@ -48,6 +48,7 @@ class Lesson:
     pace: Array  # (devices,): the share of a half-life that one epoch takes.
     new: Array  # (devices, features): nothing has been learnt of it before.
     habits: Array  # (devices, features): what it did in its last incident is normal from now on.
+    ongoing: Array  # (devices, features): its incident goes on.
 
 
 class Words(NamedTuple):

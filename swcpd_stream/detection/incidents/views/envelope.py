@@ -10,7 +10,7 @@ import numpy as np
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents.state import DOWN, UP, Devices, each, read, write
+from swcpd_stream.detection.incidents.state import DOWN, UP, Devices, each, forget, read, write
 from swcpd_stream.detection.incidents.views.base import Lesson
 from swcpd_stream.detection.table import Column
 
@@ -73,7 +73,7 @@ class Envelope:
             edge, usual, far = (self.get(devices, part) for part in ("edge", "usual", "excursion"))
             widened = far + HABIT_ROOM * (far - usual)
             self.set(devices, "edge", np.where(lesson.habits & (far > edge), widened, edge))
-        devices.table[f"{self.name}_excursion"][devices.rows[~devices["open"]]] = np.nan
+        forget(devices.table, [f"{self.name}_excursion"], devices.rows, ~lesson.ongoing)
 
     def own_margin(self, devices: Devices) -> Array:
         """The part of a margin that comes from the residuals alone."""

@@ -45,7 +45,7 @@ class Profile(View):
         if driven.any():  # Only the medians of two features belong together.
             low, high = np.where(driven, middle, low), np.where(driven, middle, high)
         residuals, bounds = between(low, high, least, most), self.envelope.bounds(devices)
-        return Expected(residuals, *bounds, blocks.low, blocks.high, least, most)
+        return Expected(residuals, *bounds, blocks.smallest, blocks.largest, least, most)
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         assert expected

@@ -28,7 +28,7 @@ class Range(View):
 
     def expect(self, devices: Devices, blocks: Blocks) -> Expected:
         residuals = np.array([blocks.high, -blocks.low])
-        return Expected(residuals, *self.envelope.bounds(devices), blocks.low, blocks.high)
+        return Expected(residuals, *self.envelope.bounds(devices), blocks.smallest, blocks.largest)
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         assert expected

@@ -1,6 +1,7 @@
 """What each feature is, given the others: a ridge regression from a running covariance."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -58,6 +59,8 @@ class Relation(View):
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         if expected:
+            outside = np.broadcast_to(lesson.outside.any(axis=2)[..., None], lesson.outside.shape)
+            lesson = replace(lesson, outside=outside)  # Its partners are no better than it is.
             self.envelope.learn(devices, lesson, expected.residuals)
             _learn(devices, lesson)
             self.rebase(devices)
@@ -105,7 +108,7 @@ def groups(width: int) -> tuple[int, int]:
 def _learn(devices: Devices, lesson: Lesson) -> None:
     count, weight = c.EPOCH - lesson.outside[..., 0].sum(axis=0), lesson.weight
     deviations = lesson.middle - devices["range_centre"]
-    np.copyto(deviations, 0, where=np.isnan(deviations))
+    np.copyto(deviations, 0, where=np.isnan(deviations) | lesson.outside)
     stacked = _grouped(deviations)
     products = np.matmul(stacked.swapaxes(2, 3), stacked)
     devices["related_blocks"] = blocks = devices["related_blocks"] + count * weight

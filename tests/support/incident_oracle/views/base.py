@@ -33,6 +33,7 @@ class Lesson:
     pace: float
     new: list
     habits: list
+    ongoing: list
 
 
 class View:

@@ -46,7 +46,7 @@ class Envelope:
             extreme = max([self.excursion[side], *(pair[side] for pair, skip in pairs if skip)])
             if lesson.habits[place] and extreme > self.edge[side]:
                 self.edge[side] = extreme + k.HABIT_ROOM * (extreme - self.usual[side])
-            self.excursion[side] = extreme if device.incident else -inf
+            self.excursion[side] = extreme if lesson.ongoing[place] else -inf
 
     def follow(self, pairs, weight, pace, days):
         if not pairs:

@@ -28,7 +28,7 @@ class Profile(View):
         band = self.expect_profile(block, place)
         lower, higher = (low, high) if self.driver is None else (middle, middle)
         residuals = higher - clip(higher, *band), clip(lower, *band) - lower
-        return self.envelopes[place].expected(residuals, low, high, *band)
+        return self.envelopes[place].expected(residuals, *block.extremes(place), *band)
 
     def learn(self, lesson, expected):
         device, by_time = self.device, self.driver is None

@@ -22,7 +22,7 @@ class Range(View):
 
     def expect(self, block, place):
         low, high = block.low[place], block.high[place]
-        return self.envelopes[place].expected((high, -low), low, high)
+        return self.envelopes[place].expected((high, -low), *block.extremes(place))
 
     def learn(self, lesson, expected):
         for place, envelope in enumerate(self.envelopes):

@@ -1,6 +1,7 @@
 """What each feature is, given the others."""
 
 import math
+from dataclasses import replace
 from math import isnan, nan
 
 import numpy as np
@@ -45,10 +46,11 @@ class Relation(View):
     def learn(self, lesson, expected):
         if len(self.places) == 1:
             return
+        skipped = [any(flags) for flags in zip(*lesson.outside, strict=True)]
+        lesson = replace(lesson, outside=[skipped for _ in self.places])
         for place, envelope in enumerate(self.envelopes):
             envelope.learn(self.device, lesson, place, expected[place])
-        blocks = zip(lesson.blocks, *lesson.outside, strict=True)
-        clean = [block for block, *outside in blocks if not any(outside)]
+        clean = [block for block, skip in zip(lesson.blocks, skipped, strict=True) if not skip]
         self.learn_relations(clean, lesson.weight, lesson.pace)
         for place, envelope in enumerate(self.envelopes):
             margin = self.device.range.margin_for(place, envelope, k.RANGE_MARGIN)
