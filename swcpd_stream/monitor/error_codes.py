@@ -1,7 +1,8 @@
 """Take the numbers that sensors and gateways send in place of a reading for missing values.
 
 A well-known code is believed where the feature's own readings have lately come near it, so a
-sensor that really reads 85 keeps its readings. The codes that the user names always count.
+sensor that really reads 85 keeps its readings. So is one that they have climbed to, as to the end
+of a scale. The codes that the user names always count.
 """
 
 import numpy as np
@@ -16,6 +17,7 @@ from swcpd_stream.monitor.stream import Index, Mask, Runs
 from swcpd_stream.settings.model import Profile, fits
 
 Singles = NDArray[np.float32]  # So that a code is the same whether it was sent in 32 bits or 64.
+Edges = NDArray[np.float64]  # (4, codes): the low and high of this period, then of the one before.
 
 LARGEST = float(np.finfo(np.float32).max)
 # fmt: off
@@ -38,6 +40,7 @@ CODES = np.sort(np.array([*FILL_VALUES, *ORDINARY_NUMBERS], np.float32))
 PERIOD = 2048  # Readings. A feature's range is that of this period and the one before.
 SHORT_RUN = 16  # Readings of a device in a batch. Over such runs, `reduceat` is slow.
 NEAR_RANGE, NEAR_CODE = 0.1, 0.02  # "Near" is the sum of these shares.
+STEEPENING = 4.0  # A climb's last step is at most so many times the one before.
 
 
 class ErrorCodes(FeatureStage[FeatureTable]):
@@ -54,7 +57,9 @@ class ErrorCodes(FeatureStage[FeatureTable]):
 
         edges = {"low": edge(np.inf), "high": edge(-np.inf)}
         earlier = {f"earlier_{name}": column for name, column in edges.items()}
-        return FeatureTable(width, Table({"in_period": Column("<i8"), **edges, **earlier}))
+        # The last two readings, and the code that was last reached by climbing.
+        latest = dict.fromkeys(("last", "last_but_one", "reached"), edge(np.nan))
+        return FeatureTable(width, Table({"in_period": Column("<i8")} | edges | earlier | latest))
 
     def mask(self, placed: Placed, out: Results) -> Placed:
         profile = self.fleet.profiles[placed.group.profile]
@@ -81,9 +86,9 @@ class ErrorCodes(FeatureStage[FeatureTable]):
         found, singles = np.zeros(values.shape, bool), _singles(values)
         for part, positions in stream.periods(table["in_period"][self.rows(runs.slots)], PERIOD):
             rows, whole = self.rows(part.runs.slots), part is stream
-            readings, features = _follow(
-                table, rows, part.runs, singles if whole else singles[positions]
-            )
+            own = singles if whole else singles[positions]
+            readings, features = _follow(table, rows, part.runs, own)
+            _keep_last_two(table, rows, part.runs, own)
             found[positions[readings], features] = True
             table["in_period"][rows] += part.runs.counts
             ended = rows[table["in_period"][rows] == PERIOD]
@@ -130,9 +135,34 @@ def _follow(table: Table, rows: Rows, runs: Runs, values: Singles) -> tuple[Inde
     high = _running_max(series, np.where(real, value, -np.inf), table["high"][cells])
     table["low"][cells], table["high"][cells] = low[series.last], high[series.last]
     earlier = (series.spread(table[name][cells]) for name in ("earlier_low", "earlier_high"))
-    edges = np.stack([low, high, *earlier])[:, is_code]
-    false = np.flatnonzero(is_code)[_is_out_of_place(value[is_code], edges.astype(np.float64))]
+    edges = np.stack([low, high, *earlier])[:, is_code].astype(np.float64)
+
+    last = series.previous(value, table["last"][cells])
+    steps = series.previous(last, table["last_but_one"][cells])[is_code], last[is_code]
+    climbed = is_code.copy()
+    climbed[is_code] = _is_climbed_to(value[is_code], edges, *steps)
+    latest = series.latest(climbed)
+    reached = np.where(latest >= 0, value[latest], series.spread(table["reached"][cells]))
+    table["reached"][cells] = reached[series.last]
+    false = np.flatnonzero(is_code)[_is_out_of_place(value[is_code], edges)]
+    false = false[value[false] != reached[false]]
     return reading[false], column[false]
+
+
+def _keep_last_two(table: Table, rows: Rows, runs: Runs, values: Singles) -> None:
+    before, several = table["last"].take(rows, axis=0), runs.counts > 1
+    before[several] = values[runs.last[several] - 1]
+    table["last_but_one"][rows], table["last"][rows] = before, values.take(runs.last, axis=0)
+
+
+def _is_climbed_to(code: Singles, edges: Edges, before: Singles, last: Singles) -> Mask:
+    """Whether the last real reading was a record, and another such step would get there."""
+    low, high = edges[::2].min(axis=0), edges[1::2].max(axis=0)
+    rose = (last == high) & (before >= low) & (code > high)
+    fell = (last == low) & (before <= high) & (code < low)
+    with np.errstate(all="ignore"):
+        steepening = (code - last) / (last - before)
+    return np.asarray((rose | fell) & (steepening > 0) & (steepening <= STEEPENING))
 
 
 def _extremes(values: Singles, runs: Runs) -> tuple[Singles, Singles]:
@@ -143,8 +173,7 @@ def _extremes(values: Singles, runs: Runs) -> tuple[Singles, Singles]:
     return np.fmin.reduce(layers), np.fmax.reduce(layers)
 
 
-def _is_out_of_place(code: Singles, edges: NDArray[np.float64]) -> Mask:
-    """edges: (4, codes), the low and high of this period so far, then those of the one before."""
+def _is_out_of_place(code: Singles, edges: Edges) -> Mask:
     low, high = edges[::2].min(axis=0), edges[1::2].max(axis=0)
     varies = low < high
     with np.errstate(invalid="ignore"):

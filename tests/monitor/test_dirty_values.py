@@ -55,6 +55,16 @@ def test_sensor_that_really_reads_a_code_keeps_its_readings(values):
     assert Feed().send(records(x=values)).error_codes == 0
 
 
+@pytest.mark.parametrize("size", [1, 2, 900])
+@pytest.mark.parametrize("climb", [[60, 240, 700, 999.9], [-20, -70, -127]], ids=["up", "down"])
+def test_the_end_of_a_scale_that_was_reached_by_climbing_is_no_code(climb, size):
+    dust = np.r_[noise(12, 2, count=40), climb, [climb[-1]] * 9, 12, climb[-1], 12, 65_535, 65_535]
+    feed, stream = Feed(), records(dust=dust)
+    for start in range(0, len(stream), size):
+        feed.send(stream[start : start + size])
+    assert feed.error_codes == 2
+
+
 def test_named_code_beyond_32_bits_masks_only_itself():
     assert Feed(error_codes=[1e300]).send(records(x=[1, 1e300, 1e200])).error_codes == 1
 
