@@ -164,7 +164,9 @@ class Monitor:
         if len(placed.stream):
             first_index = self._changes.readings(placed.stream.runs.slots)
             counters = self._rates.find_counters(placed)
-            history = self._incidents.watch(self._angles.without_turns(placed), first_index, out)
+            history = self._incidents.watch(
+                self._angles.without_turns(placed), first_index, counters, out
+            )
             self._changes.watch(placed, counters, history, out)
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:

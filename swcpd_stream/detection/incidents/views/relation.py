@@ -59,7 +59,9 @@ class Relation(View):
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         if expected:
-            outside = np.broadcast_to(lesson.outside.any(axis=2)[..., None], lesson.outside.shape)
+            outside = np.broadcast_to(
+                lesson.outside.any(axis=2, keepdims=True), lesson.outside.shape
+            )
             lesson = replace(lesson, outside=outside)  # Its partners are no better than it is.
             self.envelope.learn(devices, lesson, expected.residuals)
             _learn(devices, lesson)
