@@ -14,6 +14,7 @@ from swcpd_stream.detection.table import Column
 from swcpd_stream.events import make_event
 from swcpd_stream.monitor.angles import angles_among, on_the_compass
 from swcpd_stream.monitor.fleet import FeatureStage, Fleet
+from swcpd_stream.monitor.holding import Fresh
 from swcpd_stream.monitor.incidents import IncidentHistory
 from swcpd_stream.monitor.interface import Results, Trace
 from swcpd_stream.monitor.placement import Placed
@@ -56,7 +57,12 @@ class Changes(FeatureStage[Pool]):
         self.state["first_index"][slots] = self.state["readings"][slots] = indices
 
     def watch(
-        self, placed: Placed, counters: Array, incidents: IncidentHistory | None, out: Results
+        self,
+        placed: Placed,
+        fresh: Fresh,
+        counters: Array,
+        incidents: IncidentHistory | None,
+        out: Results,
     ) -> None:
         group, stream, values = placed
         pool, runs, names = self.pools[group], stream.runs, self.fleet.names
@@ -66,7 +72,7 @@ class Changes(FeatureStage[Pool]):
             self.rows(runs.slots),
             runs.counts,
             stream.times,
-            values,
+            fresh.values,
             counters,
             with_scores=self._trace,
         )
@@ -85,6 +91,8 @@ class Changes(FeatureStage[Pool]):
             )
             out.event(record, event)
         for position, episode in findings.episodes:
+            if episode.kind == "missing" and fresh.by_exception[position]:
+                continue
             out.notice(
                 int(stream.records[position]),
                 episode.kind,

@@ -94,6 +94,10 @@ class Stage:
     def forget(self, slots: Index) -> None:
         """These devices leave this process. Columns, objects and pools need no care here."""
 
+    def object_bytes(self) -> int:
+        """What its objects take, if that can be much."""
+        return 0
+
 
 class FeatureStage(Stage, ABC, Generic[AnyPool]):
     """A stage with state for each feature, such as a detector. It has a pool for each group.
@@ -368,6 +372,7 @@ class Memory:
             devices * self.slot_bytes()
             + sum(len(table) * table.row_size for table in tables)
             + fleet.feature_names * NAME_BYTES
+            + sum(stage.object_bytes() for stage in fleet.stages)
         )
 
     def left(self, share: float = 1.0) -> float:

@@ -16,8 +16,10 @@ from swcpd_stream.monitor.births import Births
 from swcpd_stream.monitor.changes import Changes
 from swcpd_stream.monitor.clock import Clock, microseconds
 from swcpd_stream.monitor.conditions import Conditions
+from swcpd_stream.monitor.deltas import Deltas
 from swcpd_stream.monitor.error_codes import ErrorCodes
 from swcpd_stream.monitor.fleet import Fleet, Memory
+from swcpd_stream.monitor.holding import Holding
 from swcpd_stream.monitor.incidents import Incidents
 from swcpd_stream.monitor.interface import (
     DEVICE_STATES,
@@ -62,6 +64,7 @@ class Monitor:
         self._labels = Labels(fleet)
         self._births = Births(fleet)
         self._joiner = TagJoiner(fleet)
+        self._deltas = Deltas(fleet)
         self._ordering = Ordering(fleet)
         self._duplicates = Duplicates(fleet)
         self._restarts = Restarts(fleet)
@@ -71,6 +74,7 @@ class Monitor:
         self._angles = Angles(fleet)
         self._averaging = Averaging(fleet)
         self._rates = Rates(fleet)
+        self._holding = Holding(fleet)
         self._incidents = Incidents(fleet)
         self._changes = Changes(fleet, trace=trace)
 
@@ -133,7 +137,7 @@ class Monitor:
     def _follow(self, stream: Stream, out: Results) -> None:
         """The rest of the road, which depends on each device's own readings alone."""
         self._restarts.give_owed(stream, out)
-        stream = self._joiner.join(stream, out)
+        stream = self._deltas.fill(self._joiner.join(stream, out))
         stream = self._ordering.keep_order(stream, out)
         returning = self._restarts.after_long_gap(stream, self._duplicates.previous_times(stream))
         repeated = self._duplicates.find(stream)
@@ -167,7 +171,7 @@ class Monitor:
             history = self._incidents.watch(
                 self._angles.without_turns(placed), first_index, counters, out
             )
-            self._changes.watch(placed, counters, history, out)
+            self._changes.watch(placed, self._holding.fresh(placed, out), counters, history, out)
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""
