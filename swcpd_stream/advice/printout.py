@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import tomli_w
 
+from swcpd_stream.advice.cohorts import ALL
 from swcpd_stream.advice.findings import Findings, refusals_of
 from swcpd_stream.advice.infer import FREE_FORMATS
 from swcpd_stream.detection.methods import warm_up
@@ -36,6 +37,8 @@ def write_findings(findings: Findings, settings: Settings) -> str:
         page.time(),
         page.other_findings(),
         page.features(),
+        page.labels(),
+        page.peers(),
         page.pace(),
         page.keys(),
         page.warnings(),
@@ -196,6 +199,25 @@ class _Page:
             self._unwritten.pop("exclude", None)
             no_sensors = [_only(name, names) for name in findings.no_sensors if name]
             yield from _toml({"exclude": [*self._settings.default.exclude, *no_sensors]})
+
+    def labels(self) -> Iterator[str]:
+        if labels := self._findings.labels:
+            yield from _comment("Labels, which go into every message and alert about a device:")
+            for field, own in labels.items():
+                yield from _comment(f"{field}: {listed(sorted(set(own.values())), 5)}", "  ")
+            if not self._settings.payload.label_fields:
+                yield from _toml({"label": list(labels)})
+
+    def peers(self) -> Iterator[str]:
+        if (found := self._findings.cohorts) and "peers" not in self._unwritten:
+            who = "the devices"
+            if found.by != ALL:
+                who += f" of one {found.by} ({counted(found.count, 'cohort')})"
+            yield from _comment(
+                f"Peers: {who} move together in {listed(found.features, 8)}, "
+                "so each can be held against the others."
+            )
+            yield from _toml({"peers": [found.by]})
 
     def pace(self) -> Iterator[str]:
         period = self._findings.period

@@ -287,3 +287,39 @@ def test_an_export_that_begins_with_one_tag_is_still_read_as_tags(tmp_path):
 )
 def test_format_is_set_only_where_the_worker_would_still_read_the_records(record, expected):
     assert tomllib.loads(inspect_topic([record] * 3, ["p7"] * 3)).get("format") == expected
+
+
+def farms(shared):
+    """Two sites of five inverters, under one sun, two, or each its own."""
+    rng = np.random.default_rng(0)
+    suns = rng.normal(size=(300, 10)).cumsum(axis=0)
+    for step, sun in enumerate(suns):
+        for n in range(10):
+            power = 100 + 3 * n + sun[shared(n)] + rng.normal(0, 0.3)
+            yield {
+                "device": f"inv{n}",
+                "ts": START + 60 * step,
+                "site": "ab"[n // 5],
+                "line": n % 2,
+                "owner": "xy"[n % 2],
+                "serial": f"S-{n}",
+                "status": ("idle", "busy")[n % 2],
+                "weather": ("sun", "rain")[step % 2],
+                "setpoint": n % 2,
+                "power": round(power, 2),
+                "kwh": 10 * step + rng.random(),
+            }
+
+
+@pytest.mark.parametrize("form", ["csv", "jsonl"])
+@pytest.mark.parametrize(
+    ("shared", "peers"),
+    [(lambda n: 0, ["@all"]), (lambda n: n // 5, ["site"]), (lambda n: n, None)],
+    ids=["one sun", "two suns", "unrelated"],
+)
+def test_labels_and_cohorts_are_proposed(tmp_path, form, shared, peers):
+    page = run("inspect", save(tmp_path, list(farms(shared)), form))
+    table = tomllib.loads(page)
+    assert (table["label"], table.get("peers")) == (["line", "site", "owner"], peers)
+    assert ("move together in power, so" in prose(page)) == bool(peers)
+    assert settings_from(table).payload.label_fields == ("line", "site", "owner")
