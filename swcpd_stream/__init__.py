@@ -12,12 +12,12 @@ if TYPE_CHECKING:
         IncidentDetector,
         detect,
         explain,
-        find_incidents,
         sliced_wasserstein,
     )
     from swcpd_stream.detection.incidents import Culprit, IncidentSettings, IncidentUpdate, Trace
     from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Moments
     from swcpd_stream.detection.settings import DetectorSettings
+    from swcpd_stream.history import FoundIncident, find_incidents
 
 __all__ = [
     "Change",
@@ -25,6 +25,7 @@ __all__ = [
     "Detector",
     "DetectorSettings",
     "FeatureChange",
+    "FoundIncident",
     "GammaFit",
     "IncidentDetector",
     "IncidentSettings",
@@ -37,7 +38,7 @@ __all__ = [
     "sliced_wasserstein",
 ]
 
-_HOMES = ("detection.settings", "detection.results", "detection.incidents", "api")
+_HOMES = ("detection.settings", "detection.results", "detection.incidents", "api", "history")
 
 
 def __getattr__(name: str) -> object:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from datetime import timedelta
 from functools import partial
 from itertools import pairwise
@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from swcpd_stream.detection import methods
 from swcpd_stream.detection.counters import CounterPool
 from swcpd_stream.detection.incidents import IncidentPool, IncidentSettings, IncidentUpdate
-from swcpd_stream.detection.pool import FeatureTable, Names, Pool
+from swcpd_stream.detection.pool import NO_TIME, FeatureTable, Names, Pool
 from swcpd_stream.detection.results import Change, FeatureChange
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.sliced import directions, sliced_distance
-from swcpd_stream.frames import as_sample, as_times
+from swcpd_stream.frames import as_sample, as_times, indexed_times
 from swcpd_stream.settings.catalogue import GROUPS, OPTIONS, Option
 from swcpd_stream.settings.load import parse_option
+from swcpd_stream.settings.mismatches import unmatched
+from swcpd_stream.settings.model import Profile, Settings
 from swcpd_stream.settings.parsers import FEATURE_SIZES, NUMBER
 from swcpd_stream.text import nearest
 
@@ -30,7 +32,7 @@ _OPTIONS = {option.key: option for option in GROUPS["detector"]} | {
     "min_effect": Option("min_effect", NUMBER, ""),
     "feature_min_effect": Option("feature_min_effect", FEATURE_SIZES, ""),
 }
-_INCIDENT_OPTIONS = {key: OPTIONS[key] for key in ("sensitivity", "given", "timezone")}
+INCIDENT_OPTIONS = {one.name: OPTIONS[one.name] for one in fields(IncidentSettings)}
 
 AnyPool = TypeVar("AnyPool", bound=FeatureTable)
 
@@ -54,10 +56,13 @@ class _Device(Generic[AnyPool]):
         self._names: Names = ()
         self._count = 0
 
-    def stretches(self, readings: Any, times: Iterable[Any] | None) -> Iterator[_Stretch[AnyPool]]:
+    def stretches(
+        self, readings: Any, times: Iterable[Any] | None, timezone: str = "UTC"
+    ) -> Iterator[_Stretch[AnyPool]]:
         """The readings, cut wherever a feature is first mentioned."""
         sample = as_sample(readings, self._columns)
-        stamps = as_times(times, len(sample.values))
+        indexed = indexed_times(readings, timezone) if times is None else None
+        stamps = as_times(times, len(sample.values)) if indexed is None else indexed
         if len(stamps) and self._columns is None:
             self._columns = sample.names
         for start, stop in pairwise(sorted({0, *sample.since, len(stamps)}) if len(stamps) else ()):
@@ -123,7 +128,8 @@ class Detector:
         """Take readings, oldest first. The changes are those that `update` would give."""
         changes = []
         for pool, _, stamps, values, counters in self._device.stretches(readings, times):
-            if times is None and isinstance(self._settings.false_alarm_every, timedelta):
+            untimed = times is None and (stamps == NO_TIME).all()
+            if untimed and isinstance(self._settings.false_alarm_every, timedelta):
                 raise ValueError(
                     "false_alarm_every is a duration, so the readings need their times"
                 )
@@ -143,6 +149,7 @@ class IncidentDetector:
         **options: Any,
     ) -> None:
         self._settings = _incident_settings(settings, options)
+        check_names(self._settings, () if names is None else list(map(str, names)))
         self._device = _Device(names, partial(IncidentPool, self._settings))
 
     @property
@@ -162,34 +169,20 @@ class IncidentDetector:
         self, readings: Any, times: Iterable[Any] | None = None
     ) -> list[IncidentUpdate]:
         """Take readings, oldest first. The updates are those that `update` would give."""
+        stretches = self._device.stretches(readings, times, self._settings.timezone)
         return [
             update
-            for pool, first, stamps, values, counters in self._device.stretches(readings, times)
+            for pool, first, stamps, values, counters in stretches
             for _, update in pool.update(
                 _ROW, np.array([len(stamps)]), stamps, values, np.array([first]), counters
             )
         ]
 
 
-def find_incidents(
-    readings: Any,
-    settings: IncidentSettings | None = None,
-    *,
-    names: Sequence[str] | None = None,
-    times: Iterable[Any] | None = None,
-    **options: Any,
-) -> list[IncidentUpdate]:
-    """The incidents in one device's readings, each as it stood at their end.
-
-    >>> readings = np.random.default_rng(0).normal(size=(3000, 3))
-    >>> readings[2400:2480, 1] += 20
-    >>> (incident,) = find_incidents(readings)
-    >>> round(incident.start_index, -1), incident.outcome, incident.features[0].name
-    (2400, 'recovered', 'f1')
-    """
-    detector = IncidentDetector(settings, names=names, **options)
-    updates = detector.update_many(readings, times)
-    return list({update.detected_index: update for update in updates}.values())
+def check_names(settings: IncidentSettings, features: Sequence[str]) -> None:
+    """Refuse a setting that names none of the features."""
+    for slip in unmatched(Settings(default=Profile(incidents=settings)), features, (), timed=True):
+        raise ValueError(slip)
 
 
 def detect(
@@ -262,7 +255,7 @@ def _incident_settings(
         raise TypeError(f"settings is {settings!r}; use IncidentSettings, or keywords: given='rpm'")
     settings = settings or IncidentSettings()
     options = {"timezone": settings.timezone} | options  # The dataclass takes any text for a zone.
-    parsed = {key: _option(key, value, _INCIDENT_OPTIONS) for key, value in options.items()}
+    parsed = {key: _option(key, value, INCIDENT_OPTIONS) for key, value in options.items()}
     return replace(settings, **parsed)
 
 

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.events import EPOCH
+from swcpd_stream.readings.dates import zone_offsets
+from swcpd_stream.readings.fields import SONIC_TEMPERATURE, find_device, find_time
 
 _LATEST_SECONDS = 253_402_300_800  # The year 10000.
 
@@ -38,17 +40,62 @@ def as_sample(data: Any, names: Sequence[str] | None = None) -> Sample:
     >>> as_sample([{"flow": 3}, {"flow": None, "temp": 20}]).values.tolist()
     [[3.0, nan], [nan, 20.0]]
     """
-    if isinstance(data, Iterator):
-        data = list(data)
-    fields = getattr(getattr(data, "dtype", None), "names", None)
-    keys = data if isinstance(data, Mapping) else getattr(data, "columns", fields)
+    data = list(data) if isinstance(data, Iterator) else data
+    if (found := _columns_of(data)) is None:
+        return _from_array(data, names)
+    return _from_columns(*found)
+
+
+def is_table(data: Any) -> bool:
+    """Whether columns name the device or hold the time, as in a file."""
+    keys = [str(key) for key, _ in (_columns_of(data) or ([], {}))[0] if key != SONIC_TEMPERATURE]
+    levels = list(map(str, getattr(getattr(data, "index", None), "names", ())))
+    return bool(find_time(keys) or find_device(keys + levels, numeric=keys))
+
+
+def as_table(data: Any, names: Sequence[str] | None, *, index: bool) -> dict[str, Any]:
+    """Columns of any type. With `index`, those of a frame's index too."""
+    if (found := _columns_of(data)) is None:
+        sample = _from_array(data, names)
+        found = list(zip(sample.names, sample.values.T, strict=True)), {}
+    table = dict(
+        zip(_checked_names(key for key, _ in found[0]), (one for _, one in found[0]), strict=True)
+    )
+    for at, name in enumerate(getattr(getattr(data, "index", None), "names", ())):
+        level = data.index.get_level_values(at)
+        if index if level.dtype.kind == "M" else name is not None:
+            table.setdefault("timestamp" if name is None else str(name), level)
+    return table
+
+
+def indexed_times(data: Any, timezone: str) -> NDArray[np.int64] | None:
+    """Those of a DatetimeIndex. Without a zone of its own, it is in this one."""
+    index: Any = getattr(data, "index", None)
+    if not hasattr(index, "tz"):
+        return None
+    times: NDArray[np.int64] = index.to_numpy("datetime64[us]").view(np.int64)
+    return (
+        times
+        if index.tz
+        else np.where(index.isna(), NO_TIME, times - zone_offsets(times, timezone))
+    )
+
+
+def _columns_of(data: Any) -> tuple[list[tuple[Any, Any]], Mapping[Any, int]] | None:
+    """For data that has names: each with its column, and with the first reading that has it."""
+    fields = getattr(getattr(data, "dtype", None), "names", getattr(data, "column_names", None))
+    keys = data if isinstance(data, Mapping) else fields or getattr(data, "columns", None)
     if keys is not None:
-        return _from_columns([(key, data[key]) for key in keys], {})
+        return [(key, data[key]) for key in keys], {}
     if isinstance(data, list | tuple) and data and hasattr(data[0], "_asdict"):
         data = [one._asdict() for one in data]
-    if isinstance(data, list | tuple) and data and all(hasattr(one, "keys") for one in data):
-        return _from_readings(data)
-    return _from_array(data, names)
+    if not (isinstance(data, list | tuple) and data and all(hasattr(one, "keys") for one in data)):
+        return None
+    since: dict[Any, int] = {}
+    for row, reading in enumerate(data):
+        for key in reading.keys() - since.keys() if row else reading.keys():
+            since[key] = row
+    return [(key, [one.get(key) for one in data]) for key in since], since
 
 
 def stack(parts: Sequence[tuple[Sequence[str], NDArray[np.float64]]]) -> Sample:
@@ -92,14 +139,6 @@ def _microseconds(time: Any) -> int:
     if isinstance(time, Real) and abs(float(time)) < _LATEST_SECONDS:
         return round(float(time) * 1e6)
     raise ValueError(f"a time is {time!r}; use a datetime, ISO 8601 or seconds since 1970")
-
-
-def _from_readings(readings: Sequence[Mapping[Any, Any]]) -> Sample:
-    since: dict[Any, int] = {}
-    for row, reading in enumerate(readings):
-        for key in reading.keys() - since.keys() if row else reading.keys():
-            since[key] = row
-    return _from_columns([(key, [one.get(key) for one in readings]) for key in since], since)
 
 
 def _from_columns(columns: Sequence[tuple[Any, Any]], since: Mapping[Any, int]) -> Sample:

@@ -32,6 +32,7 @@ _TIMES = _ranked(
     "zeitstempel epoch epochtime unixtime unixtimestamp date "
     "createdat reportedat sentat publishedat receivedat enqueuedtime"
 )
+SONIC_TEMPERATURE = "Ts"  # In these letters, it is the time only where nothing else is.
 _SURE_TAG_NAMES = _ranked("tag tagname tagpath varname metricname measurename pointname field")
 _TAG_NAMES = _ranked(
     "tag tagname tagpath varname name metric metricname measurement measurename parameter variable "
@@ -127,6 +128,8 @@ def _time_rank(name: str) -> tuple[int, ...] | None:
     wrapped = not parents or squashed(parents[-1]) in _WRAPPERS
     if found is None or (spelt == ["time"] and not wrapped):
         return None
+    if leaf == SONIC_TEMPERATURE:
+        found = len(_TIMES)
     # A bridge stamps the outside of a record when it arrives. The payload knows better.
     return parents not in (["payload"], ["value"]), len(parents), found
 

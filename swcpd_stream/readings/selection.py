@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from fnmatch import translate
 from functools import lru_cache
 
-from swcpd_stream.readings.fields import find_device, find_time, words
+from swcpd_stream.readings.fields import SONIC_TEMPERATURE, find_device, find_time, words
 
 _THINGS = (
     "device|dev|sensor|machine|asset|node|client|gateway|gw|station|unit|chip|user|session|"
@@ -83,7 +83,7 @@ def why_left_out(name: str) -> str | None:
             return reason
     if find_device([name], numeric=[name]):
         return "an identifier"
-    return "a timestamp" if find_time([name]) else None
+    return "a timestamp" if find_time([name]) and name != SONIC_TEMPERATURE else None
 
 
 @lru_cache(maxsize=256)

@@ -10,6 +10,7 @@ from swcpd_stream.advice.sample import FileSample
 from swcpd_stream.readings.files import source
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.payload_settings import PayloadSettings
+from swcpd_stream.readings.selection import select_features
 from tests.support.files import START, iso, read, table, write
 
 MOMENT = START + 12 * 86_400 + 52_200  # 2026-01-13T14:30:00Z
@@ -67,6 +68,7 @@ def test_a_temperature_called_ts_is_a_feature_beside_the_time(tmp_path, stamp):
     rows = [f"{stamp(second)},{value}" for second, value in enumerate(NOISE)]
     found = read(tmp_path, table(rows, "TIMESTAMP,Ts"))
     assert found.readings == [("log", START + at, {"Ts": value}) for at, value in enumerate(NOISE)]
+    assert select_features(["Ts"], [], []) == ("Ts",)
 
 
 @pytest.mark.parametrize(
