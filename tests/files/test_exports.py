@@ -173,8 +173,8 @@ def test_the_long_array_may_lie_deeper_and_hold_nan(tmp_path):
     assert found.readings == [("log", n, {"temp": 70}) for n in range(50)]
 
 
-def test_labels_are_text_and_no_values(tmp_path):
-    rows = [f"{9 - n},a,7,Lyon {n},3" for n in range(9)][::-1]
+def test_labels_are_text_and_no_values_even_after_sorting(tmp_path):
+    rows = [f"{9 - n},a,7,Lyon {n},3" for n in range(9)]
     path = write(tmp_path, table(rows, "ts,tag,value,Site,line"))
     chunk = list(read_files([path], PayloadSettings(label_fields=("site", "line", "hall"))))[-1]
     labels = {field: texts.tolist() for field, texts in chunk.readings.labels.items()}
