@@ -152,7 +152,8 @@ class Worker:
             for name, (size, _) in self._survey.topics.inputs.items()
         ]
         now = format_time(time.time_ns() // 1000)
-        return Heartbeat(worker=self._committer.identity.id, time=now or "", inputs=inputs)
+        worker, group = self._committer.identity.id, self._kafka.group
+        return Heartbeat(worker=worker, group=group, time=now or "", inputs=inputs)
 
     def _take_in(self) -> None:
         if self._committer.is_full or time.monotonic() < self._retry_at:

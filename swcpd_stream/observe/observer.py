@@ -54,7 +54,7 @@ class Observer:
         if http.http_port != 0:
             routes = make_routes(self._status, self._metrics, http.console_url)
             listener = listen(http.http_host, http.http_port, DEFAULT_PORTS)
-            self.url = self._serving.enter_context(serving(routes, listener, THREADS))
+            self.url = self._serving.enter_context(serving(routes, listener, THREADS, http))
             log.info("serving_http", url=self.url)
         self._announce_settings()
         return self

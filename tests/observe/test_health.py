@@ -7,7 +7,8 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 
 import pytest
 
@@ -77,6 +78,20 @@ def test_nothing_can_be_written(worker, method):
 def test_head_and_unknown_paths_get_an_answer(worker):
     assert get(f"{worker.url}/healthz?verbose", "HEAD") == (200, "")
     assert get(f"{worker.url}/nothing")[0] == 404
+
+
+def test_a_name_that_a_web_page_could_point_here_is_refused():
+    own = ["127.0.0.1:1", "[::1]:1", "LocalHost.", "worker:1", "swcpd.plant.svc.cluster.local"]
+    own += ["ops.example.com", "a.example.org:1"]
+    foreign = ["other.example", "localhost.other.example", "127.0.0.1.other.example:1"]
+    statuses = {}
+    with Watched(console_url="https://ops.example.com/x", allowed_host=["*.example.org"]) as worker:
+        for host in own + foreign:
+            with closing(HTTPConnection(worker.observer.url.removeprefix("http://"))) as connection:
+                connection.request("GET", "/metrics", headers={"Host": host})
+                statuses[host] = connection.getresponse().status
+
+    assert statuses == dict.fromkeys(own, 200) | dict.fromkeys(foreign, 421)
 
 
 def test_port_zero_serves_nothing():
