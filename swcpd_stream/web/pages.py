@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 from markupsafe import Markup
 
-from swcpd_stream.events import format_time
+from swcpd_stream.events import format_time, parse_time
 from swcpd_stream.sentences import describe_sample
 from swcpd_stream.text import counted, printable
 from swcpd_stream.web.cohorts import cohort_charts, picked_out
@@ -32,7 +32,7 @@ def environment(*packages: str) -> jinja2.Environment:
         lstrip_blocks=True,
     )
     made.filters |= {"number": number, "when": when, "duration": duration, "counted": counted}
-    made.filters |= {"iso": format_time, "moments": describe_sample}
+    made.filters |= {"iso": format_time, "parsed": parse_time, "moments": describe_sample}
     made.globals |= {"cohort_charts": cohort_charts, "picked_out": picked_out}
     return made
 

@@ -171,7 +171,7 @@ def test_now_refreshes_itself_and_says_when_its_server_is_gone(browser, console)
     with serving(console.app, listener):
         browser.get(address(listener))
         browser.execute_cdp_cmd("Page.removeScriptToEvaluateOnNewDocument", script)
-        assert "No open incidents" in text(browser)
+        assert "No open incident" in text(browser)
         console.add(incident("press"))
         wait_for(lambda: "press" in text(browser), "the new incident")
         browser.execute_script("getSelection().selectAllChildren(document.querySelector('h3 a'))")

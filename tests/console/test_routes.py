@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from werkzeug.test import Client
 
 from swcpd_stream.events import encode
+from swcpd_stream.web.console.pipeline import Gap
 from swcpd_stream.web.console.service import under_prefix
 from tests.support.charts import charts
 from tests.support.findings import (
@@ -26,6 +27,7 @@ from tests.support.findings import (
     dead_letter,
     incident,
     notice,
+    status,
 )
 
 ODD = ["<script>alert(1)</script>", "=cmd()", "a/b", "..", "100%_", "Öfen & 'co' #1?", "a\x00\nb"]
@@ -213,11 +215,19 @@ def test_refused_records_lead_to_their_sender(console):
 
 def test_all_is_called_well_only_while_the_console_can_know(console):
     progress = console.site.progress
+    assert "No worker has told of a device" in console.get("/").text
+    console.add(status("pump"))
     assert "No open incidents" in console.get("/").text
     assert console.get("/healthz").json["status"] == "ok"
 
     for change_of_state, said in [
-        ({"missing": ("changes.incidents",)}, "Kafka has no topic changes.incidents"),
+        ({"gaps": (Gap("sensors", 3, START, None, None),)}, "has no worker"),
+        ({"gaps": (Gap("sensors", 3, START, "a", 12_000),)}, "12,000 records wait"),
+        ({"gaps": (), "held_up": ("changes",)}, "An open transaction holds up changes"),
+        (
+            {"held_up": (), "missing": ("changes.incidents",)},
+            "Kafka has no topic changes.incidents",
+        ),
         ({"as_of": START}, "catching up"),
         ({"trouble": "cannot reach Kafka"}, "has lost Kafka"),
     ]:

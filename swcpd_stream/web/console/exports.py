@@ -15,8 +15,9 @@ from werkzeug.exceptions import BadRequest, NotFound
 from swcpd_stream.events import EPOCH, Event, Incident, encode, format_time
 from swcpd_stream.observe.metrics import CONTENT_TYPE
 from swcpd_stream.web.console.database import SECOND
+from swcpd_stream.web.console.fleet import Fleet
 from swcpd_stream.web.console.queries import Entry, Filter, Group, Kind, Slice, Sort
-from swcpd_stream.web.console.site import Site, chosen_filter, chosen_slice
+from swcpd_stream.web.console.site import Site, chosen_devices, chosen_filter, chosen_slice
 
 LISTS: dict[str, Kind] = {
     "incidents": "incident",
@@ -27,7 +28,7 @@ LISTS: dict[str, Kind] = {
 LIMIT = 100
 COLUMNS = (
     *("type", "id", "device", "features", "state", "severity", "score"),
-    *("start_time", "end_time", "start_index", "end_index", "group", "summary"),
+    *("start_time", "end_time", "start_index", "end_index", "group", "summary", "labels"),
 )
 MOST_ROWS = 100_000  # Of a workbook, which is made whole before it is sent.
 WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
@@ -45,7 +46,19 @@ def export_routes(site: Site) -> Blueprint:
         with site.queries() as ask:
             chosen = chosen_filter(request.args, kind, sort)
             part = ask.search(chosen, chosen_slice(request.args, LIMIT))
-        return as_json({"total": part.total, name: [msgspec.Raw(one.body) for one in part.items]})
+        return as_json({"total": part.total, name: list(map(_as_published, part.items))})
+
+    @routes.get("/api/devices")
+    def devices() -> Response:
+        chosen = chosen_devices(request.args)
+        with site.queries() as ask:
+            total = Fleet(ask.db).states(chosen)[chosen.state]
+            found = Fleet(ask.db).devices(chosen, chosen_slice(request.args, LIMIT))
+        unknown: dict[str, object] = {"state": None, "features": []}
+        statuses = [
+            one.status or {"device": one.name, "labels": one.labels} | unknown for one in found
+        ]
+        return as_json({"total": total, "devices": statuses})
 
     @routes.get("/api/incidents/<path:identity>")
     def incident(identity: str) -> Response:
@@ -158,6 +171,13 @@ def as_workbook(site: Site, chosen: Filter) -> Response:
     return Response(file.getvalue(), mimetype=WORKBOOK, headers=headers)
 
 
+def _as_published(entry: Entry) -> object:
+    """A dead letter holds no time, and is given that of its publication."""
+    if entry.kind == "dead_letter":
+        return msgspec.structs.asdict(entry.message()) | {"time": format_time(entry.began)}
+    return msgspec.Raw(entry.body)
+
+
 def _row(entry: Entry) -> list[object]:
     message, features = entry.message(), entry.feature
     if isinstance(message, Incident | Event):
@@ -172,6 +192,7 @@ def _row(entry: Entry) -> list[object]:
         *(state, entry.severity, entry.score),
         *(None if at is None else EPOCH + timedelta(microseconds=at) for at in times),
         *(entry.start_index, entry.end_index, entry.cause, entry.summary),
+        ", ".join(map("=".join, getattr(message, "labels", {}).items())),
     ]
 
 

@@ -1,18 +1,19 @@
-"""Read the database: lists of entries, groups and devices."""
+"""Read the database: lists of entries and groups."""
 
 import sqlite3
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
 from swcpd_stream.events import Message, Severity, decode
-from swcpd_stream.web.console.database import SEVERITIES, fold
+from swcpd_stream.web.console.database import SEVERITIES, fold, label_text
 from swcpd_stream.web.console.paging import summarise_group
 
 Kind = Literal["incident", "change", "notice", "dead_letter"]
 State = Literal["open", "ended"]
 Sort = Literal["worst", "newest", "oldest", "device"]
+Labels = Sequence[tuple[str, str]]  # Names and values, all of which are wanted.
 Item = TypeVar("Item")
 
 # Each order is that of an index, forwards or backwards, so nothing is ever sorted.
@@ -24,6 +25,7 @@ ORDERS: dict[Sort, tuple[str, str]] = {
 }
 OF_DEVICE = "kind IN ('incident', 'change', 'notice') AND folded = ? AND device = ?"
 TIMELINE_STEPS = 200
+FEW_TO_SORT = 5000
 CHANGE_SLACK = 8  # Readings. The two detectors date one moment a little differently.
 
 
@@ -47,6 +49,7 @@ class Entry(NamedTuple):
     end_index: int | None
     pace: int | None
     cause: str | None
+    topic: str
     id: str  # That of its latest message.
     packed: bytes
 
@@ -83,15 +86,13 @@ class Group(NamedTuple):
         return summarise_group(self.feature, self.devices, self.open_devices)
 
 
-class Device(NamedTuple):
-    name: str
-    rank: int | None  # Of its worst open incident.
-    entries: int
-    latest: int | None
+class Sender(NamedTuple):
+    """The records with one key that were refused for one reason, also those no longer kept."""
 
-    @property
-    def severity(self) -> Severity | None:
-        return None if self.rank is None else SEVERITIES[self.rank]
+    name: str
+    reason: str
+    letters: int
+    latest: int
 
 
 class Cluster(NamedTuple):
@@ -112,6 +113,9 @@ class Slice:
 
     limit: int
     offset: int = 0
+
+    def of(self, items: list[Item]) -> "Page[Item]":
+        return Page(items[self.offset : self.offset + self.limit], len(items), self)
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,9 @@ class Filter:
     since: int | None = None
     until: int | None = None
     sort: Sort = "worst"
+    labels: Labels = ()
+    reason: str = ""  # A dead letter's.
+    sender: str | None = None  # And its whole key.
     upto: int | None = None  # The last entry's number, so that an export holds what a page showed.
 
     def where(self) -> tuple[str, list[object]]:
@@ -147,20 +154,28 @@ class Filter:
             "+number <= ?": self.upto,
             "instr(folded, ?)": fold(self.device) or None,
             "instr(features, ?)": fold(self.feature) or None,
+            "reason = ?": self.reason or None,
+            "device = ?": self.sender,
         }
-        given = {test: value for test, value in tests.items() if value is not None}
-        return " AND ".join(given), list(given.values())
+        return where(tests, self.labels)
+
+
+def where(tests: Mapping[str, object], labels: Labels) -> tuple[str, list[object]]:
+    """The tests whose value is not None, and one for each label."""
+    given = [(test, value) for test, value in tests.items() if value is not None]
+    given += [("instr(labels, ?)", label_text({name: value})[1:-1]) for name, value in labels]
+    return " AND ".join(test for test, _ in given) or "1", [value for _, value in given]
 
 
 ENTRY = """SELECT e.number, kind, incident, device, feature, reason, summary, severity, score, open,
-    timed, began, ended, start_index, end_index, pace, cause, m.id, body
+    timed, began, ended, start_index, end_index, pace, cause, topic, m.id, body
     FROM entries e JOIN messages m ON m.number = latest"""
 GROUP = "SELECT id, feature, began, ended, severity, score, devices, open_devices FROM groups"
 
 
 class Queries:
     def __init__(self, db: sqlite3.Connection) -> None:
-        self._db = db
+        self.db = db
 
     def search(self, chosen: Filter, wanted: Slice) -> Page[Entry]:
         index, order = ORDERS[chosen.sort]
@@ -168,64 +183,62 @@ class Queries:
 
     def every(self, chosen: Filter) -> Iterator[Entry]:
         index, order = ORDERS[chosen.sort]
-        where, values = chosen.where()
-        query = f"SELECT number FROM entries INDEXED BY {index} WHERE {where} ORDER BY {order}"
-        numbers = self._db.execute(query, values)
+        tests, values = chosen.where()
+        query = f"SELECT number FROM entries INDEXED BY {index} WHERE {tests} ORDER BY {order}"
+        numbers = self.db.execute(query, values)
         while some := numbers.fetchmany(500):
             yield from self._load(some)
 
     def incident(self, identity: str) -> Entry | None:
-        row = self._db.execute(f"{ENTRY} WHERE incident = ?", (identity,)).fetchone()
+        row = self.db.execute(f"{ENTRY} WHERE incident = ?", (identity,)).fetchone()
         return row and Entry(*row)
 
     def entry(self, number: int) -> Entry:
         return self._load([(number,)])[0]
 
     def change(self, identity: str) -> Entry | None:
-        row = self._db.execute(
-            f"{ENTRY} WHERE m.id = ? AND kind = 'change'", (identity,)
-        ).fetchone()
+        row = self.db.execute(f"{ENTRY} WHERE m.id = ? AND kind = 'change'", (identity,)).fetchone()
         return row and Entry(*row)
 
     def last_number(self) -> int:
-        return int(self._db.execute("SELECT max(number) FROM entries").fetchone()[0] or 0)
+        return int(self.db.execute("SELECT max(number) FROM entries").fetchone()[0] or 0)
 
     def messages(self, entry: Entry) -> list[Message]:
         """Oldest first."""
         query = "SELECT body FROM messages WHERE entry = ? ORDER BY number"
-        rows = self._db.execute(query, (entry.number,))
+        rows = self.db.execute(query, (entry.number,))
         found = (decode(zlib.decompress(body)) for (body,) in rows)
         return [message for message in found if message]
 
-    def open_incidents(self) -> dict[Severity, int]:
-        counts = self._db.execute(
-            """SELECT total(severity = 0), total(severity = 1) FROM entries INDEXED BY still_open
-            WHERE open AND kind = 'incident'"""
+    def open_incidents(self, labels: Labels = ()) -> dict[Severity, int]:
+        tests, values = where({}, labels)
+        counts = self.db.execute(
+            f"""SELECT total(severity = 0), total(severity = 1) FROM entries INDEXED BY still_open
+            WHERE open AND kind = 'incident' AND {tests}""",
+            values,
         )
         return dict(zip(SEVERITIES, map(int, counts.fetchone()), strict=True))
 
-    def open_alone(self, wanted: Slice) -> Page[Entry]:
-        """Open incidents that are in no group, worst first."""
-        where = "open AND kind = 'incident' AND cause IS NULL"
-        return self._entries("INDEXED BY still_open", where, [], ORDERS["worst"][1], wanted)
+    def open_alone(self, kind: Kind, labels: Labels, wanted: Slice) -> Page[Entry]:
+        """Open entries that are in no group, worst first."""
+        tests, values = where({"open AND cause IS NULL AND kind = ?": kind}, labels)
+        return self._entries("INDEXED BY still_open", tests, values, ORDERS["worst"][1], wanted)
 
-    def ended_alone(self, sort: Sort, limit: int) -> Page[Entry]:
-        """Ended incidents that are in no group. The total is of all that have ended."""
-        index, order = ORDERS[sort]
-        numbers = self._db.execute(
-            f"SELECT number FROM entries INDEXED BY {index}"
-            f" WHERE kind = 'incident' AND NOT open AND cause IS NULL ORDER BY {order} LIMIT ?",
-            (limit,),
+    def ended_alone(self, chosen: Filter, limit: int) -> Page[Entry]:
+        """Ended incidents that are in no group: the worst, or else those that ended last.
+
+        The total is of all that have ended.
+        """
+        total, (index, order) = self.count(chosen), ORDERS["worst"]
+        if chosen.sort != "worst":  # Few are found sooner by sorting than along `by_end`.
+            index, order = "by_end" if total > FEW_TO_SORT else "by_time", "ended DESC"
+        tests, values = chosen.where()
+        numbers = self.db.execute(
+            f"""SELECT number FROM entries INDEXED BY {index} WHERE {tests}
+            AND ended IS NOT NULL AND cause IS NULL ORDER BY {order} LIMIT ?""",
+            (*values, limit),
         ).fetchall()
-        return Page(self._load(numbers), self.count(Filter(state="ended")), Slice(limit))
-
-    def last_stored(self) -> int | None:
-        stored: int | None = self._db.execute("SELECT max(stored) FROM messages").fetchone()[0]
-        return stored
-
-    def open_notices(self, wanted: Slice) -> Page[Entry]:
-        where = "open AND kind = 'notice' AND cause IS NULL"
-        return self._entries("INDEXED BY still_open", where, [], ORDERS["worst"][1], wanted)
+        return Page(self._load(numbers), total, Slice(limit))
 
     def of_device(self, device: str, wanted: Slice) -> Page[Entry]:
         values = [fold(device), device]
@@ -233,28 +246,33 @@ class Queries:
         return self._entries("INDEXED BY by_device", OF_DEVICE, values, order, wanted)
 
     def open_of_device(self, device: str, wanted: Slice) -> Page[Entry]:
-        where, values = f"{OF_DEVICE} AND open", [fold(device), device]
-        return self._entries("INDEXED BY by_device", where, values, "kind, began DESC", wanted)
+        tests, values = f"{OF_DEVICE} AND open", [fold(device), device]
+        return self._entries("INDEXED BY by_device", tests, values, "kind, began DESC", wanted)
+
+    def findings_since(self, device: str, time: int, wanted: Slice) -> Page[Entry]:
+        tests = f"{OF_DEVICE} AND timed AND (open OR coalesce(ended, began) >= ?)"
+        values, order = [fold(device), device, time], "kind != 'incident', began DESC"
+        return self._entries("INDEXED BY by_device", tests, values, order, wanted)
 
     def earlier_incidents(self, incident: Entry, wanted: Slice) -> Page[Entry]:
         place, at = ("began", incident.began) if incident.timed else ("start_index", None)
-        where = f"{OF_DEVICE} AND kind = 'incident' AND {place} < ?"
+        tests = f"{OF_DEVICE} AND kind = 'incident' AND {place} < ?"
         values = [
             fold(incident.device),
             incident.device,
             incident.start_index if at is None else at,
         ]
-        return self._entries("INDEXED BY by_device", where, values, f"{place} DESC", wanted)
+        return self._entries("INDEXED BY by_device", tests, values, f"{place} DESC", wanted)
 
     def changes_within(self, incident: Entry, wanted: Slice) -> Page[Entry]:
         place, start, end = "began", incident.began, incident.ended
         slack = CHANGE_SLACK * ((incident.pace or 0) if incident.timed else 1)
         if not incident.timed:
             place, start, end = "start_index", incident.start_index or 0, incident.end_index
-        where = f"{OF_DEVICE} AND kind = 'change' AND {place} BETWEEN ? AND ?"
+        tests = f"{OF_DEVICE} AND kind = 'change' AND {place} BETWEEN ? AND ?"
         span = [start - slack, 2**63 - 1 if end is None else end + slack]
         values = [fold(incident.device), incident.device, *span]
-        return self._entries("INDEXED BY by_device", where, values, place, wanted)
+        return self._entries("INDEXED BY by_device", tests, values, place, wanted)
 
     def timeline(self, device: str) -> tuple[bool, list[Cluster]]:
         """A device's whole history, and whether its places are times and not reading indices."""
@@ -262,10 +280,10 @@ class Queries:
         for timed, start, end in ((True, "began", "ended"), (False, "start_index", "end_index")):
             placed = f"""FROM entries INDEXED BY by_device
                 WHERE {OF_DEVICE} AND timed = {timed} AND {start} IS NOT NULL"""
-            extent = self._db.execute(f"SELECT min({start}), max({start}) {placed}", values)
+            extent = self.db.execute(f"SELECT min({start}), max({start}) {placed}", values)
             first, last = extent.fetchone()
             if first is not None:
-                rows = self._db.execute(
+                rows = self.db.execute(
                     f"""SELECT kind, min({start}), max({end}), max(open), max(severity), count(*),
                         max(number) {placed} GROUP BY kind, ({start} - ?) / ?""",
                     (*values, first, (last - first) // TIMELINE_STEPS + 1),
@@ -273,24 +291,9 @@ class Queries:
                 return timed, [Cluster(*row) for row in rows]
         return False, []
 
-    def devices(self, part: str, wanted: Slice) -> Page[Device]:
-        """Those that a message names. The one with just that name comes first."""
-        matching, folded = "FROM devices WHERE instr(folded, ?1)", fold(part)
-        (total,) = self._db.execute(f"SELECT count(*) {matching}", (folded,)).fetchone()
-        names = self._db.execute(
-            f"""SELECT * FROM (SELECT folded, name FROM devices WHERE folded = ?1) UNION ALL
-            SELECT * FROM (SELECT folded, name {matching} AND folded != ?1 ORDER BY folded, name)
-            LIMIT ?2 OFFSET ?3""",
-            (folded, wanted.limit, wanted.offset),
-        ).fetchall()
-        about = f"""SELECT max(iif(open, severity, NULL)), count(*), max(iif(timed, began, NULL))
-            FROM entries INDEXED BY by_device WHERE {OF_DEVICE}"""
-        found = [Device(one[1], *self._db.execute(about, one).fetchone()) for one in names]
-        return Page(found, total, wanted)
-
     def group(self, identity: str) -> Group | None:
         """By its id or by that of any member, so that links outlast a rebuilt database."""
-        row = self._db.execute(
+        row = self.db.execute(
             f"{GROUP} WHERE id IN (?1, (SELECT cause FROM entries WHERE incident = ?1))"
             " ORDER BY id != ?1",
             (identity,),
@@ -298,60 +301,58 @@ class Queries:
         return row and Group(*row)
 
     def groups(self, chosen: Filter, wanted: Slice) -> Page[Group]:
-        device = "EXISTS (SELECT 1 FROM entries WHERE cause = id AND instr(folded, ?))"
-        tests: dict[str, object] = {
-            "(open_devices > 0) = ?": chosen.state and chosen.state == "open",
-            "severity = ?": chosen.severity and SEVERITIES.index(chosen.severity),
-            "began >= ?": chosen.since,
-            "began < ?": chosen.until,
-            device: fold(chosen.device) or None,
-        }
-        given = {test: value for test, value in tests.items() if value is not None}
+        member, wanted_of_one = where(
+            {"instr(folded, ?)": fold(chosen.device) or None}, chosen.labels
+        )
+        tests, values = where(
+            {
+                "(open_devices > 0) = ?": chosen.state and chosen.state == "open",
+                "severity = ?": chosen.severity and SEVERITIES.index(chosen.severity),
+                "began >= ?": chosen.since,
+                "began < ?": chosen.until,
+            },
+            (),
+        )
+        if wanted_of_one:
+            tests += f" AND EXISTS (SELECT 1 FROM entries WHERE cause = id AND {member})"
         order = ORDERS["newest" if chosen.sort == "device" else chosen.sort][1]
-        rows = self._db.execute(
-            f"{GROUP} WHERE {' AND '.join(given) or 1} ORDER BY {order}, id", list(given.values())
+        if (chosen.state, chosen.sort) == ("ended", "newest"):
+            order = "ended DESC"
+        rows = self.db.execute(
+            f"{GROUP} WHERE {tests} ORDER BY {order}, id", [*values, *wanted_of_one]
         )
         found = [Group(*row) for row in rows if fold(chosen.feature) in fold(row[1])]
-        return Page(found[wanted.offset : wanted.offset + wanted.limit], len(found), wanted)
+        return wanted.of(found)
 
     def members(self, group: Group, wanted: Slice) -> Page[Entry]:
         """The open ones first, and the worst of those."""
         order = "open DESC, severity DESC, score DESC"
         return self._entries("INDEXED BY members", "cause = ?", [group.id], order, wanted)
 
-    def refusals(self, reason: str, wanted: Slice) -> Page[Entry]:
-        if not reason:
-            return self.search(Filter("dead_letter", sort="newest"), wanted)
-        where = "kind = 'dead_letter' AND reason = ?"
-        return self._entries("INDEXED BY refusals", where, [reason], "began DESC", wanted)
-
-    def reasons(self) -> list[tuple[str, int]]:
-        """How many records were refused for each reason, the most first."""
-        rows = self._db.execute(
-            "SELECT reason, count(*) FROM entries INDEXED BY refusals WHERE kind = 'dead_letter'"
-            " GROUP BY reason"
-        )
-        return sorted(rows, key=lambda row: -row[1])
+    def senders(self) -> list[Sender]:
+        """Of refused records, those with the most first."""
+        query = "SELECT name, reason, letters, latest FROM senders ORDER BY letters DESC, name"
+        return [Sender(*row) for row in self.db.execute(query)]
 
     def count(self, chosen: Filter) -> int:
-        where, values = chosen.where()
-        query = f"SELECT count(*) FROM entries INDEXED BY by_time WHERE {where}"
-        return int(self._db.execute(query, values).fetchone()[0])
+        tests, values = chosen.where()
+        query = f"SELECT count(*) FROM entries INDEXED BY by_time WHERE {tests}"
+        return int(self.db.execute(query, values).fetchone()[0])
 
     def _entries(
-        self, index: str, where: str, values: Sequence[object], order: str, wanted: Slice
+        self, index: str, tests: str, values: Sequence[object], order: str, wanted: Slice
     ) -> Page[Entry]:
-        matching = f"FROM entries {index} WHERE {where}"
-        numbers = self._db.execute(
+        matching = f"FROM entries {index} WHERE {tests}"
+        numbers = self.db.execute(
             f"SELECT number {matching} ORDER BY {order} LIMIT ? OFFSET ?",
             (*values, wanted.limit, wanted.offset),
         ).fetchall()
         total = wanted.offset + len(numbers)
-        # A part that is not full shows where the list ends, which saves a second pass over it.
+        # A part that is not full shows tests the list ends, which saves a second pass over it.
         if len(numbers) == wanted.limit or (wanted.offset and not numbers):
-            (total,) = self._db.execute(f"SELECT count(*) {matching}", values).fetchone()
+            (total,) = self.db.execute(f"SELECT count(*) {matching}", values).fetchone()
         return Page(self._load(numbers), total, wanted)
 
     def _load(self, numbers: list[tuple[int]]) -> list[Entry]:
         query = f"{ENTRY} WHERE e.number = ?"
-        return [Entry(*self._db.execute(query, number).fetchone()) for number in numbers]
+        return [Entry(*self.db.execute(query, number).fetchone()) for number in numbers]

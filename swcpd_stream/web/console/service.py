@@ -24,11 +24,14 @@ from swcpd_stream.settings.model import ObserveSettings, Settings
 from swcpd_stream.web.console.alertmanager import Pager
 from swcpd_stream.web.console.database import is_corruption, microseconds
 from swcpd_stream.web.console.exports import as_json, export_routes
+from swcpd_stream.web.console.fleet_views import fleet_routes
 from swcpd_stream.web.console.ingest import Ingest
+from swcpd_stream.web.console.marking import mark_routes
 from swcpd_stream.web.console.paging import Policy
+from swcpd_stream.web.console.showing import CONTENT_SECURITY_POLICY, show
 from swcpd_stream.web.console.site import Site
 from swcpd_stream.web.console.store import Store
-from swcpd_stream.web.console.views import CONTENT_SECURITY_POLICY, page_routes, show
+from swcpd_stream.web.console.views import page_routes
 from swcpd_stream.web.pages import STATIC
 
 log = structlog.get_logger()
@@ -123,8 +126,8 @@ def _prefix(observe: ObserveSettings) -> str:
 def make_app(site: Site) -> Flask:
     app = Flask(__name__, static_folder=STATIC, static_url_path="/static")
     app.url_map.merge_slashes = False  # It would redirect, to an address without a proxy's prefix.
-    app.register_blueprint(page_routes(site))
-    app.register_blueprint(export_routes(site))
+    for routes in (page_routes, fleet_routes, mark_routes, export_routes):
+        app.register_blueprint(routes(site))
 
     @app.after_request
     def protect(response: Response) -> Response:

@@ -4,7 +4,7 @@ A value that cannot be used is answered with 400, and what to use.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
@@ -12,20 +12,25 @@ from pathlib import Path
 from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
+from werkzeug.datastructures import MultiDict
 from werkzeug.exceptions import BadRequest
 
-from swcpd_stream.events import EPOCH, Severity
+from swcpd_stream.events import EPOCH, DeviceState, Severity
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.web.console.alertmanager import Pager
 from swcpd_stream.web.console.database import SECOND, reading, wall_time
+from swcpd_stream.web.console.fleet import Device, DeviceFilter, Findings
 from swcpd_stream.web.console.ingest import Progress
-from swcpd_stream.web.console.queries import Filter, Kind, Queries, Slice, Sort, State
+from swcpd_stream.web.console.marks import Writer
+from swcpd_stream.web.console.pipeline import Gap
+from swcpd_stream.web.console.queries import Filter, Kind, Labels, Queries, Slice, Sort, State
 
 BEHIND = 30 * SECOND
 
-Arguments = Mapping[str, str]
+Arguments = MultiDict[str, str]
 
 MOST_ITEMS = 1000
+MOST_LABELS = 32
 MOST_OFFSET = 10**12
 
 
@@ -37,6 +42,7 @@ class Site:
     pagers: Sequence[Pager] = ()
     remarks: Sequence[str] = ()  # A back-test's warnings.
     metrics: ConsoleMetrics = field(default_factory=ConsoleMetrics)
+    writer: Writer | None = None
 
     @contextmanager
     def queries(self) -> Iterator[Queries]:
@@ -51,6 +57,22 @@ class Site:
         as_of = self.progress.as_of
         return not self.progress.trouble and as_of is not None and wall_time() - as_of < BEHIND
 
+    @property
+    def is_watching(self) -> bool:
+        """Whether a fault would show: all that was sent has been judged, and read."""
+        progress = self.progress
+        if not progress or not self.is_current or progress.missing or progress.held_up:
+            return False
+        return progress.gaps == () and wall_time() - (progress.watched_to or 0) < BEHIND
+
+    def gap_of(self, device: Device) -> Gap | None:
+        gaps = (self.progress and self.progress.gaps) or ()
+        return next((gap for gap in gaps if gap[:2] == (device.topic, device.partition)), None)
+
+    def mutings(self, subject: str) -> list[str]:
+        """How Alertmanager mutes the alert about an incident, a group or a silent device."""
+        return sorted({pager.muted[subject] for pager in self.pagers if subject in pager.muted})
+
 
 def chosen_filter(arguments: Arguments, kind: Kind, sort: Sort) -> Filter:
     """`sort` applies unless another is asked for. An empty value is as none, for forms send it."""
@@ -61,17 +83,40 @@ def chosen_filter(arguments: Arguments, kind: Kind, sort: Sort) -> Filter:
         device=arguments.get("device", "").strip(),
         feature=arguments.get("feature", "").strip(),
         severity=severity if kind == "incident" else None,
-        since=_time(arguments, "since"),
-        until=_time(arguments, "until"),
+        since=chosen_time(arguments, "since"),
+        until=chosen_time(arguments, "until"),
         sort=choice(arguments, "sort", Sort) or sort,
-        upto=min(_whole(arguments, "upto", 0), MOST_OFFSET) or None,
+        labels=chosen_labels(arguments),
+        reason=arguments.get("reason", "") if kind == "dead_letter" else "",
+        sender=arguments.get("sender") if kind == "dead_letter" else None,
+        upto=chosen_offset(arguments, "upto") or None,
     )
 
 
 def chosen_slice(arguments: Arguments, limit: int, most: int = MOST_ITEMS) -> Slice:
     """A larger `limit` than `most` is cut down to it."""
     asked = _whole(arguments, "limit", limit)
-    return Slice(min(asked, most), min(_whole(arguments, "offset", 0), MOST_OFFSET))
+    return Slice(min(asked, most), chosen_offset(arguments, "offset"))
+
+
+def chosen_offset(arguments: Arguments, name: str) -> int:
+    return min(_whole(arguments, name, 0), MOST_OFFSET)
+
+
+def chosen_devices(arguments: Arguments) -> DeviceFilter:
+    return DeviceFilter(
+        (arguments.get("device") or arguments.get("q", "")).strip(),
+        choice(arguments, "state", DeviceState),
+        choice(arguments, "findings", Findings),
+        chosen_labels(arguments),
+    )
+
+
+def chosen_labels(arguments: Arguments) -> Labels:
+    given = [text.partition("=") for text in arguments.getlist("label") if text]
+    if len(given) > MOST_LABELS or not all(sign for _, sign, _ in given):
+        raise BadRequest(f"label is not understood; give at most {MOST_LABELS}, such as site=lyon")
+    return [(name, value) for name, _, value in given]
 
 
 def choice(arguments: Arguments, name: str, literal: object) -> Any:
@@ -88,7 +133,7 @@ def _whole(arguments: Arguments, name: str, default: int) -> int:
     return int(text)
 
 
-def _time(arguments: Arguments, name: str) -> int | None:
+def chosen_time(arguments: Arguments, name: str) -> int | None:
     if not (text := arguments.get(name)):
         return None
     try:

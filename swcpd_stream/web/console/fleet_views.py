@@ -1,0 +1,153 @@
+"""The pages of devices and of cohorts."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from flask import Blueprint, request
+from markupsafe import Markup
+from werkzeug.exceptions import NotFound
+
+from swcpd_stream.events import Event, FeatureStatus, Incident, parse_time
+from swcpd_stream.web.charts import Span, Tone, timeline
+from swcpd_stream.web.console.database import SECOND, SEVERITIES, wall_time
+from swcpd_stream.web.console.fleet import Device, Fleet
+from swcpd_stream.web.console.marks import Marks, Word
+from swcpd_stream.web.console.queries import Cluster, Entry, Page, Queries, Slice
+from swcpd_stream.web.console.showing import FEW, page_of, rows, show
+from swcpd_stream.web.console.site import Site, chosen_devices, chosen_labels
+from swcpd_stream.web.console.views import problem_chart
+from swcpd_stream.web.console.weeks import WEEK
+
+FEATURES = 12  # On one page.
+MOST_MARKED = 100  # Findings, in a week.
+DAY = 86_400 * SECOND
+LANES = {"incident": "Incidents", "change": "Changes", "notice": "Sensor notices"}
+
+
+def fleet_routes(site: Site) -> Blueprint:
+    routes = Blueprint("fleet", __name__)
+
+    @routes.get("/devices")
+    def devices() -> str:
+        chosen = chosen_devices(request.args)
+        with site.queries() as ask:
+            states = Fleet(ask.db).states(chosen)
+            found = Page(Fleet(ask.db).devices(chosen, rows()), states[chosen.state], rows())
+        return show(site, "devices.html", chosen=chosen, states=states, devices=found)
+
+    @routes.get("/device")  # A name in the path could not be "..", which browsers drop.
+    def device() -> str:
+        name = request.args.get("name", "")
+        with site.queries() as ask:
+            if not (found := Fleet(ask.db).named(name, request.args.get("topic", ""))):
+                raise NotFound(
+                    "No device of just this name is known. Try the search, for any part."
+                )
+            said = Marks(ask.db).of_device(found[0])
+            return show(
+                site,
+                "device.html",
+                device=found[0],
+                namesakes=found[1:],
+                said=said,
+                charts=_week(ask, found[0], said),
+                timeline=_timeline(ask, name, said, is_live=site.progress is not None),
+                current=ask.open_of_device(name, Slice(FEW)),
+                entries=ask.of_device(name, rows()),
+                problem_chart=partial(problem_chart, ask),
+            )
+
+    @routes.get("/cohorts")
+    def cohorts() -> str:
+        with site.queries() as ask:
+            found = Fleet(ask.db).cohorts(chosen_labels(request.args), rows(size=25))
+        return show(site, "cohorts.html", cohorts=found)
+
+    @routes.get("/cohort")
+    def cohort() -> str:
+        with site.queries() as ask:
+            found = Fleet(ask.db).cohort(
+                request.args.get("name", ""), request.args.get("topic", "")
+            )
+        if not found:
+            raise NotFound("No such cohort is known. It is, once its first step has been compared.")
+        return show(site, "cohort.html", cohort=found)
+
+    return routes
+
+
+def _week(ask: Queries, device: Device, said: Sequence[Word]) -> Page[tuple[FeatureStatus, Markup]]:
+    """Each feature against its band, with the findings that blame it. Those of open ones lead."""
+    status, wanted = device.status, rows("features", FEATURES)
+    if not status or not status.time:
+        return Page([], 0, wanted)
+    last = parse_time(status.time)
+    entries = ask.findings_since(device.name, last - WEEK, Slice(MOST_MARKED)).items
+    blames = [(entry, _blamed(entry)) for entry in entries]
+    urgent = {name for entry, names in blames if entry.open for name in names}
+    features = sorted(status.features, key=lambda one: one.name not in urgent)
+    shown = wanted.of(features).items
+    week = Fleet(ask.db).week(device, [one.name for one in shown])
+
+    def spans(name: str) -> Iterator[Span]:
+        first = week[name].time[0]
+        for span in (*_spans_of(said), *(_span(entry) for entry, names in blames if name in names)):
+            if span.start <= last and (span.end or span.start) >= first:
+                end = span.end if span.end in (None, math.inf) else min(span.end or last, last)
+                yield Span(max(span.start, first), end, span.caption, span.tone, span.href)
+
+    drawn = (one for one in shown if one.name in week and week[one.name].timed)
+    charts = [(one, week[one.name].chart(one.name, spans(one.name), "row")) for one in drawn]
+    return Page(charts, len(features) if charts else 0, wanted)
+
+
+def _blamed(entry: Entry) -> list[str]:
+    message = entry.message()
+    return [one.name for one in message.features] if isinstance(message, Incident | Event) else []
+
+
+def _timeline(ask: Queries, name: str, said: Sequence[Word], is_live: bool) -> Markup:
+    timed, clusters = ask.timeline(name)
+    lanes = {
+        title: [_span(ask.entry(one.number), one) for one in clusters if one.kind == kind]
+        for kind, title in LANES.items()
+    }
+    if (timed or not clusters) and (spans := list(_spans_of(said))):
+        timed, lanes["Marks"] = True, spans
+    ends = [
+        end
+        for lane in lanes.values()
+        for span in lane
+        for end in (span.start, span.end)
+        if end is not None and end < math.inf
+    ]
+    if not ends:
+        return Markup()
+    first, last = min(ends), max(ends)
+    room = max((last - first) / 20, 600 * SECOND if timed else 10)
+    # Up to the present, unless the readings are a replay, whose history that would squeeze.
+    if timed and is_live and 0 < wall_time() - last < max(last - first, DAY):
+        last = wall_time() - room
+    return timeline("The device's history", (first - room, last + room), lanes, timed=timed)
+
+
+def _span(entry: Entry, cluster: Cluster | None = None) -> Span:
+    """Of the entry, or of the cluster that it stands for."""
+    one = cluster or Cluster(entry.kind, entry.began, entry.ended, entry.open, entry.rank, 1, 0)
+    tone: Tone = "notice" if one.kind == "notice" else "change"
+    if one.rank is not None:
+        tone = SEVERITIES[one.rank]
+    more = f" (and {one.entries - 1:,} more)" if one.entries > 1 else ""
+    end = math.inf if one.open else one.end and max(one.end, one.start)
+    return Span(one.start, end, entry.summary + more, tone, page_of(entry))
+
+
+def _spans_of(said: Sequence[Word]) -> Iterator[Span]:
+    """Where each was applied, or else where it will be."""
+    for word in said:
+        mark = word.marks[0]
+        planned = mark.time or mark.given
+        if not word.is_withdrawn and (start := word.first or (planned and parse_time(planned))):
+            end = max(parse_time(mark.until), start) if mark.until else None
+            yield Span(start, end, f"{mark.kind}: {mark.note}", "said")
