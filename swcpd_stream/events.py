@@ -105,6 +105,8 @@ class Excerpt(Struct, frozen=True):
     value: list[float | None]
     low: list[float | None]
     high: list[float | None]
+    min: Annotated[list[float | None], Meta(description="Up to the next point, as `max` is.")] = []
+    max: list[float | None] = []
 
 
 class BlamedFeature(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -129,7 +131,7 @@ class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     schema_version: Literal[1]
     incident: str
     state: Literal["open", "updated", "ended"]
-    outcome: Literal["recovered", "accepted", "lost"] | None
+    outcome: Literal["recovered", "accepted", "lost", "paused"] | None
     device: str
     labels: Labels = {}
     severity: Severity
@@ -142,6 +144,7 @@ class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     end_time: Time | None
     end_index: int | None
     features: Annotated[list[BlamedFeature], Meta(min_length=1)]
+    unlisted_features: Annotated[int, Meta(description="How many more were out.")] = 0
     cohort: Annotated[str | None, Meta(description="Set if it was found by its peers.")] = None
     source: Source | None
 
@@ -247,6 +250,8 @@ class CohortFeature(Struct, frozen=True):
     median: list[float | None]
     low: list[float | None]
     high: list[float | None]
+    min: Annotated[list[float | None], Meta(description="Up to the next point, as `max` is.")] = []
+    max: list[float | None] = []
 
 
 class Member(Struct, frozen=True, omit_defaults=True):
@@ -431,6 +436,7 @@ def make_incident(device: str, update: IncidentUpdate, source: Source | None) ->
         end_time=format_time(update.end_time),
         end_index=update.end_index,
         features=features,
+        unlisted_features=update.unlisted,
         source=source,
     )
 
@@ -509,7 +515,7 @@ def _blamed(culprit: Culprit) -> BlamedFeature:
         else Excerpt(
             list(drawn.index),
             [format_time(time) for time in drawn.time],
-            *map(series, (drawn.value, drawn.low, drawn.high)),
+            *map(series, (drawn.value, drawn.low, drawn.high, drawn.min, drawn.max)),
         ),
     )
 

@@ -8,9 +8,17 @@ from swcpd_stream.detection.incidents.views import VIEWS
 from swcpd_stream.detection.incidents.views.base import Words
 from swcpd_stream.detection.results import FeatureChange
 from swcpd_stream.detection.settings import Method
+from swcpd_stream.text import counted
 
 NOTABLE_SHARE = 0.05  # A method that only ranks features also lists those that had some weight.
 MOST_NAMED = 3
+UNITS = ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)
+ENDINGS = {
+    "recovered": "back to normal after {}",
+    "accepted": "accepted as normal after {}",
+    "lost": "lost track after {}, with no recovery seen",
+    "paused": "paused after {}, with no recovery seen",
+}
 
 
 class Blamed(Protocol):
@@ -54,14 +62,25 @@ def summarise(
 
 
 def summarise_incident(update: IncidentUpdate) -> str:
-    """An incident: the feature most to blame against its band, and the names of the others."""
+    """An incident: how it ended, the feature most to blame against its band, and the others."""
     first, *others = update.features
-    over = update.state == "ended"
+    over, count = update.state == "ended", len(others) + update.unlisted
     sentence = describe_culprit(first, over)
-    if not others:
+    if update.outcome:
+        sentence = f"{ENDINGS[update.outcome].format(_length(update))}: at worst, {sentence}"
+    if not count:
         return sentence
-    verb = (("is", "was"), ("are", "were"))[len(others) > 1][over]
-    return f"{sentence}; {_listed([other.name for other in others])} {verb} unusual too"
+    verb = (("is", "was"), ("are", "were"))[count > 1][over]
+    names = _listed([other.name for other in others]) if not update.unlisted else ""
+    return f"{sentence}; {names or counted(count, 'other feature')} {verb} unusual too"
+
+
+def _length(update: IncidentUpdate) -> str:
+    if update.start_time is None or update.end_time is None:
+        return counted((update.end_index or 0) - update.start_index, "reading")
+    seconds = max(update.end_time - update.start_time, 0) / 1e6
+    unit, size = next((one for one in UNITS if seconds >= 2 * one[1]), UNITS[-1])
+    return f"{seconds / size:.0f} {unit}"
 
 
 def describe_sample(sample: Summarised) -> str:

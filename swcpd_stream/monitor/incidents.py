@@ -1,46 +1,56 @@
 """Give readings to the incident detector, and turn what it finds into incident messages."""
 
+import zlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import (
+    Asked,
     IncidentPool,
     IncidentSettings,
     IncidentUpdate,
     OpenIncidents,
 )
+from swcpd_stream.detection.incidents.pool import Found
 from swcpd_stream.detection.pool import NO_TIME, Names
-from swcpd_stream.events import Incident, Severity, incident_id, make_incident
+from swcpd_stream.events import Incident, Mark, Severity, incident_id, make_incident
 from swcpd_stream.monitor.fleet import FeatureStage
 from swcpd_stream.monitor.interface import OpenIncident, Results
 from swcpd_stream.monitor.placement import Placed
 from swcpd_stream.monitor.snapshot import Arrays
-from swcpd_stream.monitor.stream import Index, Ints, Runs
-from swcpd_stream.settings.model import Profile
+from swcpd_stream.monitor.stream import Index, Ints, Mask, Runs, Stream
+from swcpd_stream.settings.model import Profile, fits
 
 MOST_LISTED = 50  # Open incidents that a census names. Each is a time series in Prometheus.
 
 
 @dataclass(frozen=True)
 class IncidentHistory:
-    """Which incident each device had open as some readings went by."""
+    """Which incidents each device had open as some readings went by."""
 
     runs: Runs
-    before: OpenIncidents  # By run.
+    before: OpenIncidents  # Their devices are runs.
     positions: Index  # Ascending: the reading that decided each of `updates`.
     updates: list[IncidentUpdate]
 
     def open_at(self, position: int, device: str) -> str | None:
+        """The id of the newest."""
+        return next(reversed(self.all_open_at(position, device)), None)
+
+    def all_open_at(self, position: int, device: str) -> list[str]:
+        """Their ids, oldest first."""
         run = int(np.searchsorted(self.runs.last, position))
-        latest = int(np.searchsorted(self.positions, position, "right")) - 1
-        if latest < 0 or self.positions[latest] < self.runs.first[run]:
-            return _id_of(device, self.before, run) if self.before.is_open[run] else None
-        update = self.updates[latest]
-        if update.state == "ended":
-            return None
-        return incident_id(device, update.detected_index, update.detected_time)
+        own = slice(*np.searchsorted(self.before.device, [run, run + 1]))
+        detected = dict(map(_moment, self.before.detected[own]))
+        since = slice(*np.searchsorted(self.positions, [self.runs.first[run], position + 1]))
+        for update in self.updates[since]:
+            detected[update.detected_index] = update.detected_time
+            if update.state == "ended":
+                del detected[update.detected_index]
+        return [incident_id(device, *moment) for moment in detected.items()]
 
 
 class Incidents(FeatureStage[IncidentPool]):
@@ -55,7 +65,12 @@ class Incidents(FeatureStage[IncidentPool]):
         return IncidentPool(profile.incidents or IncidentSettings(), width)
 
     def watch(
-        self, placed: Placed, first_index: Ints, counters: Array, out: Results
+        self,
+        placed: Placed,
+        first_index: Ints,
+        counters: Array,
+        out: Results,
+        asked: Asked | None = None,
     ) -> IncidentHistory | None:
         """first_index: for each device, that of its first reading here."""
         group, stream, values = placed
@@ -63,7 +78,7 @@ class Incidents(FeatureStage[IncidentPool]):
             return None
         pool, runs, rows = self.pools[group], stream.runs, self.rows(stream.runs.slots)
         before = pool.open_incidents(rows)
-        found = pool.update(rows, runs.counts, stream.times, values, first_index, counters)
+        found = pool.update(rows, runs.counts, stream.times, values, first_index, counters, asked)
         for at, update in found:
             out.incident(int(stream.records[at]), self.fleet.names[stream.slots[at]], update)
         positions = np.array([at for at, _ in found], np.intp)
@@ -71,11 +86,48 @@ class Incidents(FeatureStage[IncidentPool]):
 
     def lose(self, slots: Index, records: Index, out: Results) -> None:
         for pool, members in self.by_pool(slots):
-            rows = self.rows(slots[members])
-            member_of = dict(zip(rows.tolist(), members.tolist(), strict=True))
-            for row, update in pool.lose(rows):
-                own = member_of[row]
-                out.incident(int(records[own]), self.fleet.names[slots[own]], update)
+            self._tell(pool.lose(self.rows(slots[members])), slots[members], records[members], out)
+
+    def obey(self, mark: Mark, stream: Stream, out: Results) -> Mask:
+        """Just before one reading of each device. Returns those that had what the mark means."""
+        done = np.full(len(stream), mark.withdrawn or mark.kind in ("pause", "relearn"))
+        number = zlib.crc32(mark.id.encode()) or 1
+        for pool, members in self.by_pool(stream.slots):
+            slots, endings = stream.slots[members], []
+            rows, names = self.rows(slots), self.fleet.features(slots[0]).names
+            features = np.array([fits(name, mark.feature or "*") for name in names])
+            named = partial(self._named, mark, slots, features)
+            if mark.withdrawn:
+                pool.withdraw(rows, number)
+            elif mark.kind == "pause":
+                endings = pool.lose(rows, "paused")
+            elif mark.kind == "relearn":
+                endings = pool.relearn(rows, np.tile(features, (len(rows), 1)))
+                done[members] = features.any()
+            elif mark.kind == "fault":
+                done[members[pool.call_fault(rows, number, named)]] = True
+            else:
+                at, endings = pool.call_normal(rows, number, named)
+                done[members[at]] = True
+            self._tell(endings, slots, stream.records[members], out)
+        return done
+
+    def _named(
+        self, mark: Mark, slots: Index, features: Mask, detected: Array, members: Array
+    ) -> Array:
+        named = np.asarray((members & features).any(axis=2))
+        for at, slot in np.argwhere(named) if mark.incident else ():
+            own = incident_id(self.fleet.names[slots[at]], *_moment(detected[at, slot]))
+            named[at, slot] = own == mark.incident
+        return named
+
+    def _tell(self, endings: Found, slots: Index, records: Index, out: Results) -> None:
+        """endings: by row, in the pool of these devices."""
+        place_of = {row: at for at, row in enumerate(self.rows(slots).tolist())}
+        for row, update in endings:
+            out.incident(
+                int(records[place_of[row]]), self.fleet.names[slots[place_of[row]]], update
+            )
 
     def abandon(self, devices: list[str], features: Names, stored: Arrays) -> list[Incident]:
         pool = IncidentPool(IncidentSettings(), len(features))
@@ -87,23 +139,31 @@ class Incidents(FeatureStage[IncidentPool]):
         pools = self.by_pool(slots)
         return sum(int((~pool.is_warm(self.rows(slots[members]))).sum()) for pool, members in pools)
 
+    def open_ids(self, slots: Index) -> list[list[str]]:
+        """Of each device's open incidents, oldest first."""
+        ids: list[list[str]] = [[] for _ in slots]
+        for pool, members in self.by_pool(slots):
+            state = pool.open_incidents(self.rows(slots[members]))
+            for at, detected in zip(members[state.device].tolist(), state.detected, strict=True):
+                ids[at].append(incident_id(self.fleet.names[slots[at]], *_moment(detected)))
+        return ids
+
     def open_now(self, slots: Index) -> tuple[dict[Severity, int], list[OpenIncident]]:
         """How many are open, and the worst of them: critical ones first, then by score."""
         counts: dict[Severity, int] = {"warning": 0, "critical": 0}
         worst: list[OpenIncident] = []
         for pool, members in self.by_pool(slots):
             state = pool.open_incidents(self.rows(slots[members]))
-            found = np.flatnonzero(state.is_open)
-            critical = state.is_critical[found]
+            critical = state.is_critical
             counts["critical"] += int(critical.sum())
             counts["warning"] += int((~critical).sum())
-            for at in found[np.lexsort((-state.score[found], ~critical))[:MOST_LISTED]].tolist():
-                slot = int(slots[members[at]])
+            for at in np.lexsort((-state.score, ~critical))[:MOST_LISTED].tolist():
+                slot = int(slots[members[state.device[at]]])
                 device = self.fleet.names[slot]
                 worst.append(
                     OpenIncident(
                         device=device,
-                        incident=_id_of(device, state, at),
+                        incident=incident_id(device, *_moment(state.detected[at])),
                         feature=self.fleet.features(slot).names[state.feature[at]],
                         severity="critical" if state.is_critical[at] else "warning",
                         score=float(state.score[at]),
@@ -113,6 +173,6 @@ class Incidents(FeatureStage[IncidentPool]):
         return counts, worst[:MOST_LISTED]
 
 
-def _id_of(device: str, state: OpenIncidents, at: int) -> str:
-    time = int(state.detected_time[at])
-    return incident_id(device, int(state.detected_index[at]), None if time == NO_TIME else time)
+def _moment(detected: Ints) -> tuple[int, int | None]:
+    index, time = detected.tolist()
+    return index, None if time == NO_TIME else time

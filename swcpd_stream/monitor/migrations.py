@@ -13,7 +13,9 @@ import msgspec
 import numpy as np
 
 from swcpd_stream.detection.counters import PERIOD, RISES
+from swcpd_stream.detection.incidents import slots
 from swcpd_stream.detection.methods import traits
+from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.monitor import snapshot
 from swcpd_stream.monitor.snapshot import Arrays, Header, Section, StoredColumn, hash_settings
 from swcpd_stream.settings.model import Profile
@@ -69,6 +71,7 @@ def _from_2_to_3(sections: dict[str, Arrays]) -> None:
     _gather_counters(sections)
     if "edge" in sections.get("incidents", {}):
         _split_views(sections["incidents"])
+        _move_to_slot(sections["incidents"])
     if "latched" in sections.get("changes", {}):  # The paper's method no longer keeps its gaps.
         del sections["changes"]["missing"]
 
@@ -79,6 +82,48 @@ def _split_views(columns: Arrays) -> None:
         shared = columns.pop(part)
         for number, view in enumerate(("range", "profile", "relation")):
             columns[f"{view}_{part}"] = shared[..., number, :]
+
+
+def _move_to_slot(old: Arrays) -> None:
+    """A device had one incident at most. An open one is drawn from here on, and at its worst."""
+    (count, width), blocks = old["member"].shape, old["blocks"]
+    start, last, blame = old["start_block"], old["last_outside"], old["blame"] * old["member"]
+    value, low, _ = old["worst"].swapaxes(0, 1)
+    rank = np.argsort(np.argsort(-blame, axis=1, kind="stable"), axis=1)
+    stretch = 2 ** np.ceil(np.log2(np.maximum((blocks - start) / 20, 1))).astype("<i8")
+    began, step = old["start"][:, 1:], (4 * stretch * old["period"]).astype("<i8")[:, None]
+    after = old["index_offset"] + 4 * last + 5, old["time"][np.arange(count), (last + 1) % 32]
+    moved = {
+        name: old[name] for name in ("updates", "score", "start", "detected", "member", "blame")
+    }
+    moved |= {
+        "phase": old["open"],
+        "start_block": start,
+        "last_outside": last,
+        "end": np.column_stack(after),
+        "held": old["member"],
+        "view": np.where(old["member"], old["worst_view"].astype("i1"), -1),
+        "told": blame,
+        "worst": old["worst"],
+        "worst_block": start[:, None],
+        "calm": (blocks - 1 - last)[:, None],
+        "side": value < low,
+        "peak": (np.stack([value >= low, value < low], axis=1) * blame[:, None] / 2)[:, None],
+        "level_clock": slots.clock(old["start"]),
+        "lane": np.where(old["member"] & (rank < 3), rank, -1),
+        "stretch": stretch,
+        "point_times": np.where(began == NO_TIME, NO_TIME, began + step * np.arange(-6, 20)),
+    }
+    for name, column in slots.columns(width).items():
+        old[name] = np.full((count, *column.shape), column.fill, column.dtype)
+        if (values := moved.get(name.removeprefix(slots.PREFIX))) is not None:
+            old[name][old["open"], 0] = values[old["open"]]
+    bits = (old["outside"] << np.arange(32, dtype="<u4")).sum(axis=1, dtype="<u4")
+    old["unlearnt"] = bits[:, None].repeat(width, axis=1)
+    old["habit"] = (old["ended_in"] == blocks[:, None] // 32) & (old["recurrences"] >= 3)
+    gone = "open", "outside", "accepted_in", "worst_view", "trail", "trail_time", "trail_minute"
+    for name in (*gone, *moved):
+        old.pop(name, None)
 
 
 def _gather_counters(sections: dict[str, Arrays]) -> None:

@@ -141,7 +141,8 @@ def _profile(given: Mapping[str, object], **matching: Any) -> Profile:
     overall = sizes.pop("", 0.0)
     own = _fields("incidents", given)
     wanted = own.pop("incidents", True)
-    incidents = IncidentSettings(**own, timezone=_fields("payload", given).get("timezone", "UTC"))
+    zone = _fields("payload", given).get("timezone", "UTC")
+    incidents = IncidentSettings(**own, min_effect=sizes, timezone=zone)
     return Profile(
         **matching,
         **_fields("watch", given),

@@ -76,7 +76,7 @@ def _patterns(profile: Profile) -> Iterator[tuple[str, str]]:
         "gauges": profile.gauges,
         "error_codes": [pattern for pattern, _ in profile.error_codes],
         "mute": [pattern for _, pattern in profile.mute],
-        "given": [profile.incidents.given] if profile.incidents and profile.incidents.given else [],
+        **(profile.incidents.patterns if profile.incidents else {}),
         "when": [condition.path for condition in profile.when],
         "min_effect": profile.detector.feature_min_effect,
         "max_drift": profile.detector.max_drift,

@@ -10,6 +10,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, get_args
 from urllib.parse import urlsplit
 
+from swcpd_stream.detection.incidents.settings import SIDES, Limit
+from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings.dates import fixed_zone
 from swcpd_stream.readings.times import read_formatted
 from swcpd_stream.text import nearest
@@ -257,6 +259,32 @@ def _feature_sizes(raw: object) -> dict[str, float]:
     return _sizes(raw)
 
 
+def _directions(raw: object) -> dict[str, str]:
+    if isinstance(raw, list):
+        return {name: side for item in raw for name, side in _directions(item).items()}
+    words = () if isinstance(raw, Mapping) else _words(raw)
+    sides = (
+        flatten(raw) if isinstance(raw, Mapping) else dict(w.rpartition("=")[::2] for w in words)
+    )
+    if not all(name.strip() and str(side).strip() in SIDES for name, side in sides.items()):
+        raise BadValueError("name the feature and high or low, as in power=low")
+    return {name.strip(): str(side).strip() for name, side in sides.items()}
+
+
+def _limits(raw: object) -> tuple[str, ...]:
+    try:
+        return tuple(text for text in _words(raw) if Limit.of(text))
+    except FixSettingsError as error:
+        raise BadValueError(str(error).rpartition("; ")[2]) from None
+
+
+def _duration_or_never(raw: object) -> timedelta | None:
+    try:
+        return None if raw == "never" else _duration(raw)
+    except BadValueError:
+        raise BadValueError("use a duration such as 30d, or never") from None
+
+
 def _codes(raw: object) -> tuple[tuple[str, float], ...]:
     """(pattern, code) pairs. A feature may have several codes."""
     if isinstance(raw, Mapping):
@@ -393,6 +421,9 @@ TOPIC_TEMPLATE = Parser(_topic_template, "TOPIC", _STRING)
 TOPICS = Parser(_topics, "TOPIC", _STRINGS, repeatable=True)
 SIZES = Parser(_sizes, "[FEATURE=]X", {"type": ["number", "string", "object", "array"]}, True)
 FEATURE_SIZES = Parser(_feature_sizes, "FEATURE=X", {"type": ["string", "object", "array"]}, True)
+DIRECTIONS = Parser(_directions, "FEATURE=SIDE", FEATURE_SIZES.schema, repeatable=True)
+LIMITS = Parser(_limits, "CONDITION", _STRINGS, repeatable=True)
+DURATION_OR_NEVER = Parser(_duration_or_never, "DURATION|never", _STRING)
 CODES = Parser(_codes, "[FEATURE=]X", SIZES.schema, repeatable=True)
 NOTICES = Parser(_notices, "KIND[=FEATURE]", _STRINGS, repeatable=True)
 CONDITIONS = Parser(_conditions, "CONDITION", _STRING)

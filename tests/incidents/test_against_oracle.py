@@ -1,5 +1,7 @@
 """The batched detector against a plain one that takes a reading at a time."""
 
+from datetime import timedelta
+
 import numpy as np
 import pytest
 
@@ -32,7 +34,26 @@ def wide(machine):
     return machine.record(fault, **features)
 
 
+def layered(machine, **settings):
+    """Faults that last, on top of each other, a daily one, and a repair after acceptance."""
+    temp = 70 + machine.noise(0.5) + 20 * machine.span(4, 3, 480) + 9 * machine.span(8, 0, 60)
+    temp += sum(5 * machine.span(day, 3, 1) for day in range(12, 18))
+    power = (
+        2 + 30 * machine.shift + machine.noise(0.8) + 40 * machine.span(11, 9, 150) * machine.shift
+    )
+    flow = 9 + machine.noise(0.1) - sum(5 * machine.span(day, 22, 2) for day in range(3, 28))
+    flow += machine.span(6, 0, 4) + 0.5 * machine.span(30, 0, 4)
+    return Recording(machine.seconds, {"temp": temp, "power": power, "flow": flow}, None, settings)
+
+
 CASES = {
+    "layers": lambda: layered(Machine(11, days=32), accept_after=timedelta(days=16)),
+    "rules": lambda: layered(
+        Machine(12, days=15),
+        limit=("temp >= 95", "flow < 4"),
+        direction={"power": "low"},
+        min_effect={"flow": 1.5},
+    ),
     "five minutes": lambda: troubled(Machine(1, days=30)),
     "a second": lambda: troubled(Machine(2, days=0.1, period=1)),
     "an hour": lambda: troubled(Machine(3, days=240, period=3600)),

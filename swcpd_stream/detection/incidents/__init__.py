@@ -5,6 +5,7 @@ and the `scores` against that open and end incidents (`lifecycle`). What is norm
 the end of an epoch of 32 blocks (`learning`).
 """
 
+from swcpd_stream.detection.incidents.bands import Asked, Bands
 from swcpd_stream.detection.incidents.pool import IncidentPool
 from swcpd_stream.detection.incidents.settings import IncidentSettings
 from swcpd_stream.detection.incidents.updates import (
@@ -15,6 +16,8 @@ from swcpd_stream.detection.incidents.updates import (
 )
 
 __all__ = [
+    "Asked",
+    "Bands",
     "Culprit",
     "IncidentPool",
     "IncidentSettings",

@@ -22,6 +22,7 @@ class Run:
     first: Array  # (devices,): the number of the first block.
     check: Array  # Readings in a check.
     position: Array  # Of the first reading in the batch, had it not waited.
+    start: Array  # Of the device's first reading in the batch.
     times: Array  # (readings, devices)
     values: Array  # (readings, devices, features)
 
@@ -39,7 +40,8 @@ def runs(table: Table, rows: Rows, counts: Array, times: Array, values: Array) -
         for length, chosen in _alike(due, values.shape[1]):
             position = (ends - left)[devices[chosen]]
             taken = _take(table, own[chosen], position, length, times, values)
-            yield Run(own[chosen], first[chosen], check[chosen], position, *taken)
+            start = (ends - counts)[devices[chosen]]
+            yield Run(own[chosen], first[chosen], check[chosen], position, start, *taken)
         left[devices] -= due
         devices = devices[(due > 0) & (left[devices] >= c.BLOCK)]
 

@@ -23,21 +23,36 @@ LARGEST = 1e15  # The squares of values must fit single precision.
 MEMORY_BLOCKS, MEMORY_TIME = 4000, 14 * DAY  # What is learnt has the longer of these as half-life.
 GAP_PERIODS = 12  # A block that spans more than so many, and an hour, has no time of day.
 
-# Incidents
+# Scores
 
 HOLD = 0.6  # A feature goes out at a score of 1, and stays out above this.
-CALM = 6  # Blocks with no feature out, which end an incident.
-ACCEPT_TIME = DAY
-MODES_WITHIN = (14 * DAY, 9)  # Or epochs, if longer. A second new normal so soon joins the first.
-MODE_SHARE = 0.2  # An incident that lasts this share of the history before it is a mode as well.
-HABIT = 3  # So many incidents of a feature are a habit, if each comes soon after the last.
-HABIT_WITHIN = (2 * DAY, 9)  # Or epochs, if longer.
-HABIT_ALIKE = 3.0  # An incident more than so many times as far out as the last is a new one.
 MOST_SCORE = 1000.0
 OWN_BLAME = 2.0  # A feature that is out by itself is more to blame than one out for its partners.
+PLAIN_BLOCKS, PLAIN_SCORE = 3, 5.0  # Out for so long, or so far, it needs no window to show it.
+
+# Incidents
+
+SLOTS = 3  # A device has so many open at most.
+CALM = 8  # Blocks inside its band since a feature was last out, which end its incident.
+REST_SHARE = 0.6  # Of its range. If its band has moved farther, the machine is at rest.
+LONGEST_REST = 14 * DAY
+PROVISIONAL_ROOM = 0.1  # Of the scores of an incident that lasts.
+WORSE = 1.25  # An incident that has grown by this factor starts to wait for `accept_after` again.
+
+# Habits and modes
+
+HABIT = 3  # So many warnings of a feature are a habit, if each comes soon after the last.
+HABIT_WITHIN = (2 * DAY, 9)  # Or epochs, if longer.
+HABIT_ALIKE = 3.0  # An incident more than so many times as far out as the last is a new one.
+ROUTINE_TIME, ROUTINE_SLACK = 21 * DAY, 2 * HOUR
+MODES = 4
+MODE_ROOM = 0.1  # Of its distance from the range.
+PASSING_ROOM = 3.0  # Times a mode's room, for single readings.
 
 # Messages
 
 MOST_CULPRITS = 10
+LEAST_SHARE = 0.01  # Of the blame. A feature with less is counted, and not named.
 EXCERPTS = 3
-TRAIL = (-8, -2, 0, 2, 8, 24, 128, 1024)  # Blocks from the start, kept for the excerpt.
+LEAD, LEAD_BLOCKS = 6, 4  # An excerpt's points before the start, and the blocks in each.
+STRETCHES = 20  # Its points from then on, of which half or more are in use.

@@ -1,168 +1,253 @@
 """Open, update and end incidents. The work is by transition, not block by block."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array, running, total
+from swcpd_stream.detection.batched import Array, Arrays, previous, running, total
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents.blocks import keep, recall
+from swcpd_stream.detection.incidents import excerpts, habits, modes
 from swcpd_stream.detection.incidents.buffering import Run
-from swcpd_stream.detection.incidents.learning import count_recurrences
-from swcpd_stream.detection.incidents.ranking import CRITICAL
-from swcpd_stream.detection.incidents.scores import Scores, shown
-from swcpd_stream.detection.incidents.state import DOWN, UP
+from swcpd_stream.detection.incidents.ranking import CRITICAL, rank
+from swcpd_stream.detection.incidents.scores import Scores, any_feature, leave_unlearnt
+from swcpd_stream.detection.incidents.slots import (
+    CLOSED,
+    FRESH,
+    LASTING,
+    Incidents,
+    by_age,
+    clock,
+    find,
+)
+from swcpd_stream.detection.incidents.state import DOWN, OWN, UP
 from swcpd_stream.detection.incidents.updates import Outcome
-from swcpd_stream.detection.pool import NO_TIME
-from swcpd_stream.detection.table import Rows, Table
+from swcpd_stream.detection.incidents.views import PLACE_OF, VIEWS
+from swcpd_stream.detection.incidents.views.range import RANGE
 
-# Tells of the incidents of some rows, as decided at some positions of the batch.
-Announce = Callable[[Rows, Array, Outcome | None], None]
+# Tells of some incidents, as decided at some positions of the batch.
+Announce = Callable[[Incidents, Array, Outcome | None], None]
 
-_TRAIL = np.array(c.TRAIL)[:, None]
+_CODES = np.array([*(view.code for view in VIEWS), -1], np.int8)
+_BINDING = np.array([*(view.binding for view in VIEWS), False])
+
+
+@dataclass
+class Judged(Arrays):
+    """Scores beyond the provisional normal of older incidents, as (blocks, devices, features)."""
+
+    score: Array
+    side: Array
+    blame: Array
+    weight: Array  # What it adds to the rank.
+    joining: Array  # Whether it would join a fresh incident, or open one.
+    early: Array  # Whether it was near its edge in the block before.
+    foreign: Array  # Whether it is a newer incident's.
+
+    @classmethod
+    def of(cls, scores: Scores, allowance: Array) -> "Judged":
+        left = np.maximum(scores.channels - allowance, 0)
+        sides, own = np.maximum(*left), np.maximum(*left[OWN])
+        score = np.maximum(*sides)
+        # A broken relation shows in every partner. Only the one most to blame stands for it.
+        blame = np.where(own >= 1, c.OWN_BLAME * score, score)
+        out = score >= 1
+        accused = (own >= 1) | out & (blame == blame.max(axis=-1, keepdims=True))
+        before = previous(scores.devices["last_score"], score)
+        brief = scores.brief & ~allowance.any(axis=(0, 1))
+        confirmed = (total(out) >= 2) | any_feature(out & (brief | (before >= 1)))
+        joining, weight = accused & confirmed[..., None], np.where(accused, score, own)
+        side, early = sides[DOWN] > sides[UP], out & (before >= c.HOLD)
+        return cls(score, side, blame, weight, joining, early, np.zeros_like(out))
+
+
+@dataclass
+class Course:
+    """What is left of a run for some devices, with one incident of each."""
+
+    scores: Scores
+    judged: Judged
+    slots: Array
+    cursor: Array  # The next block of each.
+
+    @property
+    def incidents(self) -> Incidents:
+        return Incidents(self.scores.devices, self.slots)
+
+    def of(self, flags: Array) -> "Course":
+        at = np.flatnonzero(flags)
+        if len(at) == len(flags):
+            return self
+        judged = self.judged.take((slice(None), at))
+        return Course(self.scores.of(at), judged, self.slots[at], self.cursor[at])
 
 
 class Tracker:
-    """The incidents of one run. `at` is an array of places among the scored's devices."""
+    """The incidents of one run. An older one never depends on a newer, so it goes first."""
 
-    def __init__(self, table: Table, run: Run, scored: Scores, announce: Announce) -> None:
-        self.table, self.run, self.scored = table, run, scored
-        self.announce = announce
-        self.rows, self.first = run.rows[scored.devices], run.first[scored.devices]
-        self.length = len(scored.score)
+    def __init__(self, run: Run, announce: Announce) -> None:
+        self.run, self.announce = run, announce
+        self.length = len(run.times) // c.BLOCK
         self.places = np.arange(self.length)[:, None]
-        self.cursor = np.zeros(len(self.rows), np.intp)  # The next block of each device.
+        self.recoveries: list[habits.Recovery] = []
 
-    def follow(self) -> None:
-        at = np.arange(len(self.rows))
-        while len(at := self._open(at)):
-            self._go_to_next_transition(at)
-            at = at[self.cursor[at] < self.length]
-        self.table["alert"][self.rows] |= self.table["open"][self.rows]
-        self._note_reading("newest", np.arange(len(self.rows)), self.length - 1)
+    def follow(self, scores: Scores) -> None:
+        devices = scores.devices
+        allowance = np.zeros_like(scores.channels)
+        for at, incidents in by_age(*find(devices, devices["incident_phase"] == LASTING)):
+            own, older = scores.of(at), allowance.take(at, axis=-2)
+            both = np.maximum(older, np.moveaxis(incidents["provisional"], 0, 2)[:, :, None])
+            self._follow_lasting(own, incidents, older, both)
+            over = (incidents["phase"] == CLOSED) & (own.numbers >= incidents["closed"])
+            allowance[..., at, :] = np.where(over[..., None], older, both)
+        judged, start = Judged.of(scores, allowance), np.zeros(len(scores.at), np.intp)
+        devices["last_score"] = judged.score[-1]
+        course = self._open(Course(scores, judged, start, start))
+        while course:
+            course = self._open(self._advance(course))
+        habits.count(self.recoveries)
+        devices["alert"] |= (devices["incident_phase"] != CLOSED).any(axis=1)
+        devices["newest"] = self._moment(scores, self.length - 1)
 
-    def _open(self, at: Array) -> Array:
-        """Returns those that are in an incident at their cursor."""
-        table, scored = self.table, self.scored
-        is_open = table["open"][self.rows[at]]
-        confirmed = scored.confirmed[:, at] & (self.places >= self.cursor[at])
+    def _follow_lasting(
+        self, scores: Scores, incidents: Incidents, older: Array, both: Array
+    ) -> None:
+        judged, foreign = Judged.of(scores, older), (scores.channels - both).max(axis=(0, 1)) >= 1
+        weight = np.where(incidents["held"] & ~foreign, judged.weight, np.nan)
+        judged = replace(judged, weight=weight, joining=np.zeros_like(foreign), foreign=foreign)
+        course = Course(scores, judged, incidents.slots, np.zeros(len(incidents), np.intp))
+        while True:
+            course = self._advance(course)
+            going = (course.cursor < self.length) & (course.incidents["phase"] == LASTING)
+            if not going.any():
+                return
+            course = course.of(going)
+
+    def _open(self, course: Course) -> Course | None:
+        """Those that are in a fresh incident at their cursor, which moves on to the next one."""
+        phases = course.scores.devices["incident_phase"]
+        is_open = (phases == FRESH).any(axis=1) & (course.cursor < self.length)
+        confirmed = any_feature(course.judged.joining) & (self.places >= course.cursor)
         opens = ~is_open & confirmed.any(axis=0)
+        if not (is_open | opens).any():
+            return None
+        closed = np.where(phases == CLOSED, course.scores.devices["incident_closed"], np.inf)
+        course.slots = np.where(opens, closed.argmin(axis=1), (phases == FRESH).argmax(axis=1))
+        course.cursor = np.where(opens, confirmed.argmax(axis=0), course.cursor)
         if opens.any():
-            new, place = at[opens], confirmed.argmax(axis=0)[opens]
-            rows = self.rows[new]
-            self.cursor[new] = place
-            self._keep(new, place)
-            early = (scored.score[place, new] >= 1) & (scored.before[place, new] >= c.HOLD)
-            table["start_block"][rows] = start = self.first[new] + place - early.any(axis=1)
-            table["start"][rows] = stamps(table, rows, start)
-            self._note_reading("detected", new, place)
-            table["open"][rows] = True
-            for name in ("updates", "score", "blame"):
-                table[name][rows] = 0
-            keep_trail(table, rows, start + c.TRAIL[0])
-        return np.asarray(at[is_open | opens])
+            new = course.of(opens)
+            incidents, now = new.incidents, (new.cursor, np.arange(len(new.cursor)))
+            incidents.clear()
+            incidents["phase"], incidents["detected"] = FRESH, self._moment(new.scores, new.cursor)
+            start = new.scores.numbers[now] - new.judged.early[now].any(axis=1)
+            incidents["start_block"] = incidents["last_outside"] = start
+            incidents["start"] = excerpts.begin(incidents, new.scores, new.cursor)
+            incidents["level_clock"] = clock(incidents["start"])
+        return course.of(is_open | opens)
 
-    def _go_to_next_transition(self, at: Array) -> None:
-        """A transition is a feature that joins, a rise in severity, or a recovery."""
-        table, rows, first = self.table, self.rows[at], self.first[at]
-        score, members = self.scored.score.take(at, axis=1), table["member"][rows]
-        accused = self.scored.accused.take(at, axis=1)
-        ahead, numbers = self.places >= self.cursor[at], first + self.places
-        joins = ahead & self.scored.confirmed[:, at] & (total(accused & ~members) > 0)
-        outside = joins | ahead & (total((score >= c.HOLD) & members) > 0)
-        last = running(np.maximum, table["last_outside"][rows], numbers * outside)
-        ranks = running(np.maximum, table["score"][rows], self.scored.rank[:, at] * outside)
-        worsens = ahead & (ranks >= CRITICAL) & (table["score"][rows] < CRITICAL)
-        recovers = ahead & (numbers - last >= c.CALM)
-        transitions = joins | worsens | recovers
+    def _advance(self, course: Course) -> Course:
+        """To the next transition: a feature joins, a plainer view sees it, it worsens or ends."""
+        scores, judged, incidents = course.scores, course.judged, course.incidents
+        devices, held = scores.devices, incidents["held"]
+        ahead = (self.places >= course.cursor)[..., None]
+        joining, out = judged.joining & ~held & ahead, (judged.score >= c.HOLD) & ahead
+        outside = any_feature(joining | out & held)
+        mine = outside[..., None] & ~judged.foreign
+        plainer = mine & held & (scores.plainest < PLACE_OF[incidents["view"]])
+        last = running(np.maximum, incidents["last_outside"], scores.numbers * outside)
+
+        ranks = rank(devices, scores.blocks, judged.weight / devices.settings.sensitivity)
+        bound = any_feature(_BINDING[scores.plainest] & mine & (held | joining))
+        ranks = np.maximum(ranks, np.float32(CRITICAL) * bound) * outside
+        ranks = running(np.maximum, incidents["score"], ranks)
+        blame = running(np.maximum, incidents["blame"], judged.blame * mine)
+        leading = (incidents["lane"] >= 0) | (blame == (blame * held).max(axis=-1, keepdims=True))
+        worsens = any_feature(held & leading & (blame >= 2 * incidents["told"]))
+        worsens |= (ranks >= CRITICAL) & (incidents["score"] < CRITICAL)
+        recovery = _recovery(course, ahead, out, last)
+        recovers = ~outside & ~any_feature(held & (recovery["calm"] < c.CALM))
+        transitions = ahead[..., 0] & (any_feature(joining | plainer) | worsens | recovers)
         place = np.where(transitions.any(axis=0), transitions.argmax(axis=0), self.length - 1)
-        now = place, np.arange(len(at))
+        now, passed = (place, np.arange(len(place))), ahead & (self.places <= place)[..., None]
 
-        outside &= self.places <= place
-        table["outside"][rows, first % c.EPOCH + self.places] |= outside
-        table["last_outside"][rows], table["score"][rows] = last[now], ranks[now]
-        self._note_worst(at, outside)
-        self.cursor[at] = place + 1
-        if not transitions.any():
-            return
-        table["member"][rows] = members | joins[now][:, None] & accused[now]
-        news = worsens[now] | joins[now] & (members.sum(axis=1) < c.MOST_CULPRITS)
-        self._tell(at[news], place[news], None)
-        self._tell(at[recovers[now]], place[recovers[now]], "recovered")
-        count_recurrences(table, rows[recovers[now]])
-        close(table, rows[recovers[now]])
+        running_values = {"last_outside": last, "score": ranks, "blame": blame, **recovery}
+        for name, values in running_values.items():
+            incidents[name] = values[now]
+        _note(course, passed, mine & passed, outside)
+        if transitions.any():
+            recovers, joins = recovers[now], joining[now] & ~incidents["member"]
+            news = worsens[now] | joins.any(axis=1) & (total(incidents["member"]) < c.MOST_CULPRITS)
+            _enrol(incidents, joining[now], joins | plainer[now], scores.plainest[now])
+            incidents["side"] = np.where(joins, judged.side[now], incidents["side"])
+            redrawn = excerpts.choose(incidents, transitions[now])
+            if (changed := joins | plainer[now] | redrawn).any():
+                excerpts.look_back(incidents, scores, place, redrawn, joins & judged.early[now])
+                cells = (self.places == place)[..., None] & changed
+                excerpts.note(incidents, scores, cells, cells & mine)
+            self._tell(course, place, news, recovers)
+        course.cursor = place + 1
+        return course
 
-    def _note_worst(self, at: Array, outside: Array) -> None:
-        """For each feature, the block in which it was most to blame."""
-        table, scored = self.table, self.scored
-        blame = scored.blame.take(at, axis=1) * outside[..., None]
-        most = blame.max(axis=0)
-        which, features = np.nonzero(most > table["blame"][self.rows[at]])
-        if not len(which):
-            return
-        place, devices = blame[:, which, features].argmax(axis=0), at[which]
-        rows, sides = self.rows[devices], scored.by_view[:, :, place, devices, features]
-        scores = np.fmax(np.fmax(sides[:, UP], sides[:, DOWN]), 0)
-        # The plainest view that is out explains best, unless one that is not direct is farther.
-        view = scores.argmax(axis=0)
-        direct = np.array([one.direct for one in scored.expected])
-        view[(scores[0] >= 1) & direct[view]] = 0
-        numbers = shown(scored.expected, scored.score.shape)[view, :, place, devices, features]
-        above, below = sides[view, :, np.arange(len(view))].T
-        numbers[:, 1] = np.where(above > below, numbers[:, 1], numbers[:, 0])
-        table["worst"][rows, :, features] = numbers[:, 1:]
-        table["worst_view"][rows, features] = np.array([one.code for one in scored.expected])[view]
-        table["blame"][rows, features] = most[which, features]
+    def _tell(self, course: Course, place: Array, news: Array, recovers: Array) -> None:
+        scores, incidents = course.scores, course.incidents
+        positions = self.run.position[scores.at] + self._check_end(scores, place)
+        self.announce(incidents.of(news), positions[news], None)
+        if recovers.any():
+            ended, block = incidents.of(recovers), (scores.numbers[0] + place)[recovers]
+            self.announce(ended, positions[recovers], "recovered")
+            self.recoveries.append(habits.Recovery.of(ended, block))
+            ended.close(block)
 
-    def _tell(self, at: Array, place: Array, outcome: Outcome | None) -> None:
-        if len(at):
-            self._keep(at, place)
-            position = self.run.position[self.scored.devices[at]] + self._check_end(at, place)
-            self.announce(self.rows[at], position, outcome)
-
-    def _keep(self, at: Array, place: Array) -> None:
-        keep(self.table, self.rows[at], self.first[at], self.scored.blocks.of(at), place)
-
-    def _check_end(self, at: Array, place: Array | int) -> Array:
+    def _check_end(self, scores: Scores, place: Array | int) -> Array:
         """The reading of the run at which a block is judged."""
-        check = self.run.check[self.scored.devices[at]]
+        check = self.run.check[scores.at]
         return np.asarray((place * c.BLOCK // check + 1) * check - 1)
 
-    def _note_reading(self, name: str, at: Array, place: Array | int) -> None:
-        rows, reading = self.rows[at], self._check_end(at, place)
-        index = self.table["index_offset"][rows] + self.first[at] * c.BLOCK + reading
-        time = self.run.times[reading, self.scored.devices[at]]
-        self.table[name][rows] = np.column_stack([index, time])
+    def _moment(self, scores: Scores, place: Array | int) -> Array:
+        """That reading's index and time."""
+        reading = self._check_end(scores, place)
+        index = scores.devices["index_offset"] + scores.numbers[0] * c.BLOCK + reading
+        return np.column_stack([index, self.run.times[reading, scores.at]])
 
 
-def has_settled(table: Table, rows: Rows) -> Array:
-    """Whether an incident has lasted a day, or as long as all that came before it."""
-    start, newest = table["start"][rows, 1], table["newest"][rows, 1]
-    lasted = table["blocks"][rows] - table["start_block"][rows]
-    timed = (start != NO_TIME) & (newest != NO_TIME)
-    elapsed = np.where(timed, newest - start, lasted * (c.BLOCK * c.UNTIMED_PERIOD))
-    share = np.maximum(elapsed / c.ACCEPT_TIME, lasted / table["start_block"][rows])
-    # One that is inside just now may be recovering, but gets only so many chances.
-    outside = table["last_outside"][rows] == table["blocks"][rows] - 1
-    return np.asarray((lasted >= c.EPOCH) & (share >= np.where(outside, 1, 2)))
+def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> dict[str, Array]:
+    """As of each block: how long each feature has been seen to be well, and what that rests on.
+
+    A fault that shows only while the machine runs is hidden by a rest. So a block counts only if
+    the edge that the feature crossed is about where it was.
+    """
+    scores, incidents = course.scores, course.incidents
+    edge = np.where(incidents["side"] == UP, *scores.band)
+    counted = out & incidents["held"] & ~np.isnan(edge)
+    edges = running(np.add, incidents["edge_sum"], np.where(counted, edge, 0).astype(np.float64))
+    count = running(np.add, incidents["edge_count"], counted)
+    reach = c.REST_SHARE * RANGE.envelope.width(scores.devices)
+    waited = (scores.numbers - last_outside) * c.BLOCK * scores.devices["period"]
+    rests = (count >= c.CALM) & ~(np.abs(edge - edges / count) <= reach)
+    rests &= (waited < c.LONGEST_REST)[..., None]
+    well = (
+        ahead & (course.judged.score == 0) & ~rests & ~scores.excused & ~np.isnan(scores.blocks.low)
+    )
+    seen_well = running(np.add, incidents["calm"], well)
+    calm = seen_well - running(np.maximum, np.zeros_like(count[0]), seen_well * out)
+    return {"calm": calm, "edge_sum": edges, "edge_count": count}
 
 
-def close(table: Table, rows: Rows) -> None:
-    table["open"][rows] = table["member"][rows] = False
+def _note(course: Course, passed: Array, mine: Array, outside: Array) -> None:
+    """The evidence in the blocks that were `passed`, of which the cells `mine` were in trouble."""
+    scores, incidents = course.scores, course.incidents
+    peak = np.moveaxis((scores.channels * mine).max(axis=2), 2, 0)
+    incidents["peak"] = np.maximum(incidents["peak"], peak)
+    incidents["box"] = np.fmax(incidents["box"], modes.box(scores.blocks, mine))
+    everything = (outside & (incidents["phase"] == FRESH))[..., None]
+    leave_unlearnt(scores.devices, scores.numbers, passed & (everything | incidents["held"]))
+    excerpts.go_on(incidents, scores, passed[..., 0])
+    excerpts.note(incidents, scores, passed, mine)
 
 
-def stamps(table: Table, rows: Rows, numbers: Array) -> Array:
-    """The index and time (devices, 2) of one block of each device."""
-    index = table["index_offset"][rows] + numbers * c.BLOCK + c.STAMP
-    return np.column_stack([np.maximum(index, 0), table["time"][rows, numbers % c.EPOCH]])
-
-
-def keep_trail(table: Table, rows: Rows, since: Array) -> None:
-    """Copy the points of the excerpt from block `since` on, before the ring loses them."""
-    numbers = table["start_block"][rows] + _TRAIL
-    points, devices = np.nonzero((numbers >= since) & (numbers < table["blocks"][rows]))
-    if len(points):
-        blocks = recall(table, rows[devices], numbers[points, devices][None])
-        cells = rows[devices], points
-        table["trail"][cells] = (blocks.low[0] + blocks.high[0]) / 2
-        table["trail_time"][cells], table["trail_minute"][cells] = blocks.time[0], blocks.minute[0]
+def _enrol(incidents: Incidents, joining: Array, retold: Array, plainest: Array) -> None:
+    """The features `retold` go by another view from now on, and their worst is found anew."""
+    incidents["told"] = np.where(joining, incidents["blame"], incidents["told"])
+    incidents["member"] |= joining
+    incidents["held"] |= joining
+    excerpts.retell(incidents, retold, _CODES[plainest])

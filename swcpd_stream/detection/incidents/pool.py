@@ -1,6 +1,7 @@
 """The incident detectors of a fleet: the order in which the parts work on each run of readings."""
 
 import zlib
+from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -9,21 +10,28 @@ from numpy.typing import NDArray
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.counters import COUNTER
+from swcpd_stream.detection.incidents import bands, habits, lasting, learning, marks, modes, slots
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents import learning, lifecycle
+from swcpd_stream.detection.incidents.bands import Asked, Bands
 from swcpd_stream.detection.incidents.blocks import keep, summarise
 from swcpd_stream.detection.incidents.buffering import CHUNK, Run, runs
 from swcpd_stream.detection.incidents.evidence import describe
+from swcpd_stream.detection.incidents.lifecycle import Tracker
 from swcpd_stream.detection.incidents.ranking import CRITICAL
-from swcpd_stream.detection.incidents.scores import score_blocks
-from swcpd_stream.detection.incidents.settings import IncidentSettings
-from swcpd_stream.detection.incidents.state import NO_DRIVER, Devices, columns
+from swcpd_stream.detection.incidents.scores import compare, expect, look_closer
+from swcpd_stream.detection.incidents.settings import IncidentSettings, Rules
+from swcpd_stream.detection.incidents.slots import CLOSED, Incidents
+from swcpd_stream.detection.incidents.state import NO_DRIVER, Devices, columns, forget
 from swcpd_stream.detection.incidents.updates import IncidentUpdate, OpenIncidents, Outcome
 from swcpd_stream.detection.incidents.views import VIEWS
+from swcpd_stream.detection.incidents.views.envelope import WARM
 from swcpd_stream.detection.pool import FeatureTable, Names
 from swcpd_stream.detection.table import Rows, Table
 
 Found = list[tuple[int, IncidentUpdate]]
+# Which slots (devices, slots) a mark can mean, from the index and time of their detection, and
+# from their features (devices, slots, width).
+Named = Callable[[Array, Array], Array]
 
 _MARGINS = "range_margin", "profile_margin"  # A device with a driver has only the second.
 
@@ -32,21 +40,22 @@ class IncidentPool(FeatureTable):
     """`table` holds all that decides an incident. Its layout depends on the width alone."""
 
     def __init__(self, settings: IncidentSettings, width: int) -> None:
-        own = {name: column for view in VIEWS for name, column in view.columns(width).items()}
-        super().__init__(width, Table(columns(width) | own))
+        parts = columns, slots.columns, habits.columns, modes.columns, *(v.columns for v in VIEWS)
+        super().__init__(width, Table({k: v for part in parts for k, v in part(width).items()}))
         self.settings = settings
-        # By name set: the driver's place, and a hash of what the profile is laid over.
-        self._drivers = np.zeros(0, np.intp)
+        # If set, each run adds its rows, the index of its first readings, and its blocks' bands.
+        self.traced: list[tuple[Rows, Array, Bands]] | None = None
+        # By name set: the settings for each feature, and a hash of what the profile is laid over.
+        self._rules = Rules.of(settings, ("",) * width).take(slice(0))
         self._profile_keys = np.zeros(0, np.uint32)
 
     def add(self, names: Names, count: int = 1) -> Rows:
         rows = super().add(names, count)
-        if len(self._drivers) < len(self.name_sets):
+        if len(self._profile_keys) < len(self.name_sets):
+            self._rules = Rules.join([self._rules, Rules.of(self.settings, names)])
             given, zone = self.settings.given, self.settings.timezone
-            driver = names.index(given) if given in names else NO_DRIVER
-            basis = f"time in {zone}" if driver == NO_DRIVER else f"given {given}"
+            basis = f"time in {zone}" if self._rules.driver[-1] == NO_DRIVER else f"given {given}"
             key = np.uint32(zlib.crc32(basis.encode(errors="replace")))
-            self._drivers = np.append(self._drivers, driver)
             self._profile_keys = np.append(self._profile_keys, key)
         return rows
 
@@ -64,6 +73,7 @@ class IncidentPool(FeatureTable):
         values: NDArray[np.float64],
         first_index: NDArray[np.int64],
         counters: NDArray[np.int8] | None = None,
+        asked: Asked | None = None,
     ) -> Found:
         """Take the next readings of some devices. The result never depends on how they are split.
 
@@ -84,13 +94,16 @@ class IncidentPool(FeatureTable):
         # NaN stands for all that is unknown, and scores are cut back to a bound.
         with np.errstate(all="ignore"):
             for run in runs(table, rows, counts, times, values):
-                self._check(run, found)
+                self._check(run, found, asked)
                 due = (run.first * c.BLOCK + len(run.times)) % (c.EPOCH * c.BLOCK) == 0
                 if due.any():
                     last = run.position[due] + len(run.times) - 1
                     if counters is not None:
                         self._follow_counters(run.rows[due], last, counters[last], found)
                     self._end_epoch(run.rows[due], last, found)
+        if asked and not asked.answered.all():
+            owners = np.searchsorted(counts.cumsum(), asked.positions[~asked.answered], "right")
+            asked.lines[:, ~asked.answered] = self.now(rows[owners])
         found.sort(key=lambda one: one[0])
         return found
 
@@ -99,44 +112,101 @@ class IncidentPool(FeatureTable):
         margins = (self.table[name].take(rows, axis=0) for name in _MARGINS)
         return np.asarray((np.hstack([*margins]) > 0).any(axis=1))
 
-    def open_incidents(self, rows: Rows) -> OpenIncidents:
-        table = self.table
-        is_open, score = table["open"].take(rows), table["score"].take(rows)
-        index, time = table["detected"].take(rows, axis=0).T
-        feature, own = np.zeros(len(rows), np.intp), rows[is_open]
-        feature[is_open] = (table["blame"][own] * table["member"][own]).argmax(axis=1)
-        critical = is_open & (score >= CRITICAL)
-        return OpenIncidents(is_open, critical, index, time, score.astype(np.float64), feature)
+    def learnt(self, rows: Rows) -> Array:
+        """How far each device has got towards that, from 0 to 1."""
+        devices = self._devices(rows)
+        blocks = devices["range_age"].max(axis=1) + devices["blocks"] % c.EPOCH
+        return np.where(self.is_warm(rows), 1.0, np.minimum(blocks / WARM, 0.99))
 
-    def lose(self, rows: Rows) -> Found:
-        """End the incidents of devices that are about to be dropped. Each comes with its row."""
-        rows = rows[self.table["open"][rows]]
-        found: Found = []
+    def now(self, rows: Rows) -> Bands:
+        """Of each device's last block, as (devices, width)."""
         with np.errstate(all="ignore"):
-            self._announce(found, rows, rows, "lost")
-        lifecycle.close(self.table, rows)
+            return Bands(*bands.now(self._devices(rows)))
+
+    def open_incidents(self, rows: Rows) -> OpenIncidents:
+        at, incidents = slots.open_ones(self._devices(rows))
+        score = incidents["score"].astype(np.float64)
+        feature = (incidents["blame"] * incidents["member"]).argmax(axis=1)
+        return OpenIncidents(at, score >= CRITICAL, incidents["detected"], score, feature)
+
+    # Between updates. Each update comes with its device's row.
+
+    def lose(self, rows: Rows, outcome: Outcome = "lost") -> Found:
+        """End the incidents of devices that are about to be dropped, or paused."""
+        found: Found = []
+        incidents = slots.open_ones(self._devices(rows))[1]
+        self._end(found, incidents, incidents.devices.rows, outcome)
         return found
 
-    def _check(self, run: Run, found: Found) -> None:
-        table, rows = self.table, run.rows
-        self._follow_settings(run, found)
-        blocks = summarise(table, rows, run.times, run.values, self.settings.timezone)
-        if scored := score_blocks(self._devices(rows), blocks):
-            lifecycle.Tracker(table, run, scored, partial(self._announce, found)).follow()
-        keep(table, rows, run.first, blocks)
+    def relearn(self, rows: Rows, features: Array) -> Found:
+        """Learn `features` (devices, width) anew. The incidents that blame one are lost."""
+        found: Found = []
+        forget(self.table, ["waiting_values"], rows, features)
+        self._relearn(found, self._devices(rows), rows, features)
+        return found
+
+    def call_normal(self, rows: Rows, mark: int, named: Named) -> tuple[Array, Found]:
+        """Accept each device's newest open incident, or else its last, unless it passed a limit.
+
+        Returns the places of the devices that had one, and the endings.
+        """
+        found: Found = []
+        at, incidents = self._meant(rows, named, every=False)
+        allowed = ~lasting.is_binding(incidents)
+        incidents = incidents.of(allowed)
+        with np.errstate(all="ignore"):
+            marks.call_normal(incidents, mark)
+        going = incidents.of(incidents["phase"] != CLOSED)
+        self._end(found, going, going.devices.rows, "accepted")
+        return at[allowed], found
+
+    def call_fault(self, rows: Rows, mark: int, named: Named) -> Array:
+        """Confirm each device's open incidents, or else its last. Returns the places of those."""
+        at, incidents = self._meant(rows, named, every=True)
+        for _, own in slots.by_age(at, incidents):
+            marks.call_fault(own, mark)
+        return at
+
+    def withdraw(self, rows: Rows, mark: int) -> None:
+        marks.withdraw(self._devices(rows), mark)
+
+    def _meant(self, rows: Rows, named: Named, *, every: bool) -> tuple[Array, Incidents]:
+        devices = self._devices(rows)
+        chosen = named(devices["incident_detected"], devices["incident_member"])
+        return marks.meant(devices, chosen, every=every)
+
+    # Within an update
+
+    def _check(self, run: Run, found: Found, asked: Asked | None) -> None:
+        devices = self._devices(run.rows)
+        self._follow_settings(devices, run, found)
+        blocks = summarise(self.table, run.rows, run.times, run.values, self.settings.timezone)
+        seen = expect(devices, blocks)
+        by_view = compare(devices, blocks, seen)
+        scores = look_closer(devices, blocks, seen, by_view)
+        if scores:
+            Tracker(run, partial(self._announce, found)).follow(scores)
+            bands.remember(scores)
+        lines = partial(bands.of_run, devices, blocks, seen, by_view, scores)
+        if self.traced is not None:
+            index = devices["index_offset"] + run.first * c.BLOCK
+            self.traced.append((run.rows, index, Bands(*lines(np.arange(len(index))))))
+        if asked and len((within := asked.within(run))[0]):
+            which, places, at = within
+            at, own = np.unique(at, return_inverse=True)
+            asked.lines[:, which], asked.answered[which] = lines(at)[:, places, own], True
+        keep(self.table, run.rows, run.first, blocks)
 
     def _end_epoch(self, rows: Rows, positions: Array, found: Found) -> None:
-        table = self.table
-        is_open = table["open"][rows]
-        if is_open.any():
-            own = rows[is_open]
-            lifecycle.keep_trail(table, own, table["blocks"][own] - c.EPOCH)
-            settled = lifecycle.has_settled(table, own)
-            if settled.any():
-                self._announce(found, own[settled], positions[is_open][settled], "accepted")
-                learning.accept(self._devices(own[settled]))
-                lifecycle.close(table, own[settled])
-        rows = rows[learning.is_due(table, rows)]
+        at, incidents = slots.open_ones(self._devices(rows))
+        if len(at):
+            lasting.review(incidents)
+            due = lasting.is_overdue(incidents)
+            self._announce(found, incidents.of(due), positions[at[due]], "accepted")
+            for _, own in slots.by_age(at[due], incidents.of(due)):
+                lasting.adopt(own)
+                own.close(own.devices["blocks"] - 1)
+        rows = rows[learning.is_due(self._devices(rows))]
         most = max(CHUNK // (c.EPOCH * c.BLOCK * self.width), 1)
         for start in range(0, len(rows), most):
             learning.learn(self._devices(rows[start : start + most]))
@@ -146,30 +216,39 @@ class IncidentPool(FeatureTable):
         devices = self._devices(rows)
         changed = devices["counter"] != (beliefs >= COUNTER)
         if changed.any():
-            changed &= ~devices["member"] | (beliefs != COUNTER)
-            cut = (changed & devices["member"]).any(axis=1)
-            self._announce(found, rows[cut], positions[cut], "lost")
-            lifecycle.close(self.table, rows[cut])
-            learning.recast(devices, changed)
+            changed &= ~slots.held(devices) | (beliefs != COUNTER)
+            self._relearn(found, devices, positions, changed)
+            devices["counter"] ^= changed
 
-    def _follow_settings(self, run: Run, found: Found) -> None:
+    def _follow_settings(self, devices: Devices, run: Run, found: Found) -> None:
         """A profile over another driver, or in another time zone, is learnt anew."""
-        table, keys = self.table, self._profile_keys[self.name_set_of[run.rows]]
-        stale = table["profile_key"].take(run.rows) != keys
-        if not stale.any():
-            return
-        rows, cut = run.rows[stale], stale & table["open"][run.rows]
-        self._announce(found, run.rows[cut], (run.position + run.check - 1)[cut], "lost")
-        lifecycle.close(table, rows)
-        table["profile_key"][rows] = keys[stale]
-        for view in VIEWS:
-            view.rebase(self._devices(rows))
+        keys = self._profile_keys[devices.sets]
+        stale = devices["profile_key"] != keys
+        if stale.any():
+            devices = devices.of(stale)
+            at, incidents = slots.open_ones(devices)
+            self._end(found, incidents, (run.position + run.check - 1)[stale][at], "lost")
+            devices["profile_key"] = keys[stale]
+            for view in VIEWS:
+                view.rebase(devices)
 
-    def _announce(self, found: Found, rows: Rows, places: Array, outcome: Outcome | None) -> None:
-        if len(rows):
-            names = [self.names(row) for row in rows.tolist()]
-            updates = describe(self._devices(rows), names, outcome)
-            found += zip(places.tolist(), updates, strict=True)
+    def _relearn(self, found: Found, devices: Devices, places: Array, features: Array) -> None:
+        at, incidents = slots.open_ones(devices)
+        cut = np.flatnonzero((incidents["member"] & features[at]).any(axis=1))
+        self._end(found, incidents.of(cut), places[at[cut]], "lost")
+        learning.relearn(devices, features)
+
+    def _end(self, found: Found, incidents: Incidents, places: Array, outcome: Outcome) -> None:
+        with np.errstate(all="ignore"):
+            self._announce(found, incidents, places, outcome)
+        incidents.close(incidents.devices["blocks"] - 1)
+
+    def _announce(
+        self, found: Found, incidents: Incidents, places: Array, outcome: Outcome | None
+    ) -> None:
+        if len(incidents):
+            names = [self.name_sets[own] for own in incidents.devices.sets.tolist()]
+            found += zip(places.tolist(), describe(incidents, names, outcome), strict=True)
 
     def _devices(self, rows: Rows) -> Devices:
-        return Devices(self.table, rows, self._drivers[self.name_set_of[rows]], self.settings)
+        return Devices(self.table, rows, self.name_set_of[rows], self._rules, self.settings)

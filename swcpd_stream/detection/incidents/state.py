@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents.settings import IncidentSettings
+from swcpd_stream.detection.incidents.settings import NO_DRIVER as NO_DRIVER
+from swcpd_stream.detection.incidents.settings import IncidentSettings, Rules
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Column, Rows, Table
 
 UP, DOWN = 0, 1  # The sides of a band.
-NO_DRIVER = NO_MINUTE = -1
-NEVER = -(2**30)  # As the number of an epoch.
+OWN, SHARED = 0, 1  # Views that judge a feature by itself, and by others.
+NO_MINUTE = -1
+NEVER = -(2**30)  # As the number of an epoch or a block.
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,14 @@ class Devices:
 
     table: Table
     rows: Rows
-    driver: Array  # The place of the feature in `given`.
+    sets: Array  # Their places in `rules`.
+    rules: Rules
     settings: IncidentSettings
+
+    @cached_property
+    def driver(self) -> Array:
+        """The place of the feature in `given`."""
+        return np.asarray(self.rules.driver[self.sets])
 
     def __getitem__(self, name: str) -> Array:
         return self.table[name].take(self.rows, axis=0)
@@ -33,7 +42,7 @@ class Devices:
         self.table[name][self.rows] = values
 
     def of(self, chosen: Array | slice) -> "Devices":
-        return Devices(self.table, self.rows[chosen], self.driver[chosen], self.settings)
+        return Devices(self.table, self.rows[chosen], self.sets[chosen], self.rules, self.settings)
 
     def epochs_in(self, time: int, fewest: int) -> Array:
         """As (devices, 1)."""
@@ -46,7 +55,7 @@ def each(width: int, dtype: str, fill: float = 0, *before: int) -> Column:
 
 
 def columns(width: int) -> dict[str, Column]:
-    """All but the views'. Values in single precision are less the feature's `origin`."""
+    """Those that all parts share. Values in single precision are less the feature's `origin`."""
     return {
         # Readings that wait for the next check
         "waiting": Column("u1"),
@@ -69,34 +78,20 @@ def columns(width: int) -> dict[str, Column]:
         "high": each(width, "<f4", np.nan, c.EPOCH),
         "time": Column("<i8", (c.EPOCH,), NO_TIME),
         "minute": Column("<i2", (c.EPOCH,), NO_MINUTE),
-        "outside": Column("?", (c.EPOCH,)),
+        "unlearnt": each(width, "<u4"),  # A bit for each block that must not be learnt.
         # Learning
         "learnt_epochs": Column("<i4"),  # How many had ended when the device last learnt.
         "near": Column("?"),  # Whether it has been near an edge since.
         "profile_key": Column("<u4"),  # A hash of the driver's name, or of the time zone.
-        # Earlier incidents
-        "recurrences": each(width, "u1"),
-        "last_blame": each(width, "<f2"),
-        "ended_in": each(width, "<i4", NEVER),
-        "accepted_in": each(width, "<i4", NEVER),
-        # The incident
+        "fault_mark": each(width, "<u4", 0, 2),  # By side: the mark that called it a fault.
+        # Near an edge
         "alert": Column("?"),  # Whether the next check must score the device, whatever it brings.
-        "last_score": each(width, "<f4"),
-        "open": Column("?"),
-        "updates": Column("<i4"),
-        "start_block": Column("<i8"),
-        "last_outside": Column("<i8"),
-        "start": Column("<i8", (2,)),  # An index and a time, as are the next two.
-        "detected": Column("<i8", (2,)),
-        "newest": Column("<i8", (2,)),
-        "score": Column("<f4"),
-        "member": each(width, "?"),
-        "blame": each(width, "<f4"),
-        "worst": each(width, "<f4", 0, 3),  # The value, and the band around it.
-        "worst_view": each(width, "u1"),
-        "trail": each(width, "<f4", np.nan, len(c.TRAIL)),
-        "trail_time": Column("<i8", (len(c.TRAIL),), NO_TIME),
-        "trail_minute": Column("<i2", (len(c.TRAIL),), NO_MINUTE),
+        "newest": Column("<i8", (2,)),  # The index and the time of its last reading.
+        "last_score": each(width, "<f4"),  # Beyond the provisional normal, if there is one.
+        "last_extremes": each(width, "<f4", np.nan, 2),
+        "last_band": each(width, "<f4", np.nan, 3),  # With its score.
+        "out_for": each(width, "u1"),  # Blocks in a row, in a direct view.
+        "plainly_out": each(width, "<i8", NEVER),  # The last block in which it was.
     }
 
 

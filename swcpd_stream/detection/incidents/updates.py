@@ -1,26 +1,31 @@
 """What the incident detector finds. Times are microseconds since 1970, or None."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 State = Literal["open", "updated", "ended"]
-Outcome = Literal["recovered", "accepted", "lost"]
+Outcome = Literal["recovered", "accepted", "lost", "paused"]
 Severity = Literal["warning", "critical"]
 View = Literal["range", "schedule", "relation", "given", "drift"]
 
 
 @dataclass(frozen=True)
 class Trace:
-    """A feature against its band, oldest first. All are equally long, and None is unknown."""
+    """A feature against its band, oldest first. All are equally long, and None is unknown.
+
+    A point stands for the readings up to the next. `value` is the farthest outside, if any was.
+    """
 
     index: tuple[int, ...]
     time: tuple[int | None, ...]
     value: tuple[float | None, ...]
     low: tuple[float | None, ...]
     high: tuple[float | None, ...]
+    min: tuple[float | None, ...] = ()
+    max: tuple[float | None, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,15 +59,15 @@ class IncidentUpdate:
     end_index: int | None
     end_time: int | None
     features: tuple[Culprit, ...]  # Most to blame first, never empty.
+    unlisted: int = field(default=0, kw_only=True)  # How many more were out.
 
 
 @dataclass(frozen=True)
 class OpenIncidents:
-    """The incidents of some devices. All arrays are (devices,), and count only where `is_open`."""
+    """Those of some devices, device after device, oldest first. All arrays are (incidents,)."""
 
-    is_open: NDArray[np.bool_]
+    device: NDArray[np.intp]  # Its place among those that were asked about.
     is_critical: NDArray[np.bool_]
-    detected_index: NDArray[np.int64]
-    detected_time: NDArray[np.int64]  # NO_TIME for a device without times.
+    detected: NDArray[np.int64]  # (incidents, 2): the index, and the time or NO_TIME.
     score: NDArray[np.float64]
     feature: NDArray[np.intp]  # The place, among the device's features, of the one most to blame.

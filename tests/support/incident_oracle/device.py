@@ -22,7 +22,7 @@ class Device:
         self.waiting, self.blocks, self.updates = [], [], []
         self.seen = self.learnt_epochs = 0
         self.period, self.timed, self.near = c.UNTIMED_PERIOD, False, False
-        self.incident = self.time = None
+        self.time, self.alert, self.slots, self.modes = None, False, [], []
         self.views = [view(self) for view in VIEWS]
         (self.range,) = [view for view in self.views if view.label == "range"]
 
@@ -37,8 +37,7 @@ class Device:
             self.judge(self.blocks[-1])
         if self.seen % EPOCH_READINGS == 0:
             self.follow_counters(beliefs)
-            if self.incident and self.has_settled():
-                self.accept()
+            self.review()
             most = min(self.epochs_in(c.LEARN_EVERY, 1), c.MOST_EPOCHS)
             if self.near or self.unlearnt + 1 > min(most, c.SKIPPED_SHARE * (self.epoch + 1)):
                 self.learn()
@@ -46,6 +45,23 @@ class Device:
     @property
     def epoch(self):
         return (len(self.blocks) - 1) // c.EPOCH
+
+    @property
+    def incidents(self):
+        """Those that are open, oldest first."""
+        return [one for one in self.slots if one.closed == inf]
+
+    @property
+    def held(self):
+        return {place for incident in self.incidents for place in incident.held}
+
+    @property
+    def clock(self):
+        return (self.seen - 1) * c.UNTIMED_PERIOD if self.time is None else self.time
+
+    def clock_of(self, number):
+        time = self.blocks[number].time
+        return (number * c.BLOCK + c.STAMP) * c.UNTIMED_PERIOD if time is None else time
 
     @property
     def unlearnt(self):
@@ -70,7 +86,7 @@ class Device:
         return Block(*map(list, zip(*pairs, strict=True)), time, minute, signals)
 
     def start_anew(self, place):
-        self.features[place].recurrences = 0
+        self.features[place].forget_habits()
         for view in self.views:
             view.forget(place)
 
@@ -80,21 +96,17 @@ class Device:
         for place in range(len(self.features)):
             self.settle_sparse(place, blocks)
         pace = self.learn_pace(blocks)
-        skipped = [
-            b.outside or after.outside
-            for b, after in zip(blocks, [*blocks[1:], blocks[-1]], strict=True)
-        ]
-        places = range(len(self.features))
-        outside = [skipped for _ in places]
+        places, pairs = range(len(self.features)), [*itertools.pairwise([*blocks, blocks[-1]])]
+        outside = [[p in b.outside | after.outside for b, after in pairs] for p in places]
         middles = [
             [nan if skip else b.middle[p] for b, skip in zip(blocks, outside[p], strict=True)]
             for p in places
         ]
         new = [not envelope.age for envelope in self.range.envelopes]
-        habits = [f.ended_in == self.epoch and f.recurrences >= c.HABIT for f in self.features]
-        lesson = Lesson(
-            blocks, outside, middles, weight, pace, new, habits, [bool(self.incident)] * len(new)
-        )
+        held, fresh = self.held, any(not one.lasts for one in self.incidents)
+        habits = [one.habit and p not in held for p, one in enumerate(self.features)]
+        ongoing = [fresh or p in held for p in places]
+        lesson = Lesson(blocks, outside, middles, weight, pace, new, habits, ongoing)
         expected = [
             [[view.expect(b, p) for b in blocks] for p in places] if view.direct else None
             for view in self.views
@@ -102,18 +114,18 @@ class Device:
         for view, own in zip(self.views, expected, strict=True):
             view.learn(lesson, own)
         for feature in self.features:
-            feature.finest = inf
+            feature.finest, feature.habit = inf, False
 
     def follow_counters(self, beliefs):
-        members = self.incident.members if self.incident else ()
+        held = self.held
         for place, (feature, belief) in enumerate(zip(self.features, beliefs, strict=True)):
-            if feature.is_counter == (belief >= COUNTER) or (
-                place in members and belief == COUNTER
-            ):
+            if feature.is_counter == (belief >= COUNTER) or (place in held and belief == COUNTER):
                 continue
-            if place in members and self.incident:
-                self.announce("lost", self.seen - 1)
-                self.incident = None
+            for incident in [one for one in self.slots if place in one.members]:
+                if incident in self.incidents:
+                    self.end(incident, "lost")
+                self.slots.remove(incident)
+            self.modes = [mode for mode in self.modes if place not in mode.boxes]
             feature.is_counter = not feature.is_counter
             feature.forget_signal()
             self.start_anew(place)

@@ -1,135 +1,211 @@
 """Scores open, update and end incidents."""
 
 from dataclasses import dataclass, field
-from math import isnan
+from math import inf, isnan, nan
+from statistics import fmean
+
+import numpy as np
 
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents import ranking
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from tests.support.incident_oracle import endings
 from tests.support.incident_oracle.device import Device
 from tests.support.incident_oracle.ranking import rank
-from tests.support.incident_oracle.signals import clip
+from tests.support.incident_oracle.scores import SIDES, cut, is_ignored, score_block
 
 
 @dataclass
+class Part:
+    """What one feature has in one incident. Scores are by (own or shared, side)."""
+
+    held: bool = False
+    view: object = None  # Set once it is a member.
+    side: int = 0
+    blame: float = 0
+    told: float = 0
+    worst: tuple = (-inf,)  # How far it was out, the value, and the band.
+    reach: tuple = (inf, -inf)  # Of its single readings.
+    calm: int = 0
+    edges: list = field(default_factory=list)
+    peak: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
+    former_peak: np.ndarray | float = 0
+    provisional: np.ndarray | float = 0
+
+
+@dataclass(eq=False)
 class Incident:
-    start: int  # Blocks, as is the next.
+    start: int  # Blocks, as are the next two.
     last_outside: int
     detected: int
-    blame: list
-    members: set = field(default_factory=set)
-    worst: dict = field(default_factory=dict)
+    parts: list
+    level_clock: int
+    closed: float = inf
+    lasts: bool = False
+    drawn: list = field(default_factory=list)
     score: float = 0
+    level: float = 0
     updates: int = 0
+
+    @property
+    def members(self):
+        """Most to blame first."""
+        places = [place for place, part in enumerate(self.parts) if part.view]
+        return sorted(places, key=lambda place: -self.parts[place].blame)
+
+    @property
+    def held(self):
+        return {place for place, part in enumerate(self.parts) if part.held}
+
+
+class Judged:
+    """One block's scores beyond the provisional normal of older incidents, by feature."""
+
+    def __init__(self, channels, allowance):
+        left = np.maximum(channels - allowance, 0)
+        self.scores, owns = left.max(axis=(1, 2)), left[:, 0].max(axis=1)
+        self.sides = left.max(axis=1).argmax(axis=1)
+        self.blame = np.where(owns >= 1, c.OWN_BLAME, 1) * self.scores
+        accused = (owns >= 1) | (self.scores >= 1) & (self.blame == self.blame.max())
+        self.accused = set(np.flatnonzero(accused).tolist())
+        self.weights = np.where(accused, self.scores, owns)
 
 
 class Oracle(Device):
     """`updates` holds (position, state, outcome, start, detected, end, score, culprits)."""
 
     def judge(self, block):
-        sensitivity, number = self.settings.sensitivity, len(self.blocks) - 1
-        scores, owns, worsts, brief = [], [], [], False
-        for place in range(len(self.features)):
-            seen = {view: one for view in self.views if (one := view.expect(block, place))}
-            by_view, shown, limits = {}, {}, seen[self.range].band
-            for view, one in seen.items():
-                sides = [
-                    (one.residuals[s] - one.edge[s]) / one.margin * sensitivity for s in (0, 1)
-                ]
-                by_view[view] = 0 if isnan(max(sides)) else clip(max(sides), 0, c.MOST_SCORE)
-                brief |= any(sides[s] >= one.brief[s] for s in (0, 1))
-                cut = [max(one.band[0], limits[0]), min(one.band[1], limits[1])]
-                band = cut if cut[0] < cut[1] and view.direct else one.band
-                shown[view] = view.label, one.high if sides[0] > sides[1] else one.low, *band
-            view = max(by_view, key=by_view.get)
-            worsts.append(shown[self.range if by_view[self.range] >= 1 and view.direct else view])
-            owns.append(max(score for view, score in by_view.items() if not view.shared))
-            scores.append(max(by_view.values()))
+        scored, number = score_block(self, block), len(self.blocks) - 1
+        channels = np.array(
+            [[[one.channel(shared, s) for s in SIDES] for shared in (0, 1)] for one in scored]
+        )
+        allowance = np.zeros_like(channels, float)
+        for incident in [one for one in self.incidents if one.lasts]:
+            both = np.maximum(allowance, [part.provisional for part in incident.parts])
+            foreign = set(np.flatnonzero((channels - both).max(axis=(1, 2)) >= 1).tolist())
+            self.follow(incident, scored, channels, Judged(channels, allowance), foreign=foreign)
+            allowance = both if incident in self.incidents else allowance
 
-        out = [place for place, score in enumerate(scores) if score >= 1]
-        before = max((self.features[place].last_score for place in out), default=0)
-        confirmed = len(out) >= 2 or before >= 1 or brief
-        self.near |= bool(self.incident) or max(f.last_score for f in self.features) >= c.HOLD
-        self.near |= max(scores) >= c.HOLD
-        for feature, score in zip(self.features, scores, strict=True):
+        judged, before = Judged(channels, allowance), [one.last_score for one in self.features]
+        for feature, score in zip(self.features, judged.scores, strict=True):
             feature.last_score = score
-        blame = [
-            score * (c.OWN_BLAME if own >= 1 else 1)
-            for score, own in zip(scores, owns, strict=True)
-        ]
-        accused = {place for place in out if owns[place] >= 1 or blame[place] == max(blame)}
-        if confirmed and not self.incident:
-            start = number - (before >= c.HOLD)
-            self.incident = Incident(start, number, self.seen - 1, [0] * len(scores))
-        if self.incident:
-            sizes = [scores[p] if p in accused else owns[p] for p in range(len(scores))]
-            self.follow(block, accused if confirmed else set(), blame, worsts, sizes)
+        out = np.flatnonzero(judged.scores >= 1).tolist()
+        confirmed = len(out) >= 2 or any(
+            before[place] >= 1 or (scored[place].brief and not allowance[place].any())
+            for place in out
+        )
+        early = {place for place in out if before[place] >= c.HOLD}
+        if confirmed and all(one.lasts for one in self.incidents):
+            start, parts = number - bool(early), [Part() for _ in scored]
+            if len(self.slots) == c.SLOTS:
+                self.slots.remove(min(self.slots, key=lambda one: one.closed))
+            self.slots.append(Incident(start, start, self.seen - 1, parts, self.clock_of(start)))
+        for incident in [one for one in self.incidents if not one.lasts]:
+            joining = judged.accused - incident.held if confirmed else set()
+            self.follow(incident, scored, channels, judged, joining=joining, early=early)
+        self.alert |= bool(self.incidents)
 
-    def follow(self, block, accused, blame, worsts, scores):
-        incident, number = self.incident, len(self.blocks) - 1
-        joins = accused - incident.members
-        news = bool(joins) and len(incident.members) < c.MOST_CULPRITS
-        incident.members |= joins
-        if any(self.features[place].last_score >= c.HOLD for place in incident.members):
-            block.outside, incident.last_outside = True, number
-            for place, amount in enumerate(blame):
-                if amount > incident.blame[place]:
-                    incident.blame[place], incident.worst[place] = amount, worsts[place]
-            score = max(
-                incident.score,
-                rank(self, block, [one / self.settings.sensitivity for one in scores]),
+    def follow(self, incident, scored, channels, judged, foreign=(), joining=frozenset(), early=()):
+        block, number, held = self.blocks[-1], len(self.blocks) - 1, incident.held
+        outside = bool(joining) or any(judged.scores[place] >= c.HOLD for place in held)
+        mine = [place for place in range(len(scored)) if outside and place not in foreign]
+        incident.last_outside = number if outside else incident.last_outside
+        block.outside |= set(range(len(scored))) if outside and not incident.lasts else held
+        for place, part in enumerate(incident.parts):
+            self.note_calm(incident, place, scored[place], judged.scores[place])
+            if place in mine:
+                part.blame = max(part.blame, judged.blame[place])
+                part.peak = np.maximum(part.peak, channels[place])
+                least, most = block.extremes(place)
+                part.reach = min(part.reach[0], least), max(part.reach[1], most)
+
+        score = incident.score
+        if outside:
+            own = set(mine) & held if incident.lasts else mine
+            weights = [weight if p in own else nan for p, weight in enumerate(judged.weights)]
+            views = [scored[place].plainest for place in mine if place in held | joining]
+            bound = CRITICAL * any(view and view.binding for view in views)
+            sizes = [weight / self.settings.sensitivity for weight in weights]
+            incident.score = max(score, rank(self, block, sizes), bound)
+        top = max((incident.parts[place].blame for place in held), default=0)
+        worsens = score < CRITICAL <= incident.score or any(
+            part.blame >= 2 * part.told and (place in incident.drawn or part.blame == top)
+            for place, part in enumerate(incident.parts)
+            if part.held
+        )
+        joins = {place for place in joining if not incident.parts[place].view}
+        news = worsens or (joins and len(incident.members) < c.MOST_CULPRITS)
+        recovers = not outside and all(incident.parts[place].calm >= c.CALM for place in held)
+
+        retold = joins | {
+            place
+            for place in held.intersection(mine)
+            if scored[place].plainest in self.views[: self.views.index(incident.parts[place].view)]
+        }
+        for place in joining:
+            incident.parts[place].held, incident.parts[place].told = (
+                True,
+                incident.parts[place].blame,
             )
-            news |= incident.score < ranking.CRITICAL <= score
-            incident.score = score
+        for place in retold:
+            part = incident.parts[place]
+            part.view, part.worst = scored[place].plainest, (-inf,)
+            if place in joins:
+                part.side = judged.sides[place]
+            if place in joins and place in early and part.view.direct:
+                views = self.range, part.view
+                self.note_worst(part, place, {v: v.expect(self.blocks[-2], place) for v in views})
+        for place in incident.held.intersection(mine):
+            self.note_worst(incident.parts[place], place, scored[place].seen)
+        if joining or retold or worsens or recovers:
+            incident.drawn = incident.members[: c.EXCERPTS]
         if news:
-            self.announce()
-        if number - incident.last_outside >= c.CALM:
-            self.recover()
+            self.announce(incident)
+        if recovers:
+            endings.count_recurrences(self, incident)
+            self.end(incident, "recovered", (incident.last_outside + 1) * c.BLOCK + c.STAMP)
 
-    def announce(self, outcome=None, end=None):
-        incident = self.incident
-        order = sorted(sorted(incident.members), key=lambda place: -incident.blame[place])
-        culprits = [(self.features[place].name, *incident.worst[place]) for place in order]
+    def note_calm(self, incident, place, scored, score):
+        """A rest does not count, in which the edge that the feature crossed is somewhere else."""
+        part, waited = incident.parts[place], len(self.blocks) - 1 - incident.last_outside
+        edge = scored.band(self.range)[1 - part.side]
+        if score >= c.HOLD:
+            part.calm = 0
+            part.edges += [edge] * (part.held and not isnan(edge))
+        if score or scored.excused or isnan(self.blocks[-1].low[place]):
+            return
+        part.calm += (
+            len(part.edges) < c.CALM
+            or abs(edge - fmean(part.edges)) <= c.REST_SHARE * self.range.envelopes[place].width
+            or waited * c.BLOCK * self.period >= c.LONGEST_REST
+        )
+
+    def note_worst(self, part, place, seen):
+        if not (one := seen.get(part.view)):
+            return
+        low, high = cut(one.band, seen[self.range].band) if part.view.direct else one.band
+        for side, far, value in (0, one.high - high, one.high), (1, low - one.low, one.low):
+            if part.view.binding:
+                counts = part.view.limits[place][side] is not None
+            else:
+                counts = not is_ignored(self, self.features[place], side)
+            if counts and far > part.worst[0]:
+                part.worst = far, value, low, high
+
+    def review(self):
+        endings.review(self)
+
+    def end(self, incident, outcome, index=None):
+        self.announce(incident, outcome, index or self.seen - 1)
+        incident.closed = len(self.blocks) - 1
+
+    def announce(self, incident, outcome=None, end=None):
+        squares = {place: incident.parts[place].blame ** 2 for place in incident.members}
+        least = min(c.LEAST_SHARE * sum(squares.values()), max(squares.values()))
+        named = [(place, incident.parts[place]) for place in squares if squares[place] >= least]
+        culprits = [(self.features[p].name, one.view.label, *one.worst[1:]) for p, one in named]
         state = "ended" if outcome else "updated" if incident.updates else "open"
         moments = incident.start * c.BLOCK + c.STAMP, incident.detected, end
         self.updates.append((self.seen - 1, state, outcome, *moments, incident.score, culprits))
         incident.updates += 1
-
-    @property
-    def is_mode(self):
-        return (
-            self.incident.last_outside - self.incident.start >= c.MODE_SHARE * self.incident.start
-        )
-
-    def recover(self):
-        self.announce("recovered", (self.incident.last_outside + 1) * c.BLOCK + c.STAMP)
-        for feature, blame in zip(self.features, self.incident.blame, strict=True):
-            if blame >= 1:
-                soon = self.epoch - feature.ended_in <= self.epochs_in(*c.HABIT_WITHIN)
-                alike = blame <= c.HABIT_ALIKE * feature.last_blame
-                feature.recurrences = feature.recurrences + 1 if soon and alike else 1
-                if self.is_mode:
-                    feature.recurrences = c.HABIT
-                feature.ended_in, feature.last_blame = self.epoch, blame
-        self.incident = None
-
-    def has_settled(self):
-        start, lasted = self.incident.start, len(self.blocks) - self.incident.start
-        began = self.blocks[start].time
-        elapsed = lasted * c.BLOCK * c.UNTIMED_PERIOD if began is None else self.time - began
-        needed = 1 if self.blocks[-1].outside else 2
-        return lasted >= c.EPOCH and max(elapsed / c.ACCEPT_TIME, lasted / start) >= needed
-
-    def accept(self):
-        self.announce("accepted", self.seen - 1)
-        out = [place for place, f in enumerate(self.features) if f.last_score >= c.HOLD]
-        for place in out or [p for p, blame in enumerate(self.incident.blame) if blame >= 1]:
-            feature = self.features[place]
-            self.views[-1].forget(place)
-            if self.incident.worst[place][0] == "drift":
-                continue
-            again = self.epoch - feature.accepted_in <= self.epochs_in(*c.MODES_WITHIN)
-            feature.accepted_in = feature.ended_in = self.epoch
-            feature.recurrences = c.HABIT
-            if place in self.incident.members and not again and not self.is_mode:
-                self.start_anew(place)
-        self.incident = None
+        for part in incident.parts:
+            part.told = part.blame

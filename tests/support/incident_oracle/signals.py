@@ -1,6 +1,6 @@
 """One feature's readings, and the blocks that sum them up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf, isnan, nan
 
 from swcpd_stream.detection.counters import RESET_SHARE, SLIGHT_SHARE
@@ -23,7 +23,7 @@ class Block:
     time: int | None
     minute: int | None  # Of the local week.
     readings: list  # By feature.
-    outside: bool = False
+    outside: set = field(default_factory=set)  # The features that must not be learnt.
 
     def extremes(self, place):
         readings = known(self.readings[place])
@@ -38,9 +38,13 @@ class Feature:
     def __init__(self, name):
         self.name = name
         self.is_counter, self.clock = False, 0
-        self.last_score = self.last_blame = self.recurrences = 0
-        self.ended_in = self.accepted_in = -inf
+        self.last_score, self.out_for, self.plainly_out = 0, 0, -inf
+        self.forget_habits()
         self.forget_signal()
+
+    def forget_habits(self):
+        self.habit, self.recurrences, self.last_blame, self.ended_in = False, 0, 0, -inf
+        self.routine, self.unmissed_until = (-inf, -inf, 0), [0, 0]
 
     def forget_signal(self):
         self.last = self.last_rise = self.count = nan

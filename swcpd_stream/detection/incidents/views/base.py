@@ -28,6 +28,7 @@ class Expected:
     high: Array  # and of one that is too high.
     least: Array | float = 0
     most: Array | float = 0
+    lag: Array | None = None  # Where it differs from the view's.
 
     def band(self) -> tuple[Array, Array]:
         return self.least - self.edge[DOWN], self.most + self.edge[UP]
@@ -70,6 +71,8 @@ class View(ABC):
     direct: ClassVar[bool] = True
     lag: ClassVar[int] = 0  # Blocks before its own that a residual depends on.
     shared: ClassVar[bool] = False  # One feature's fault shows in others too.
+    in_units: ClassVar[bool] = True  # What it shows is in the feature's own units, less `origin`.
+    binding: ClassVar[bool] = False  # What it sees is critical, and never becomes normal.
     highest: ClassVar[float] = np.inf  # Its scores are cut back to this.
 
     @abstractmethod
@@ -77,7 +80,8 @@ class View(ABC):
 
     @abstractmethod
     def expect(self, devices: Devices, blocks: Blocks) -> Expected | None:
-        """None if it has nothing to say. A view that is not direct gets each block once, in order.
+        """A view that is not direct gets each block once, in order. While no device is on `alert`,
+        it may answer None if all is well.
 
         The blocks lie within one epoch, and the result must not depend on how many there are.
         """
@@ -95,6 +99,10 @@ class View(ABC):
         columns = self.columns(features.shape[1])
         names = [name for name, column in columns.items() if column.feature_axes]
         forget(devices.table, names, devices.rows, features)
+
+    def retract(self, devices: Devices, habits: Array) -> None:
+        """What it admitted as `habits` (side, devices, features) was a fault after all."""
+        return
 
     def rebase(self, devices: Devices) -> None:
         """The driver or the time zone has changed."""

@@ -39,7 +39,7 @@ class Drift(View):
     def expect(self, devices: Devices, blocks: Blocks) -> Expected | None:
         """The score is that of the last whole day."""
         drift = devices["drift"]
-        if not drift.any():
+        if not (drift.any() or devices["alert"].any()):
             return None
         mean, (least, most) = devices["day_mean"], devices["reference"].swapaxes(0, 1)
         scores = np.array([drift * (mean > most), drift * (mean < least)])[:, None]
@@ -49,7 +49,9 @@ class Drift(View):
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         """Weekends are left out, since they would widen the reference."""
         numbers = devices["blocks"] - c.EPOCH + np.arange(c.EPOCH)[:, None]
-        timed, minute, middle = devices["timed"], lesson.blocks.minute, lesson.middle
+        timed, minute = devices["timed"], lesson.blocks.minute
+        # During its own incident it goes on measuring, or that could never end.
+        middle = np.where(devices["drift"] > 0, lesson.blocks.middle(), lesson.middle)
         weekday = np.where(timed, minute // DAY_MINUTES, numbers // _UNTIMED_DAY % WORKING_DAYS)
         counted = (weekday < WORKING_DAYS) & ~(timed & (minute == NO_MINUTE))
         weekdays = np.concatenate([devices["weekday"][None], weekday])

@@ -75,6 +75,12 @@ class Envelope:
             self.set(devices, "edge", np.where(lesson.habits & (far > edge), widened, edge))
         forget(devices.table, [f"{self.name}_excursion"], devices.rows, ~lesson.ongoing)
 
+    def retract(self, devices: Devices, habits: Array) -> None:
+        """Draw the edge back to twice its usual reach."""
+        edge, usual, centre = (self.get(devices, part) for part in ("edge", "usual", "centre"))
+        plain = 2 * usual - _SIGNS * centre
+        self.set(devices, "edge", np.where(habits, np.minimum(edge, plain), edge))
+
     def own_margin(self, devices: Devices) -> Array:
         """The part of a margin that comes from the residuals alone."""
         return WIDTH_MARGIN * self.width(devices) + SWAY_MARGIN * self.get(devices, "sway")

@@ -64,6 +64,9 @@ class Profile(View):
     def brief(self, devices: Devices) -> Array:
         return self.envelope.brief(devices, _warm(devices))
 
+    def retract(self, devices: Devices, habits: Array) -> None:
+        self.envelope.retract(devices, habits)
+
     def rebase(self, devices: Devices) -> None:
         for name, column in self.columns(1).items():
             devices[name] = column.fill

@@ -44,6 +44,9 @@ class Range(View):
         names = [*self.envelope.columns(features.shape[1]), "jump"]
         forget(devices.table, names, devices.rows, features)
 
+    def retract(self, devices: Devices, habits: Array) -> None:
+        self.envelope.retract(devices, habits)
+
     def rebase(self, devices: Devices) -> None:
         margin = self.envelope.own_margin(devices) + RESOLUTION_MARGIN * self.resolution(devices)
         margin *= self.envelope.caution(devices, WARM)

@@ -76,6 +76,9 @@ class Relation(View):
         for name, column in self.columns(1).items():
             touched[name] = column.fill
 
+    def retract(self, devices: Devices, habits: Array) -> None:
+        self.envelope.retract(devices, habits)
+
     def rebase(self, devices: Devices) -> None:
         margin = RANGE.margin_for(devices, self.envelope, RANGE_MARGIN)
         margin *= self.envelope.caution(devices, WARM)

@@ -1,11 +1,13 @@
 """In the order of the product's."""
 
 from tests.support.incident_oracle.views.drift import Drift
+from tests.support.incident_oracle.views.limit import Limit
 from tests.support.incident_oracle.views.profile import Profile
 from tests.support.incident_oracle.views.range import Range
 from tests.support.incident_oracle.views.relation import Relation
 
 VIEWS = (
+    Limit,
     Range,
     Profile,
     Relation,

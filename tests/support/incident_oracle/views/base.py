@@ -16,6 +16,7 @@ class Expected:
     least: float = 0
     most: float = 0
     brief: tuple = (inf, inf)  # The score at which one block is enough.
+    lag: int | None = None
 
     @property
     def band(self):
@@ -43,6 +44,7 @@ class View:
 
     label = ""
     direct, lag, shared, highest = True, 0, False, inf
+    in_units, binding = True, False
 
     def __init__(self, device):
         self.device, self.places = device, range(len(device.features))

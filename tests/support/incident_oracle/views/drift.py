@@ -43,14 +43,14 @@ class Drift(View):
 
     def expect(self, block, place):
         wear, margin = self.wears[place], self.device.settings.sensitivity
-        if not wear.score:
+        if not wear.reference:
             return None
         least, most = min(wear.reference), max(wear.reference)
         scores = wear.score * (wear.mean > most), wear.score * (wear.mean < least)
         return Expected(scores, (0, 0), margin, wear.mean, wear.mean, least, most)
 
     def learn(self, lesson, expected):
-        device = self.device
+        device, drifts = self.device, [wear.score for wear in self.wears]
         for at, block in enumerate(lesson.blocks if device.driver is None else ()):
             number = len(device.blocks) - c.EPOCH + at
             weekday = number * c.BLOCK * c.UNTIMED_PERIOD // c.DAY % 5
@@ -62,5 +62,7 @@ class Drift(View):
                 if weekday != self.weekday:
                     moves = device.range.jumps[place], device.range.resolution(place)
                     wear.close_day(*moves, device.settings.sensitivity)
-                wear.today += known([lesson.middles[place][at]])
+                wear.today += known(
+                    [block.middle[place] if drifts[place] else lesson.middles[place][at]]
+                )
             self.weekday = weekday

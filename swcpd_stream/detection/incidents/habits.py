@@ -1,0 +1,99 @@
+"""What keeps coming back becomes normal: a warning soon, and anything else after three weeks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from swcpd_stream.detection.incidents.slots import FRESH, Incidents, clock
+from swcpd_stream.detection.incidents.state import DOWN, NEVER, UP, Devices, each
+from swcpd_stream.detection.incidents.views import VIEWS
+from swcpd_stream.detection.table import Column
+
+_SIDES = np.array([[UP], [DOWN]])
+
+
+def columns(width: int) -> dict[str, Column]:
+    return {
+        "habit": each(width, "?"),  # The views admit its last incident when they next learn.
+        # Warnings
+        "recurrences": each(width, "u1"),
+        "last_blame": each(width, "<f2"),
+        "ended_in": each(width, "<i4", NEVER),
+        # Routines: when the first and the last of a series started.
+        "routine": each(width, "<i8", -(2**62), 2),
+        "routine_blame": each(width, "<f2"),
+        "unmissed_until": each(width, "<i4", 0, 2),  # An epoch, by side.
+    }
+
+
+@dataclass
+class Recovery:
+    """Of some incidents, whose slots may be taken again before they are counted."""
+
+    devices: Devices
+    block: Array
+    blame: Array
+    side: Array
+    start: Array
+    slight: Array  # A warning that did not last.
+    barred: Array
+
+    @classmethod
+    def of(cls, incidents: Incidents, block: Array) -> "Recovery":
+        slight = (incidents["score"] < CRITICAL) & (incidents["phase"] == FRESH)
+        bound = np.isin(incidents["view"], [view.code for view in VIEWS if view.binding])
+        barred = is_known_fault(incidents) | bound.any(axis=1)
+        own = incidents["blame"], incidents["side"], clock(incidents["start"])
+        return cls(incidents.devices, block, *own, slight, barred)
+
+
+def count(recoveries: list[Recovery]) -> None:
+    """In the order in which they happened."""
+    for place in sorted({int(block) for one in recoveries for block in one.block % c.EPOCH}):
+        for one in recoveries:
+            if (now := one.block % c.EPOCH == place).any():
+                arrays = (field[now] for field in [*vars(one).values()][1:])
+                _count(Recovery(one.devices.of(now), *arrays))
+
+
+def is_known_fault(incidents: Incidents) -> Array:
+    """Whether a person has called one of their features a fault, on the side that it is out."""
+    marked = (incidents.devices["fault_mark"] != 0) & sides(incidents)
+    return np.asarray((marked.any(axis=1) & incidents["member"]).any(axis=1))
+
+
+def sides(incidents: Incidents) -> Array:
+    """(incidents, side, features): on which each feature went out."""
+    return np.asarray(incidents["side"][:, None] == _SIDES)
+
+
+def _count(one: Recovery) -> None:
+    devices, blame, epoch = one.devices, one.blame, one.block[:, None] // c.EPOCH
+    out, slight = blame >= 1, (one.slight & ~one.barred)[:, None]
+    # One that is far worse than the last is no recurrence of it.
+    soon = epoch - devices["ended_in"] <= devices.epochs_in(*c.HABIT_WITHIN)
+    soon &= blame <= c.HABIT_ALIKE * devices["last_blame"]
+    recurrences = np.where(soon, np.minimum(devices["recurrences"] + 1, c.HABIT), 1) * slight
+    for name, values in (("recurrences", recurrences), ("last_blame", blame), ("ended_in", epoch)):
+        devices[name] = np.where(out, values, devices[name])
+
+    start, usual = one.start[:, None], devices["routine_blame"]
+    first, last = devices["routine"].swapaxes(0, 1)
+    gap = start - last
+    on_time = (gap + c.ROUTINE_SLACK) % c.DAY <= 2 * c.ROUTINE_SLACK
+    recent = gap <= 7 * c.DAY + c.ROUTINE_SLACK
+    regular = (gap <= c.HABIT_WITHIN[0]) | recent & on_time
+    counts = out & ~one.barred[:, None] & ~(recent & (c.HABIT_ALIKE * blame < usual))
+    first = np.where(regular & (blame <= c.HABIT_ALIKE * usual), first, start)
+    series = np.stack(np.broadcast_arrays(first, start), axis=1)
+    devices["routine"] = np.where(counts[:, None], series, devices["routine"])
+    devices["routine_blame"] = np.where(counts, blame, usual)
+    routine = counts & (start - first >= c.ROUTINE_TIME - c.ROUTINE_SLACK)
+
+    devices["habit"] = np.where(out, routine | (recurrences >= c.HABIT), devices["habit"])
+    until = epoch + np.ceil(devices.epochs_in(c.ROUTINE_TIME, 1))
+    absence = routine[:, None] & (one.side[:, None] != _SIDES)
+    devices["unmissed_until"] = np.where(absence, until[:, None], devices["unmissed_until"])

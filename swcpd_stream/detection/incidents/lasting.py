@@ -1,0 +1,86 @@
+"""What becomes of open incidents at the end of an epoch: a provisional normal, or acceptance."""
+
+from datetime import timedelta
+
+import numpy as np
+
+from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents import habits, learning, modes
+from swcpd_stream.detection.incidents.slots import LASTING, Incidents, clock
+from swcpd_stream.detection.incidents.state import OWN, SHARED
+from swcpd_stream.detection.incidents.views import PLACE_OF, VIEWS
+from swcpd_stream.detection.incidents.views.range import RANGE
+
+
+def review(incidents: Incidents) -> None:
+    """An incident lasts once it is a day old, or as old as all that came before it."""
+    devices, now = incidents.devices, clock(incidents.devices["newest"])
+    lasted = devices["blocks"] - incidents["start_block"]
+    old = (now - clock(incidents["start"]) >= c.DAY) | (lasted >= incidents["start_block"])
+    room = (incidents.siblings("phase") == LASTING).sum(axis=1) < c.SLOTS - 1
+    incidents.of(old & room & (lasted >= c.EPOCH))["phase"] = LASTING
+
+    # What was out only in passing goes back to its own normal.
+    well = incidents["calm"] >= c.EPOCH * devices.epochs_in(c.DAY, 1)
+    incidents["held"] = held = incidents["held"] & ~well
+    _set_provisional(incidents, well[:, None, None], held[:, None, None])
+
+    level, before = (incidents["blame"] * held).max(axis=1), incidents["level"]
+    worse = level > c.WORSE * before
+    incidents["level"] = np.where(worse, level, before)
+    incidents["level_clock"] = np.where(worse & (before > 0), now, incidents["level_clock"])
+
+
+def _set_provisional(incidents: Incidents, well: Array, held: Array) -> None:
+    """The highest scores so far, with room for them to creep on as they did in this epoch."""
+    newer = incidents.siblings("start_block") > incidents["start_block"][:, None]
+    overlaid = np.max(incidents.siblings("held") & newer[..., None], axis=1)[:, None, None]
+    former = incidents["former_peak"]
+    peak = np.where(overlaid, former, incidents["peak"])
+    # A habit on top of it is a part of it.
+    usual = (incidents.siblings("peak") * newer[:, :, None, None, None]).max(axis=1)
+    habit = incidents.devices["habit"][:, None, None] & held & ~overlaid
+    growth = peak - former
+    peak = np.where(habit, np.maximum(peak, usual), peak) * ~well
+    allowed = (peak * (1 + c.PROVISIONAL_ROOM) + 2 * growth) * (peak >= c.HOLD)
+    # A feature that is not held only shares in the broken relations of those that are.
+    allowed[:, SHARED] = np.where(held[:, 0], allowed.max(axis=1), allowed[:, SHARED])
+    allowed[:, OWN] = allowed[:, SHARED] * held[:, 0]
+    incidents["peak"] = incidents["former_peak"] = peak
+    incidents["provisional"] = allowed
+
+
+def is_overdue(incidents: Incidents) -> Array:
+    """Of all open incidents of some devices: which have got no worse for `accept_after`."""
+    devices, wait = incidents.devices, incidents.devices.settings.accept_after
+    if wait is None:
+        return np.zeros(len(incidents), bool)
+    steady = clock(devices["newest"]) - incidents["level_clock"]
+    due = (steady >= wait / timedelta(microseconds=1)) & ~is_binding(incidents)
+    due &= ~habits.is_known_fault(incidents)
+    if due.any():  # A feature cannot start anew while another incident needs its old normal.
+        rows, device = np.unique(devices.rows, return_inverse=True)
+        needed = np.zeros((len(rows), incidents["held"].shape[1]), bool)
+        np.logical_or.at(needed, device[~due], incidents["held"][~due])
+        due &= ~(incidents["held"] & needed[device]).any(axis=1)
+    return np.asarray(due)
+
+
+def is_binding(incidents: Incidents) -> Array:
+    """Whether a feature that they hold has been beyond a limit."""
+    codes = [view.code for view in VIEWS if view.binding]
+    shut = incidents["held"].any(axis=1, keepdims=True)
+    features = np.where(shut, incidents["held"], incidents["member"])
+    return np.asarray((np.isin(incidents["view"], codes) & features).any(axis=1))
+
+
+def adopt(incidents: Incidents) -> None:
+    """Learn the state of the held features as their normal. The former one stays a known mode."""
+    held = incidents["held"]
+    moved = held & (PLACE_OF[incidents["view"]] == PLACE_OF[RANGE.code])
+    moved &= incidents.devices["range_age"] > 0
+    former = modes.former(incidents, moved)
+    learning.start_anew(incidents.devices, held)
+    chosen = moved.any(axis=1)
+    modes.add(incidents.of(chosen), former[chosen], moved[chosen], 0)

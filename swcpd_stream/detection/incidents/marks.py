@@ -1,0 +1,47 @@
+"""What a person's word does. A mark's number, which is never 0, lets it be taken back."""
+
+import numpy as np
+
+from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents import habits, modes
+from swcpd_stream.detection.incidents.evidence import shares
+from swcpd_stream.detection.incidents.slots import CLOSED, Incidents, find
+from swcpd_stream.detection.incidents.state import Devices, forget
+from swcpd_stream.detection.incidents.views import VIEWS
+
+
+def meant(devices: Devices, named: Array, *, every: bool) -> tuple[Array, Incidents]:
+    """Of the slots `named`: the open incidents or the newest, else the last to end."""
+    kept = named & (devices["incident_updates"] > 0)
+    is_open = kept & (devices["incident_phase"] != CLOSED)
+    any_open = is_open.any(axis=1, keepdims=True)
+    age = np.where(is_open, devices["incident_start_block"], -1)
+    age = np.where(any_open, age, np.where(kept, devices["incident_closed"], -1))
+    latest = kept & (age.argmax(axis=1)[:, None] == np.arange(kept.shape[1]))
+    return find(devices, latest | is_open & every)
+
+
+def call_normal(incidents: Incidents, mark: int) -> None:
+    """Their state is a known mode. That overrules whoever called it a fault."""
+    modes.add(incidents, modes.of_incident(incidents), incidents["member"], mark)
+    own = habits.sides(incidents) & incidents["member"][:, None]
+    incidents.devices["fault_mark"] *= ~own
+
+
+def call_fault(incidents: Incidents, mark: int) -> None:
+    """They and their like stay incidents, even if they had been taken for a habit or a mode."""
+    devices, features = incidents.devices, shares(incidents)[1]
+    own = habits.sides(incidents) & features[:, None]
+    devices["fault_mark"] = np.where(own, mark, devices["fault_mark"])
+    modes.drop(devices, devices["mode_source"] == incidents["start_block"][:, None])
+    routine = (devices["unmissed_until"] > 0).any(axis=1)
+    admitted = own & (routine | (devices["recurrences"] >= c.HABIT))[:, None]
+    for view in VIEWS:
+        view.retract(devices, admitted.swapaxes(0, 1))
+    forget(devices.table, habits.columns(1), devices.rows, features)
+
+
+def withdraw(devices: Devices, mark: int) -> None:
+    modes.drop(devices, devices["mode_mark"] == mark)
+    devices["fault_mark"] *= devices["fault_mark"] != mark

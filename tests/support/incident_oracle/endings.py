@@ -1,0 +1,94 @@
+"""What follows from incidents that last, and from those that keep coming back."""
+
+import math
+from datetime import timedelta
+
+import numpy as np
+
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.ranking import CRITICAL
+from tests.support.incident_oracle.scores import Mode
+
+
+def review(device):
+    """At the end of an epoch."""
+    now, incidents = device.clock, device.incidents
+    for incident in incidents:
+        lasted = len(device.blocks) - incident.start
+        old = now - device.clock_of(incident.start) >= c.DAY or lasted >= incident.start
+        if old and lasted >= c.EPOCH and sum(one.lasts for one in incidents) < c.SLOTS - 1:
+            incident.lasts = True
+    long = c.EPOCH * device.epochs_in(c.DAY, 1)
+    for part in [part for incident in incidents for part in incident.parts]:
+        part.held &= part.calm < long
+    for incident in incidents:
+        newer = [one for one in device.slots if one.start > incident.start]
+        for place, part in enumerate(incident.parts):
+            overlaid = any(place in one.held for one in newer if one in incidents)
+            peak = np.zeros((2, 2)) + (part.former_peak if overlaid else part.peak)
+            growth = peak - part.former_peak
+            if device.features[place].habit and part.held and not overlaid:
+                peak = np.max([peak, *(one.parts[place].peak for one in newer)], axis=0)
+            part.peak = part.former_peak = peak = peak * (part.calm < long)
+            own, shared = (peak * (1 + c.PROVISIONAL_ROOM) + 2 * growth) * (peak >= c.HOLD)
+            part.provisional = np.array(
+                [np.maximum(own, shared)] * 2 if part.held else [0 * own, shared]
+            )
+        level = max(incident.parts[place].blame for place in incident.held)
+        if level > c.WORSE * incident.level:
+            incident.level_clock = now if incident.level else incident.level_clock
+            incident.level = level
+
+    wait = device.settings.accept_after
+    due = [
+        one
+        for one in incidents
+        if wait
+        and timedelta(microseconds=now - one.level_clock) >= wait
+        and not any(one.parts[place].view.binding for place in one.held)
+    ]
+    needed = {place for one in incidents if one not in due for place in one.held}
+    for incident in [one for one in due if not one.held & needed]:
+        accept(device, incident)
+
+
+def accept(device, incident):
+    device.end(incident, "accepted")
+    boxes = {}
+    for place in incident.held:
+        part, whole = incident.parts[place], device.range.envelopes[place]
+        if part.view is device.range and whole.age:
+            low, high, room = -whole.edge[1], whole.edge[0], whole.width / 2
+            least, most = min(part.reach[0], low), max(part.reach[1], high)
+            passing = least - c.PASSING_ROOM * room, most + c.PASSING_ROOM * room
+            boxes[place] = (low - room, high + room), passing
+        device.start_anew(place)
+    if boxes:
+        kept = sorted(device.modes, key=lambda mode: mode.source)[1 - c.MODES :]
+        device.modes = [*kept, Mode(boxes, incident.start)]
+
+
+def count_recurrences(device, incident):
+    barred = any(part.view and part.view.binding for part in incident.parts)
+    slight = incident.score < CRITICAL and not incident.lasts and not barred
+    start = device.clock_of(incident.start)
+    for feature, part in zip(device.features, incident.parts, strict=True):
+        if part.blame < 1:
+            continue
+        soon = device.epoch - feature.ended_in <= device.epochs_in(*c.HABIT_WITHIN)
+        alike = part.blame <= c.HABIT_ALIKE * feature.last_blame
+        feature.recurrences = slight * (feature.recurrences + 1 if soon and alike else 1)
+        feature.ended_in, feature.last_blame = device.epoch, part.blame
+        feature.habit = feature.recurrences >= c.HABIT
+
+        first, last, usual = feature.routine
+        recent = start - last <= 7 * c.DAY + c.ROUTINE_SLACK
+        if barred or (recent and c.HABIT_ALIKE * part.blame < usual):
+            continue
+        on_time = recent and (start - last + c.ROUTINE_SLACK) % c.DAY <= 2 * c.ROUTINE_SLACK
+        regular = on_time or start - last <= c.HABIT_WITHIN[0]
+        first = first if regular and part.blame <= c.HABIT_ALIKE * usual else start
+        feature.routine = first, start, part.blame
+        if start - first >= c.ROUTINE_TIME - c.ROUTINE_SLACK:
+            weeks = math.ceil(device.epochs_in(c.ROUTINE_TIME, 1))
+            feature.habit, feature.unmissed_until[1 - part.side] = True, device.epoch + weeks
