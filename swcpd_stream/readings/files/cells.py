@@ -86,7 +86,7 @@ def split_cells(lines: Lines, dialect: Dialect, limit: int) -> Cells:
     if not too_long and f'{separator.strip(WHITESPACE)} "' not in text:
         with suppress(ValueError):
             if (table := _read_csv(lines, separator, list(names))).num_rows == len(lines):
-                return Cells(dialect, lines.numbers, np.arange(len(lines)), table)
+                return Cells(dialect, np.array(lines.numbers), np.arange(len(lines)), table)
     rows = split_rows([text if len(text) <= limit else "" for text in lines.texts], separator)
     misfits = {
         at: row if len(text) <= limit else None
@@ -96,7 +96,7 @@ def split_cells(lines: Lines, dialect: Dialect, limit: int) -> Cells:
     records = np.setdiff1d(np.arange(len(rows)), list(misfits))
     columns = list(zip(*(dialect.filled(rows[at]) for at in records), strict=True))
     arrays = [pa.array(column, pa.string()) for column in columns or [()] * len(names)]
-    return Cells(dialect, lines.numbers, records, pa.record_batch(arrays, names), misfits)
+    return Cells(dialect, np.array(lines.numbers), records, pa.record_batch(arrays, names), misfits)
 
 
 def _read_csv(lines: Lines, separator: str, names: list[str]) -> Any:

@@ -39,7 +39,7 @@ _FLUX_HEADER = re.compile(r",?result,table,(?:.*,)?_(?:time|value|measurement)\b
 SAMPLE_LINES = 400
 
 
-def split_rows(texts: list[str], separator: str) -> list[list[str]]:
+def split_rows(texts: Sequence[str], separator: str) -> list[list[str]]:
     """The cells of each text. A quote that is left open never spoils the next."""
     if separator != WHITESPACE:
         try:
@@ -84,8 +84,8 @@ def join_quoted(batches: Iterable[Lines], separator: str) -> Iterator[Lines]:
             waiting = []
             still_open = odd and opens(text) and text.count("\n") < MOST_LINES_A_ROW
             (waiting if still_open else rows).append((number, text))
-        yield from _as_lines(rows)
-    yield from _as_lines(waiting)
+        yield Lines.of(rows)
+    yield Lines.of(waiting)
 
 
 def _has_odd_quotes(lines: Lines) -> bool:
@@ -93,12 +93,6 @@ def _has_odd_quotes(lines: Lines) -> bool:
         return False
     marks = lines.text.encode(errors="replace").translate(None, _NEITHER_QUOTE_NOR_NEWLINE)
     return b'"' in marks.replace(b'""', b"")
-
-
-def _as_lines(rows: list[tuple[int, str]]) -> Iterator[Lines]:
-    if rows:
-        numbers, texts = zip(*rows, strict=True)
-        yield Lines(numbers, texts)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -185,7 +179,7 @@ def find_dialect(lines: Lines, separator: str | None, source: Source) -> Dialect
     )
 
 
-def _find_separator(texts: list[str]) -> str:
+def _find_separator(texts: Sequence[str]) -> str:
     """The one that leaves the fewest other separators inside words, then the most values."""
     texts = [text for text in texts if text.strip()]
 
@@ -373,7 +367,7 @@ class _HeaderFinder:
         return kind_of(row[0]) == "word" and 0 not in self._worded and not self._is_full(row)
 
 
-def is_flux(texts: list[str]) -> bool:
+def is_flux(texts: Sequence[str]) -> bool:
     return bool(_FLUX_HEADER.match(next((text for text in texts if text[:1] != "#"), "")))
 
 

@@ -69,7 +69,7 @@ def _parts(
         source.reach((done + len(batch)) / total)
         if nested:
             objects = table.to_pylist(maps_as_pydicts="lossy")
-            yield Lines(1 + done + records, [_encode(one).decode() for one in objects])
+            yield Lines((1 + done + records).tolist(), [_encode(one).decode() for one in objects])
         else:
             yield Cells(dialect, 2 + done + records, records, table.rename_columns(dialect.names))
         done += len(batch)

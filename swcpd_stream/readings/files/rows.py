@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -103,8 +104,7 @@ class TableReader:
             devices, micros, micros != NO_TIME, records[kept], blocks, refusals, labels=labels
         )
         words = {name: take(cells.texts(name), kept) for name in self._headings.worded}
-        warnings = source.take_warnings()
-        return Chunk(source.name, readings, cells.lines, None, warnings, source.live, words=words)
+        return replace(source.chunk(readings, cells.lines, None), words=words)
 
     def _find_decimal(self, columns: Mapping[str, Sequence[str]]) -> str | None:
         return find_decimal(

@@ -1,7 +1,8 @@
 """Read one file of any kind, which its content tells: a table, JSON, lines or binary records."""
 
 import re
-from collections.abc import Callable, Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -88,7 +89,7 @@ def _read_parts(
         if number == 0:
             for warning in warnings_on_records(raw, readings, settings, source):
                 source.warn(warning)
-        yield Chunk(source.name, readings, part.numbers, raw, source.take_warnings(), source.live)
+        yield source.chunk(readings, np.array(part.numbers), raw)
 
 
 def table_cells(path: str, settings: PayloadSettings) -> Iterator[Cells]:
@@ -113,7 +114,7 @@ def _parts(source: Source, settings: PayloadSettings) -> Iterator[Cells | Lines]
     found, lines = _examine(source, text, settings), split_lines(text, limit)
     if isinstance(found, Dialect):
         for batch in join_quoted(lines, found.separator):
-            start = int(np.searchsorted(batch.numbers, found.first_line))
+            start = bisect_left(batch.numbers, found.first_line)
             if rows := batch[start:] if start else batch:
                 yield split_cells(rows, found, limit)
     elif found == "flux":
@@ -128,9 +129,8 @@ def _without_comments(lines: Lines) -> Lines:
     starts = {text[:1] for text in lines.texts}
     if not any(start.isspace() or start in "#/`" for start in starts):
         return lines
-    stripped = map(str.lstrip, lines.texts)
-    kept = [at for at, text in enumerate(stripped) if text and not text.startswith(COMMENTS)]
-    return Lines(lines.numbers[kept], [lines.texts[at] for at in kept])
+    kept = (line for line in lines if not line[1].lstrip().startswith(COMMENTS))
+    return Lines.of(line for line in kept if line[1].strip())
 
 
 def _examine(source: Source, text: Peekable[str], settings: PayloadSettings) -> Dialect | Layout:
@@ -162,10 +162,10 @@ def _judge(start: str, source: Source, settings: PayloadSettings) -> Dialect | L
     narrow = [line for line in sample if max(map(line[1].count, SEPARATORS[:-1])) <= MAX_FIELDS]
     if 2 * len(narrow) <= len(sample):
         raise source.error(f"has more than {MAX_FIELDS:,} columns; export fewer")
-    return find_dialect(Lines(*zip(*narrow, strict=True)), settings.separator, source)
+    return find_dialect(Lines.of(narrow), settings.separator, source)
 
 
-def _layout(texts: list[str], settings: PayloadSettings) -> Layout:
+def _layout(texts: Sequence[str], settings: PayloadSettings) -> Layout:
     texts = [text for text in texts if text.strip() and not text.startswith(COMMENTS)]
     whole = [text for text in texts if JSON_START.match(text) and JSON_END.search(text[-9:])]
     if _is_lines(texts, whole) and not _holds_several(texts, settings.max_record_bytes):
@@ -224,7 +224,7 @@ def _read_prefixed(source: Source, settings: PayloadSettings) -> Iterator[Chunk]
             readings = decoder.decode(Records(raw, default_device=source.device))
             numbers = count + 1 + np.arange(len(raw))
             count += len(raw)
-            yield Chunk(source.name, readings, numbers, raw, source.take_warnings(), source.live)
+            yield source.chunk(readings, numbers, raw)
     if rest:
         raise source.error("ends inside a record; export it again", count + 1)
 

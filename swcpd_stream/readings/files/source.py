@@ -20,7 +20,7 @@ from typing import Generic, TypeVar, cast
 
 import numpy as np
 from charset_normalizer import from_bytes
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.readings.batch import Readings
@@ -80,9 +80,12 @@ class Source:
     def warn(self, message: str) -> None:
         self._warnings.append(f"{self.name} {message}")
 
-    def take_warnings(self) -> tuple[str, ...]:
+    def chunk(
+        self, readings: Readings, lines: NDArray[np.int64], raw: list[bytes] | None
+    ) -> "Chunk":
+        """It takes the warnings so far."""
         warnings, self._warnings = tuple(self._warnings), []
-        return warnings
+        return Chunk(self.name, readings, lines, raw, warnings, self.live)
 
     @property
     def start(self) -> bytes:
@@ -135,27 +138,25 @@ class Source:
         return bytes(block)
 
 
+@dataclass(frozen=True)
 class Lines:
-    """Lines, both joined and apart. Each form is made only if it is asked for."""
+    numbers: Sequence[int]  # From 1.
+    texts: Sequence[str]
 
-    def __init__(self, numbers: ArrayLike, content: str | Sequence[str]) -> None:
-        self.numbers = np.asarray(numbers, np.int64)  # From 1.
-        self._content = content
+    @classmethod
+    def of(cls, lines: Iterable[tuple[int, str]]) -> "Lines":
+        return cls(*(list(zip(*lines, strict=True)) or [(), ()]))
 
     @cached_property
     def text(self) -> str:
-        return self._content if isinstance(self._content, str) else "\n".join(self._content)
-
-    @cached_property
-    def texts(self) -> list[str]:
-        return self._content.split("\n") if isinstance(self._content, str) else list(self._content)
+        return "\n".join(self.texts)
 
     @property
     def size(self) -> int:
         return len(self.text)
 
     def __iter__(self) -> Iterator[tuple[int, str]]:
-        return zip(self.numbers.tolist(), self.texts, strict=True)
+        return zip(self.numbers, self.texts, strict=True)
 
     def __getitem__(self, part: slice) -> "Lines":
         return Lines(self.numbers[part], self.texts[part])
@@ -192,19 +193,10 @@ def split_lines(pieces: Iterable[str], limit: int) -> Iterator[Lines]:
     """Whole lines that are not empty. One that is longer than `limit` may be cut, but stays so."""
     number, rest = 1, ""
     for piece in itertools.chain(pieces, "\n"):
-        whole, found, begun = piece.rpartition("\n")
-        if found:
-            text, rest = rest + whole, ""
-            ends = np.frombuffer(text.encode(errors="replace"), np.uint8) == ord("\n")
-            count = int(np.count_nonzero(ends)) + 1
-            lines = Lines(np.arange(number, number + count), text)
-            number += count
-            if not text or ends[0] or ends[-1] or (ends[1:] & ends[:-1]).any():
-                filled = np.fromiter(map(bool, lines.texts), bool)
-                lines = Lines(lines.numbers[filled], list(filter(None, lines.texts)))
-            if lines:
-                yield lines
-        rest = (rest + begun)[: limit + 1]
+        *texts, rest = (rest[: limit + 1] + piece).split("\n")
+        lines, number = Lines(range(number, number + len(texts)), texts), number + len(texts)
+        if lines := lines if all(texts) else Lines.of(line for line in lines if line[1]):
+            yield lines
 
 
 def read_text(source: Source, encoding: str | None) -> Iterator[str]:

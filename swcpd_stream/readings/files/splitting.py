@@ -31,9 +31,7 @@ def split_documents(pieces: Iterable[str], source: Source, limit: int) -> Iterat
     """
     splitter = _Splitter(source, limit)
     for piece in itertools.chain(pieces, [""]):
-        if found := list(splitter.feed(piece)):
-            numbers, texts = zip(*found, strict=True)
-            yield Lines(numbers, texts)
+        yield Lines.of(splitter.feed(piece))
     splitter.finish()
 
 
