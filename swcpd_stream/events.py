@@ -296,6 +296,21 @@ class Mark(Struct, frozen=True, kw_only=True, omit_defaults=True):
     by: str = ""
     given: Annotated[Time | None, Meta(description="When it was said.")] = None
     withdrawn: bool = False
+    applied: Annotated[
+        dict[str, Time], Meta(description="For a back-test: by device, the time of its receipt.")
+    ] = {}
+
+
+class Receipt(Struct, frozen=True, kw_only=True):
+    """A mark applied to a device at a reading that the mark's own time does not tell."""
+
+    type: Literal["receipt"] = "receipt"
+    schema_version: Literal[1] = 1
+    mark: str
+    withdrawn: bool
+    device: str
+    time: Time
+    source: Source
 
 
 Message = Event | Incident | Notice | DeadLetter

@@ -1,7 +1,7 @@
 """The partitions that this worker owns, and each one's way from assignment to running."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -10,7 +10,7 @@ from confluent_kafka import OFFSET_BEGINNING
 from msgspec.structs import replace
 
 from swcpd_stream.errors import FixSettingsError
-from swcpd_stream.events import DeadLetter, HeldPartition, Incident, Status
+from swcpd_stream.events import DeadLetter, HeldPartition, Incident, Mark, Status
 from swcpd_stream.kafka.cloudevents import Item, Outgoing
 from swcpd_stream.kafka.engine import Engine, Job
 from swcpd_stream.kafka.pacing import SnapshotPace
@@ -64,6 +64,7 @@ class Claim:
     position: int = 0  # The next offset to read.
     end: int = 0  # Of the partition, at the last survey.
     is_behind: bool = True  # Whether it had then not reached the end of the survey before.
+    is_at_end: bool = False  # By a survey since its last tick.
     stamp: int = 0  # Kafka's timestamp of the last record read, in milliseconds.
     # To be committed:
     items: list[Item] = field(default_factory=list)
@@ -112,6 +113,7 @@ class Claim:
 
     def note_end(self, end: int) -> None:
         self.is_behind, self.end = self.position < self.end, end
+        self.is_at_end = self.position >= end
 
     def note_partitions(self, count: int) -> None:
         """More partitions spread the devices differently."""
@@ -134,6 +136,8 @@ class Claims:
         self._observer = observer
         self._state_reader = Reader(settings.kafka, self.batch_bytes)
         self._claims: dict[Partition, Claim] = {}
+        self._counts: Mapping[str, int] = {}
+        self._marks: Sequence[Mark] = ()
 
     def __iter__(self) -> Iterator[Claim]:
         return iter(list(self._claims.values()))
@@ -154,10 +158,19 @@ class Claims:
             claim.partition for claim in waiting if time.monotonic() - claim.progressed > seconds
         ]
 
+    def inform(self, counts: Mapping[str, int], marks: Sequence[Mark]) -> None:
+        """Tell the engines how many partitions the topics have, and the marks that are new."""
+        for engine in {*self.engines.values(), *(claim.engine for claim in self)}:
+            engine.note_partitions(counts)
+            if new := marks[len(self._marks) :]:
+                engine.give(new)
+        self._counts, self._marks = counts, marks
+
     def add(self, partition: Partition) -> None:
         job = next(job for job in self.engines if partition.topic in job.topics)
         self._claims[partition] = Claim(partition, job, self.engines[job])
-        self._observer.partition_assigned(partition)
+        if not job.is_internal:
+            self._observer.partition_assigned(partition)
 
     def drop(self, claim: Claim) -> None:
         """Forget its devices and whatever it has not committed."""
@@ -256,7 +269,10 @@ class Claims:
             return claim.engine
         try:
             if deciding is not None:
-                return claim.job.make_engine(with_deciding(self._settings, deciding))
+                engine = claim.job.make_engine(with_deciding(self._settings, deciding))
+                engine.note_partitions(self._counts)
+                engine.give(self._marks)
+                return engine
             cause = "they are missing"
         except FixSettingsError as error:
             cause = str(error)

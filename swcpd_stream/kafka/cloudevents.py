@@ -11,12 +11,15 @@ from msgspec.structs import replace
 
 from swcpd_stream.events import (
     ID_NAMESPACE,
+    Cohort,
     DeadLetter,
     Event,
     Heartbeat,
     Incident,
+    Mark,
     Message,
     Notice,
+    Receipt,
     Status,
     encode,
 )
@@ -36,7 +39,7 @@ class Outgoing(NamedTuple):
     timestamp: int = NOW
 
 
-Published = Message | Status | Heartbeat
+Published = Message | Status | Heartbeat | Receipt | Mark | Cohort
 Item = Published | Outgoing  # The last is a record for any topic, which goes out as it is.
 
 
@@ -44,14 +47,16 @@ def to_messages(items: Iterable[Item], kafka: KafkaSettings, most_bytes: int) ->
     for item in items:
         message = item if isinstance(item, Outgoing) else to_message(item, kafka, most_bytes)
         yield message
-        if isinstance(item, Status) and item.expired:
+        if (isinstance(item, Status) and item.expired) or (
+            isinstance(item, Cohort) and not item.devices
+        ):
             yield Outgoing(message.topic, message.key, None)
 
 
 def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoing:
     value, origin = encode(item), ""
     device: str | None = None
-    if not isinstance(item, Heartbeat) and item.source:
+    if not isinstance(item, Heartbeat | Mark | Cohort) and item.source:
         origin = str(item.source["topic"])
     # A compacted topic refuses a message without a key, and keeps every one whose key is its own.
     # No topic's name is empty or holds a slash, so the keys of the status topic stay apart.
@@ -60,6 +65,17 @@ def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoi
             topic, identity, key = kafka.status, _digest(value), f"{origin}/{device}"
         case Heartbeat(time=time):
             topic, identity, key = kafka.status, _digest(value), f"/worker/{item.worker}"
+        case Receipt(device=device, time=time):
+            topic, identity = kafka.status, _digest(value)
+            key = f"/{'withdrawn' if item.withdrawn else 'applied'}/{item.mark}/{origin}/{device}"
+        case Cohort(time=time):
+            topic, identity, key = (
+                kafka.status,
+                _digest(value),
+                f"/cohort/{item.topic}/{item.cohort}",
+            )
+        case Mark(given=time):
+            topic, identity, key = kafka.marks, _digest(value), item.id
         case DeadLetter():
             topic, time, name = kafka.dead_letters, None, encode([item.type, item.source])
             key = identity = str(uuid.uuid5(ID_NAMESPACE, name.decode()))
@@ -73,7 +89,7 @@ def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoi
         "ce_specversion": "1.0",
         "ce_id": identity,
         "ce_source": _source(kafka.group, origin),
-        "ce_type": f"swcpd.{item.type}",
+        "ce_type": "swcpd.mark" if isinstance(item, Mark) else f"swcpd.{item.type}",
         "ce_time": time,
         # CloudEvents allows no control characters. The key and the value still name the device.
         "ce_subject": device if device and device.isprintable() else None,
@@ -102,6 +118,8 @@ def _encode_within(item: Published, room: int) -> bytes:
             item = replace(item, features=item.features[: len(item.features) // 2])
         elif isinstance(item, Incident) and item.features[0].excerpt:
             item = replace(item, features=[replace(item.features[0], excerpt=None)])
+        elif isinstance(item, Cohort) and item.members:
+            item = replace(item, members=item.members[: len(item.members) // 2])
         elif isinstance(item, DeadLetter) and item.value:
             # A multiple of four keeps base64 whole.
             item = replace(item, value=item.value[: len(item.value) // 8 * 4], truncated=True)

@@ -265,6 +265,13 @@ class _Sender:
         return first
 
 
+def deliver(kafka: KafkaSettings, messages: Iterable[Outgoing], message_bytes: int) -> None:
+    """Outside any transaction, for someone who waits. Raises KafkaException."""
+    sender = _Sender(kafka, message_bytes, {"message.timeout.ms": 10_000}, {}, threading.Event())
+    sender.send(messages)
+    sender.confirm_delivery()
+
+
 def make_delivery(kafka: KafkaSettings, identity: TransactionalId) -> Delivery:
     return ExactlyOnce(kafka, identity) if kafka.delivery == "exactly-once" else AtLeastOnce(kafka)
 

@@ -1,13 +1,13 @@
 """All that the worker's loop, claims and commit know of what is done with a topic's records."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from confluent_kafka import Message
 from numpy.typing import NDArray
 
-from swcpd_stream.events import Incident
+from swcpd_stream.events import Incident, Mark
 from swcpd_stream.kafka.cloudevents import Item
 from swcpd_stream.monitor.interface import Census, Entry, Output, Partition, ReplayPoint, Restored
 from swcpd_stream.settings.model import Settings
@@ -36,6 +36,18 @@ class Engine(Protocol):
 
     def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
         """All as one batch. After a RetryLaterError nothing has changed."""
+
+    def tick(self, partition: Partition, is_at_end: bool) -> list[Item]:
+        """What it has to say with no record. A replay does not repeat this call.
+
+        It comes every few seconds while the partition runs. `is_at_end`: nothing was left to read
+        at a look that began after the last tick.
+        """
+
+    def note_partitions(self, counts: Mapping[str, int]) -> None:
+        """How many each topic of any job has. It comes before any record."""
+
+    def give(self, marks: Iterable[Mark]) -> None: ...
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None: ...
 

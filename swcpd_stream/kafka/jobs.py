@@ -1,13 +1,13 @@
 """The worker's jobs, and the engine that watches devices."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, chain
 
 import numpy as np
 import structlog
 
-from swcpd_stream.events import Message, Source, Status, make_dead_letter
+from swcpd_stream.events import Message, Receipt, Source, Status, make_dead_letter
 from swcpd_stream.kafka.cloudevents import Item
 from swcpd_stream.kafka.engine import Job, PartitionRecords, Produced
 from swcpd_stream.kafka.reader import to_records
@@ -61,12 +61,19 @@ class DeviceEngine(Monitor):
             dead_letters.append(
                 make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
             )
-        found = (output.events, output.incidents, output.notices, dead_letters, output.statuses)
-        return Produced(by_source(chain(*found), spans[0].partition), output)
+        found = (output.events, output.incidents, output.notices, dead_letters)
+        items = by_source(chain(*found, output.receipts, output.statuses), spans[0].partition)
+        return Produced(items, output)
+
+    def tick(self, partition: Partition, is_at_end: bool) -> list[Item]:
+        return []
+
+    def note_partitions(self, counts: Mapping[str, int]) -> None:
+        pass
 
 
 def by_source(
-    items: Iterable[Message | Status], otherwise: Partition
+    items: Iterable[Message | Receipt | Status], otherwise: Partition
 ) -> dict[Partition, list[Item]]:
     """An item is committed with the offset of the record that caused it."""
     owned: dict[Partition, list[Item]] = {}

@@ -192,7 +192,9 @@ def sample_topic(kafka: KafkaSettings, topic: str, limit: int) -> tuple[Records,
     each = max(limit // max(len(filled), 1), 10)
     messages, size = [], 0
     with stop_on_trouble():
-        for message in _read(kafka, {p: max(firsts[p], ends[p] - each) for p in filled}, ends):
+        for message in read_between(
+            kafka, {p: max(firsts[p], ends[p] - each) for p in filled}, ends
+        ):
             messages.append(message)
             if (size := size + len(message)) >= SAMPLE_BYTES:
                 break
@@ -208,10 +210,10 @@ def read_topic(
     """All that is committed now. If `settled`, it waits for the transactions that are open."""
     partitions = partitions_of(topic, cluster.require(topic))
     ends = (cluster.end_offsets if settled else cluster.stable_offsets)(partitions)
-    return _read(kafka, cluster.first_offsets(partitions), ends)
+    return read_between(kafka, cluster.first_offsets(partitions), ends)
 
 
-def _read(
+def read_between(
     kafka: KafkaSettings, starts: Mapping[Partition, int], ends: Mapping[Partition, int]
 ) -> Iterator[Message]:
     unread = {partition: start for partition, start in starts.items() if start < ends[partition]}

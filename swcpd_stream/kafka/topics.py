@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import structlog
 
 from swcpd_stream.errors import FixSettingsError, RetryLaterError
+from swcpd_stream.events import Mark
 from swcpd_stream.kafka.cluster import (
     BROKER_DEFAULT,
     Cluster,
@@ -21,6 +22,7 @@ from swcpd_stream.kafka.cluster import (
     partitions_of,
 )
 from swcpd_stream.kafka.engine import Job, topics_of
+from swcpd_stream.kafka.marks import MarksTopic, create_marks_topic
 from swcpd_stream.kafka.resume import PartitionOffsets, decode_checkpoint
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.settings.model import KafkaSettings
@@ -42,6 +44,7 @@ class TopicSet:
 
     inputs: dict[str, Topic]
     states: dict[str, Topic]  # By input topic.
+    marks: Topic
 
     def identity(self, topic: str) -> tuple[str, str]:
         return self.inputs[topic].id, self.states[topic].id
@@ -55,6 +58,7 @@ class Survey:
     expiring: dict[Partition, int]  # Their records below this have used half of their retention.
     # Those asked for, unless a transaction is still open on them.
     located: dict[Partition, PartitionOffsets]
+    marks: list[Mark]
     goals: dict[Partition, int]  # For --until-end: where to stop.
     unfinished: set[Partition]  # Those whose committed offset is short of its goal.
 
@@ -63,6 +67,7 @@ class Surveyor:
     """Takes one survey at a time. Each also creates or grows the topics that need it."""
 
     def __init__(self, kafka: KafkaSettings, jobs: Sequence[Job]) -> None:
+        self.has_said_all = False  # With --until-end: this worker's last tick is committed.
         self._kafka = kafka
         self._read = topics_of(jobs)
         self._internal = topics_of(job for job in jobs if job.is_internal)
@@ -70,6 +75,7 @@ class Surveyor:
         outputs += [kafka.status, *self._internal, *map(kafka.state, self._read)]
         self._written = list(dict.fromkeys(outputs))
         self._cluster = Cluster(kafka)
+        self._marks = MarksTopic(kafka, self._cluster)
         self._answer: Future[Survey] | None = None
         self._asked = self._answered = -ROUTINE_SECONDS
         self._configurations: dict[str, dict[str, str]] = {}
@@ -114,18 +120,20 @@ class Surveyor:
             ends=ends,
             expiring=self._expiring(ends),
             located=self._locate(existing.intersection(wanted), topics),
+            # After the offsets, so it holds every mark that a partition's last owner has pinned.
+            marks=self._marks.read(topics.marks),
             goals=self._goals,
             unfinished=unfinished,
         )
 
     def _prepare_topics(self) -> TopicSet:
         kafka = self._kafka
-        found = self._cluster.describe({*self._read, *self._written})
+        found = self._cluster.describe({*self._read, *self._written, kafka.marks})
         for name in kafka.input_topic:
             if name not in found:
                 raise missing_topic(name, kafka)
         refusals = []
-        for name in self._written:
+        for name in (*self._written, kafka.marks):
             try:
                 found[name] = self._provide(name, found)
             except ClusterError as error:
@@ -137,6 +145,7 @@ class Surveyor:
         return TopicSet(
             inputs={name: found[name] for name in self._read},
             states={name: found[kafka.state(name)] for name in self._read},
+            marks=found[kafka.marks],
         )
 
     def _provide(self, name: str, found: dict[str, Topic]) -> Topic:
@@ -147,6 +156,8 @@ class Surveyor:
         if topic is None:
             if name in needed or name == kafka.status:
                 topic = cluster.create_compacted(name, needed.get(name, BROKER_DEFAULT))
+            elif name == kafka.marks:
+                topic = create_marks_topic(cluster, kafka)
             else:
                 is_internal = name in self._internal
                 topic = cluster.create(name, first.partitions if is_internal else BROKER_DEFAULT)
@@ -164,6 +175,10 @@ class Surveyor:
             if is_first:
                 for name in self._read:
                     _check_policies(name, self._configurations, self._kafka)
+                kept = self._cluster.configuration(self._kafka.marks).get("retention.ms", "-1")
+                if kept != "-1":
+                    message = "Kafka will delete marks that still hold; set its retention.ms to -1"
+                    log.warning("marks_expire", topic=self._kafka.marks, message=message)
 
     def _expiring(self, ends: dict[Partition, int]) -> dict[Partition, int]:
         expiring = dict.fromkeys(ends, 0)
@@ -208,13 +223,13 @@ class Surveyor:
         return located
 
     def _unfinished(self, existing: set[Partition]) -> set[Partition]:
-        """The goals are the ends at the start. An internal topic ends once the inputs are done."""
+        """The goals are the ends at the start. An internal topic ends where the inputs leave it."""
         internal = {partition for partition in existing if partition.topic in self._internal}
         if not self._goals:
             self._goals = self._cluster.stable_offsets(existing) | dict.fromkeys(internal, NO_END)
         offsets = {p: found.offset for p, found in self._cluster.committed(self._goals).items()}
         unfinished = {p for p, goal in self._goals.items() if (offsets.get(p) or 0) < goal}
-        if unfinished <= internal and NO_END in self._goals.values():
+        if self.has_said_all and unfinished <= internal and NO_END in self._goals.values():
             self._goals = self._goals | self._cluster.end_offsets(internal)
         return unfinished
 

@@ -30,6 +30,8 @@ from swcpd_stream.settings.model import Settings
 
 POLL_SECONDS = 0.05
 RETRY_SECONDS = 1.0
+TICK_SECONDS = 5.0
+LAST_TICKS = 3  # With --until-end, for another job to hear that the inputs have ended.
 HEARTBEAT_SECONDS = 15.0
 EARLY_HEARTBEAT_SECONDS = 1.0  # When partitions come, go or begin to run.
 SAVE_ON_STOP_SECONDS = 6.0  # Within the ten that a container is given.
@@ -66,7 +68,8 @@ class Worker:
         self._claims = Claims(settings, self._jobs, observer)
         self._feed = Feed(self._claims, observer)
         self._membership = Membership(self._kafka, self._assigned, self._revoked, self._lost)
-        self._retry_at = self._collect_at = 0.0
+        self._retry_at = self._collect_at = self._tick_at = 0.0
+        self._last_ticks = LAST_TICKS
         self._heartbeat_at = -HEARTBEAT_SECONDS
         self._told: list[tuple[Partition, bool]] = []  # What the last heartbeat said runs.
         # Both exist once the cluster has answered.
@@ -97,7 +100,6 @@ class Worker:
 
     def _work(self, stop: threading.Event) -> None:
         kafka = self._kafka
-        self._feed.goals = self._survey.goals if kafka.until_end else None
         self._committer = Committer(
             kafka,
             self._survey.message_bytes,
@@ -107,6 +109,7 @@ class Worker:
             self._health,
             self._surveyor,
         )
+        self._apply(self._survey, time.monotonic())
         try:
             self._membership.join(topics_of(self._jobs))
             log.info(
@@ -127,6 +130,7 @@ class Worker:
         self._follow_cluster()
         self._claims.load(POLL_SECONDS / 2)
         self._take_in()
+        self._tick()
         self._say_alive()
         self._committer.step(save_all=self._is_at_goal())
         self._watch_restores()
@@ -138,8 +142,26 @@ class Worker:
             _release_memory()
             self._collect_at = time.monotonic() + GC_SECONDS
 
+    def _tick(self) -> None:
+        inputs = self._inputs()
+        is_over = self._membership.has_joined and all(map(self._feed.is_at_goal, inputs))
+        if not (is_over and self._kafka.until_end):
+            self._last_ticks, self._surveyor.has_said_all = LAST_TICKS, False
+        elif not (self._committer.is_busy or any(claim.has_news for claim in inputs)):
+            self._surveyor.has_said_all = not self._last_ticks
+            if self._last_ticks:
+                self._last_ticks, self._tick_at = self._last_ticks - 1, 0.0
+        if time.monotonic() >= self._tick_at:
+            self._tick_at = time.monotonic() + TICK_SECONDS
+            for claim in self._claims.in_phase(Phase.RUNNING):
+                is_at_end, claim.is_at_end = claim.is_at_end or self._feed.is_at_goal(claim), False
+                claim.add(*claim.engine.tick(claim.partition, is_at_end))
+
+    def _inputs(self) -> list[Claim]:
+        return [claim for claim in self._claims if not claim.job.is_internal]
+
     def _say_alive(self) -> None:
-        claims = sorted(self._claims, key=lambda claim: claim.partition)
+        claims = sorted(self._inputs(), key=lambda claim: claim.partition)
         running = [(claim.partition, claim.phase is Phase.RUNNING) for claim in claims]
         pause = HEARTBEAT_SECONDS if running == self._told else EARLY_HEARTBEAT_SECONDS
         if time.monotonic() >= self._heartbeat_at + pause:
@@ -150,6 +172,7 @@ class Worker:
         inputs = [
             InputTopic(name, size, [c.held() for c in claims if c.partition.topic == name])
             for name, (size, _) in self._survey.topics.inputs.items()
+            if name in self._kafka.input_topic
         ]
         now = format_time(time.time_ns() // 1000)
         worker, group = self._committer.identity.id, self._kafka.group
@@ -177,7 +200,7 @@ class Worker:
             for claim in self._claims.in_phase(Phase.LOCATING)
             if not self._committer.involves(claim.partition)
         ]
-        is_waiting = bool(wanted) or self._is_at_goal()
+        is_waiting = bool(wanted) or self._surveyor.has_said_all
         urgent = is_waiting and self._health.chief is None
         self._surveyor.ask([claim.partition for claim in self._claims], wanted, urgent)
 
@@ -199,6 +222,8 @@ class Worker:
         before, self._survey = self._survey.topics, survey
         self._committer.message_bytes = survey.message_bytes
         self._feed.goals = survey.goals if self._kafka.until_end else None
+        counts = {name: topic.partitions for name, topic in survey.topics.inputs.items()}
+        self._claims.inform(counts, survey.marks)
         for claim in self._claims:
             partition, topic = claim.partition, claim.partition.topic
             if claim.phase is Phase.LOCATING:
@@ -245,7 +270,7 @@ class Worker:
 
     def _is_finished(self) -> bool:
         """Whether the whole group has committed up to the ends seen at the start."""
-        if not self._is_at_goal():
+        if not (self._is_at_goal() and self._surveyor.has_said_all):
             return False
         if self._committer.is_busy or any(c.has_news or c.unsaved for c in self._claims):
             return False

@@ -56,6 +56,11 @@ class Changes(FeatureStage[Pool]):
         """For devices whose detectors are empty: the index of each one's next reading."""
         self.state["first_index"][slots] = self.state["readings"][slots] = indices
 
+    def skip(self, slots: Index, counts: Index) -> None:
+        """Readings that a mark pauses take their indices, and reach no detector."""
+        for name in ("first_index", "readings"):
+            self.state[name][slots] += counts
+
     def watch(
         self,
         placed: Placed,

@@ -15,6 +15,7 @@ from swcpd_stream.events import (
     Incident,
     Notice,
     NoticeKind,
+    Receipt,
     Severity,
     Source,
     Status,
@@ -94,6 +95,7 @@ class Output:
     incidents: list[Incident] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     statuses: list[Status] = field(default_factory=list)
+    receipts: list[Receipt] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)  # The decoder's too; one a record.
     outcomes: Counter[str] = field(default_factory=Counter)  # Readings, by OUTCOMES.
     error_codes: int = 0  # Values that were taken for missing.

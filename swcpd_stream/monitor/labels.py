@@ -62,6 +62,10 @@ class Labels(Stage):
                     moves[position] = profiles[slot] = profile
         return moves
 
+    def has_changed(self, slot: int) -> bool:
+        """In this batch."""
+        return slot in self._earlier
+
     def at(self, record: int, device: str) -> Labelled:
         """As a device stood at a record of the batch, whatever later records have brought."""
         slot = self._partitions[bisect_right(self._ends, record)].slots[device]

@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 
 from swcpd_stream.detection.methods import traits
-from swcpd_stream.events import Incident
+from swcpd_stream.events import Incident, Mark
 from swcpd_stream.monitor.admission import UNKNOWN, Admission
 from swcpd_stream.monitor.angles import Angles
 from swcpd_stream.monitor.averaging import Averaging
@@ -35,6 +35,7 @@ from swcpd_stream.monitor.interface import (
 )
 from swcpd_stream.monitor.joining import TagJoiner
 from swcpd_stream.monitor.labels import Labels
+from swcpd_stream.monitor.marking import Due, Marking
 from swcpd_stream.monitor.ordering import Duplicates, Ordering
 from swcpd_stream.monitor.partitions import PartitionState, RefusalLog, Timeline
 from swcpd_stream.monitor.persistence import Restoring, Saving
@@ -68,6 +69,7 @@ class Monitor:
         self._ordering = Ordering(fleet)
         self._duplicates = Duplicates(fleet)
         self._restarts = Restarts(fleet)
+        self._marking = Marking(fleet, self._labels)
         self._conditions = Conditions(fleet)
         self._placement = Placement(fleet, self._memory)
         self._error_codes = ErrorCodes(fleet)
@@ -94,6 +96,7 @@ class Monitor:
         if not len(batch.readings):
             return out.finish()
         timeline = Timeline(batch, [self._partitions[one] for one, _ in batch.spans], self._life)
+        self._marking.pin(timeline)
         known = self._admission.look_up(timeline)
         rounds = self._admission.rounds(timeline, skipped=self._saving.included(timeline, known))
         for chosen in rounds:
@@ -142,16 +145,26 @@ class Monitor:
         returning = self._restarts.after_long_gap(stream, self._duplicates.previous_times(stream))
         repeated = self._duplicates.find(stream)
         out.count("duplicate", int(repeated.sum()))
-        for part, positions in stream.rounds(returning):
+        marked = self._marking.follow(stream, out)
+        for part, positions in stream.rounds(returning | marked.cuts):
             if returning.any():
                 self._restart(stream.take(positions[returning[positions]]), out)
+            for due in marked.within(positions):
+                self._obey(due, stream.take(due.positions), out)
             part = part.without(repeated[positions])
             paused = self._conditions.find_paused(part)
+            if (by_mark := marked.paused[positions[~repeated[positions]]] & ~paused).any():
+                self._changes.skip(*np.unique(part.slots[by_mark], return_counts=True))
+                paused |= by_mark
             out.count("paused", int(paused.sum()))
             for steady in self._placement.rounds(part.without(paused), out):
                 self._fleet.set_features(steady.growth)
                 for placed in self._placement.place(steady, out):
                     self._judge(placed, out)
+
+    def _obey(self, due: Due, stream: Stream, out: Results) -> None:
+        """Apply a mark, or take it back, just before these readings, each of another device."""
+        self._marking.note(due, stream, np.zeros(len(stream), bool), out)
 
     def _restart(self, returning: Stream, out: Results) -> None:
         """Indices go on through a gap, unless a worker would have forgotten the device in it."""
@@ -173,6 +186,14 @@ class Monitor:
             )
             self._changes.watch(placed, self._holding.fresh(placed, out), counters, history, out)
 
+    def give(self, marks: Iterable[Mark]) -> None:
+        """Checked marks, in their order. A back-test gives all once it has opened FILES."""
+        self._marking.give(marks)
+
+    def unmatched_marks(self) -> list[Mark]:
+        """Those that have not applied to any device."""
+        return self._marking.unmatched()
+
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""
         self.close(partition)
@@ -192,7 +213,9 @@ class Monitor:
 
         From then on, `process` skips the records that a device's snapshot includes.
         """
-        self._restoring.restore(self._partitions[partition], snapshots)
+        entries = list(snapshots)
+        self._marking.restore(self._partitions[partition], entries)
+        self._restoring.restore(self._partitions[partition], entries)
 
     def restored(self, partition: Partition) -> Restored:
         """End a restore. It tells of useless snapshots, and ends incidents that cannot go on."""
@@ -232,7 +255,9 @@ class Monitor:
 
     def pins(self, partition: Partition) -> list[Entry]:
         """What must go to the state topic with each replay point: nearly always nothing."""
-        return self._partitions[partition].refusals.entries(self.replay_point(partition).offset)
+        state = self._partitions[partition]
+        marks, state.new_pins = state.new_pins, []
+        return marks + state.refusals.entries(self.replay_point(partition).offset)
 
     def replay_point(self, partition: Partition) -> ReplayPoint:
         return self._saving.replay_point(self._partitions[partition])

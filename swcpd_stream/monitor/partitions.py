@@ -12,7 +12,7 @@ import numpy as np
 
 from swcpd_stream.events import Incident, Notice
 from swcpd_stream.monitor.clock import Clock, Ticks, advance
-from swcpd_stream.monitor.interface import FILES, Batch, Partition
+from swcpd_stream.monitor.interface import FILES, Batch, Entry, Partition
 from swcpd_stream.monitor.stream import Index, Ints
 from swcpd_stream.readings.batch import NO_TIME
 
@@ -100,6 +100,13 @@ class RefusalLog:
             kind.keep(0, self.until)
 
 
+class Pin(NamedTuple):
+    """Where a mark came into force in a partition, which a replay could not work out."""
+
+    offset: int
+    time: int  # By the partition's clock.
+
+
 @dataclass
 class Unsaved:
     """The devices that one batch changed for the first time since they were saved."""
@@ -120,6 +127,9 @@ class PartitionState:
     unsaved_count: int = 0
     tombstones: list[bytes] = field(default_factory=list)  # Still to be written.
     cleaned_at: int = 0  # The age at the last search for expired devices.
+    pins: dict[bytes, Pin] = field(default_factory=dict)  # By their keys in the state topic.
+    new_pins: list[Entry] = field(default_factory=list)  # Still to be written.
+    in_force_from: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # Their offsets.
     # Met while restoring: snapshots that are of no use, and open incidents that cannot go on.
     unusable: dict[bytes, Notice] = field(default_factory=dict)
     abandoned: dict[str, list[Incident]] = field(default_factory=dict)

@@ -1,0 +1,88 @@
+"""The topic of marks: write to it, and read it."""
+
+import time
+import uuid
+from collections.abc import Sequence
+
+import structlog
+from confluent_kafka import KafkaException, Message
+from msgspec.structs import replace
+
+from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.events import Mark, format_time
+from swcpd_stream.kafka.clients import describe_error, is_forbidden
+from swcpd_stream.kafka.cloudevents import to_messages
+from swcpd_stream.kafka.cluster import Cluster, Topic, connected, partitions_of
+from swcpd_stream.kafka.delivery import deliver
+from swcpd_stream.kafka.reader import LATEST_MILLISECOND, read_between
+from swcpd_stream.monitor.interface import Partition
+from swcpd_stream.monitor.marks import read_mark
+from swcpd_stream.settings.model import KafkaSettings
+
+MESSAGE_BYTES = 10**6
+MOST_WARNINGS = 10  # About the broken messages of one look.
+
+log = structlog.get_logger()
+
+
+def write_marks(kafka: KafkaSettings, marks: Sequence[Mark]) -> list[Mark]:
+    """Returns them as written: checked, with an id and the present moment.
+
+    To withdraw one, write it again with `withdrawn`. Raises FixSettingsError or StopError.
+    """
+    now = format_time(time.time_ns() // 1000)
+    written = [
+        read_mark(replace(mark, id=mark.id or str(uuid.uuid4()), given=now, applied={}))
+        for mark in marks
+    ]
+    with connected(kafka) as cluster:
+        if not cluster.describe([kafka.marks]):
+            cluster.require(kafka.output_topic)  # A mark must not go where no worker looks.
+            create_marks_topic(cluster, kafka)
+    try:
+        deliver(kafka, to_messages(written, kafka, MESSAGE_BYTES), MESSAGE_BYTES)
+    except KafkaException as exception:
+        error = exception.args[0]
+        remedy = "; grant Write on it in Kafka's ACLs" if is_forbidden(error) else ""
+        cause = describe_error(error, kafka)
+        raise StopError(f"cannot write to topic {kafka.marks}: {cause}{remedy}") from None
+    return written
+
+
+def create_marks_topic(cluster: Cluster, kafka: KafkaSettings) -> Topic:
+    return cluster.create(kafka.marks, 1, {"cleanup.policy": "delete", "retention.ms": "-1"})
+
+
+def mark_of(message: Message) -> Mark:
+    """Raises FixSettingsError for a message that is none."""
+    stamp = message.timestamp()[1]
+    said = 1000 * stamp if 0 <= stamp <= LATEST_MILLISECOND else None
+    return replace(read_mark(message.value() or b"", said=said), applied={})
+
+
+class MarksTopic:
+    """All the marks that have been read, in their order. A broken message is passed over."""
+
+    def __init__(self, kafka: KafkaSettings, cluster: Cluster) -> None:
+        self._kafka, self._cluster = kafka, cluster
+        self._marks: list[Mark] = []
+        self._topic_id: str | None = None
+        self._reached: dict[Partition, int] = {}
+
+    def read(self, topic: Topic) -> list[Mark]:
+        """To the topic's present end. A list that it has returned never changes."""
+        partitions = partitions_of(self._kafka.marks, topic)
+        ends = self._cluster.stable_offsets(partitions)
+        reached = self._reached if topic.id == self._topic_id else {}
+        if ends != reached:
+            firsts = self._cluster.first_offsets(partitions)
+            starts = {p: max(first, reached.get(p, 0)) for p, first in firsts.items()}
+            new, broken = [], 0
+            for message in read_between(self._kafka, starts, ends):
+                try:
+                    new.append(mark_of(message))
+                except FixSettingsError as error:
+                    if (broken := broken + 1) <= MOST_WARNINGS:
+                        log.warning("mark_ignored", offset=message.offset(), message=str(error))
+            self._marks, self._topic_id, self._reached = self._marks + new, topic.id, ends
+        return self._marks

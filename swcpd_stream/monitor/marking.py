@@ -1,0 +1,245 @@
+"""Find the reading at which each mark applies to each device, and the readings that are paused.
+
+A mark is in force in a partition from the offset at which it is pinned. It applies at a device's
+first reading from there on whose time is not before the mark's. So a device need remember only how
+far its offsets and its times have come.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from swcpd_stream.detection.table import Column
+from swcpd_stream.events import Mark, Receipt, encode, format_time, parse_time
+from swcpd_stream.monitor.clock import NEVER
+from swcpd_stream.monitor.fleet import Fleet, Stage
+from swcpd_stream.monitor.interface import Entry, Results
+from swcpd_stream.monitor.labels import Labels
+from swcpd_stream.monitor.marks import digest, matches
+from swcpd_stream.monitor.partitions import PartitionState, Pin, Timeline
+from swcpd_stream.monitor.stream import Index, Ints, Mask, Stream, groups
+from swcpd_stream.readings.batch import NO_TIME
+
+PIN_KEY = b"\xfemark:"  # In the state topic, before the key of an order.
+LATELY = 8  # Marks that a status lists.
+UNPINNED = Pin(NEVER, NEVER)
+
+
+@dataclass(eq=False)
+class Order:
+    """To apply a mark, or to take it back."""
+
+    number: int
+    key: bytes
+    mark: Mark
+    start: int  # The time from which it applies.
+    until: int  # NO_TIME unless it is a pause.
+    undoes: "Order | None" = None
+    undone_by: "Order | None" = None
+    # In a back-test: the devices at which a worker applied it later than it says, and when.
+    applied: dict[str, int] = field(default_factory=dict)
+    has_matched: bool = False
+
+
+class Due(NamedTuple):
+    order: Order
+    positions: Index  # Each of another device.
+    is_late: Mask  # Whether the mark's own time would not tell a back-test the place.
+
+
+class Marked(NamedTuple):
+    """What the marks say about a stream. The masks are (readings,)."""
+
+    due: list[Due]  # Each comes just before its readings.
+    paused: Mask
+    cuts: Mask  # Where a mark applies, and where a pause begins or ends.
+
+    def within(self, positions: Index) -> Iterator[Due]:
+        for order, at, is_late in self.due:
+            if (here := np.isin(at, positions)).any():
+                yield Due(order, at[here], is_late[here])
+
+
+class Marking(Stage):
+    def __init__(self, fleet: Fleet, labels: Labels) -> None:
+        super().__init__(
+            fleet,
+            marked_offset=Column("<i8", fill=-1),
+            marked_time=Column("<i8", fill=NO_TIME),  # The highest so far.
+            pause=Column("?"),  # Whether its last reading was paused.
+        )
+        self.lately = fleet.objects("marks", list[str])
+        self._labels = labels
+        self._orders: list[Order] = []
+        self._standing: dict[str, Order] = {}  # By the mark's id.
+        self._seen: set[str] = set()
+        # By order: its earliest start, its latest, and its end.
+        self._spans = np.empty((3, 0), np.int64)
+
+    def give(self, marks: Iterable[Mark]) -> None:
+        for mark in marks:
+            if (key := digest(replace(mark, applied={}))) in self._seen:
+                continue
+            self._seen.add(key)
+            if earlier := self._standing.pop(mark.id, None):
+                withdrawn = replace(earlier.mark, withdrawn=True)
+                applied = mark.applied if mark.withdrawn else {}
+                earlier.undone_by = self._add(f"-{key}", withdrawn, None, applied)
+                earlier.undone_by.undoes = earlier
+            if not mark.withdrawn:
+                # In files nothing is pinned, so the moment at which it was given must serve.
+                is_files = any(one.is_files for one in self.fleet.partitions.values())
+                start = mark.time or (mark.given if is_files else None)
+                self._standing[mark.id] = self._add(key, mark, start, mark.applied)
+        times = [[order.start, *order.applied.values()] for order in self._orders]
+        ends = [order.until for order in self._orders]
+        self._spans = np.array([[*map(min, times)], [*map(max, times)], ends], np.int64)
+
+    def unmatched(self) -> list[Mark]:
+        return [order.mark for order in self._standing.values() if not order.has_matched]
+
+    def restore(self, partition: PartitionState, entries: Sequence[Entry]) -> None:
+        for key, value in entries:
+            if key.startswith(PIN_KEY):
+                partition.pins.pop(key, None)
+                with suppress(msgspec.DecodeError, UnicodeDecodeError):
+                    partition.pins[key] = msgspec.json.decode(value or b"", type=Pin)
+
+    def pin(self, timeline: Timeline) -> None:
+        """Put new marks in force from this batch on, unless it is a replay."""
+        batch = timeline.batch
+        for partition, _, readings, clock in timeline.spans.values():
+            known, decided = len(partition.in_force_from), partition.refusals.until
+            if known == len(self._orders):
+                continue
+            last = batch.offsets[batch.readings.records[readings.stop - 1]]
+            if partition.is_files or last > decided:
+                pin = Pin(decided + 1, NO_TIME if partition.is_files else clock.newest)
+                for order in self._orders[known:]:
+                    if order.key not in partition.pins:
+                        partition.pins[order.key] = pin
+                        partition.new_pins.append((order.key, encode(pin)))
+                partition.in_force_from = self._in_force_from(partition)
+
+    def follow(self, stream: Stream, out: Results) -> Marked:
+        """The stream is in each device's order."""
+        state, runs = self.state, stream.runs
+        paused = np.zeros(len(stream), bool)
+        marked = Marked([], paused, paused.copy())
+        if self._orders:
+            for number, positions in groups(self.fleet.partition_of(stream.slots)):
+                partition = self.fleet.partitions[number]
+                self._follow(partition, stream.take(positions), positions, marked, out)
+            marked.due.sort(key=lambda due: due.order.number)
+            marked.cuts[paused != runs.previous(paused, paused[runs.first])] = True
+        if len(stream):
+            highest = np.maximum.reduceat(stream.times, runs.first)
+            state["marked_time"][runs.slots] = np.maximum(state["marked_time"][runs.slots], highest)
+            state["marked_offset"][runs.slots] = out.batch.offsets[stream.records[runs.last]]
+            state["pause"][runs.slots] = paused[runs.last]
+        return marked
+
+    def note(self, due: Due, stream: Stream, found: Mask, out: Results) -> None:
+        """It has been applied at these readings, where some have `found` their incident."""
+        mark = due.order.mark
+        reached = np.flatnonzero(found | bool(mark.device or mark.labels))
+        due.order.has_matched |= bool(len(reached))
+        for at in reached.tolist():
+            slot, time = stream.slots.item(at), stream.times.item(at)
+            others = [other for other in self.lately.get(slot, ()) if other != mark.id]
+            self.lately[slot] = others if mark.withdrawn else [*others, mark.id][-LATELY:]
+            if due.is_late[at] and time != NO_TIME:
+                receipt = Receipt(
+                    mark=mark.id,
+                    withdrawn=mark.withdrawn,
+                    device=self.fleet.names[slot],
+                    time=format_time(time) or "",
+                    source=out.source(stream.records.item(at)),
+                )
+                out.output.receipts.append(receipt)
+
+    def is_paused(self, slots: Index) -> Mask:
+        return self.state["pause"][slots]
+
+    def _add(self, key: str, mark: Mark, start: str | None, applied: dict[str, str]) -> Order:
+        start_time, until = (parse_time(time) if time else NO_TIME for time in (start, mark.until))
+        order = Order(len(self._orders), PIN_KEY + key.encode(), mark, start_time, until)
+        order.applied = {device: parse_time(time) for device, time in applied.items()}
+        self._orders.append(order)
+        return order
+
+    def _in_force_from(self, partition: PartitionState) -> Ints:
+        """By order, the offset. In a replay, those that are new have none."""
+        if len(partition.in_force_from) == len(self._orders):
+            return partition.in_force_from
+        return np.array([partition.pins.get(order.key, UNPINNED).offset for order in self._orders])
+
+    def _follow(
+        self,
+        partition: PartitionState,
+        stream: Stream,
+        positions: Index,
+        marked: Marked,
+        out: Results,
+    ) -> None:
+        runs, times, since = stream.runs, stream.times, self._in_force_from(partition)
+        offsets = out.batch.offsets[stream.records]
+        last_offsets, last_times = (
+            self.state[n][runs.slots] for n in ("marked_offset", "marked_time")
+        )
+        earliest, latest, until = self._spans
+        is_news = (since > last_offsets.min()) | (latest > last_times.min())
+        chosen = np.flatnonzero((earliest <= times.max()) & (is_news | (until > times.min())))
+        if not len(chosen):
+            return
+        offsets_before = runs.previous(offsets, last_offsets)
+        times_before = runs.previous(runs.highest(times, last_times), last_times)
+
+        def begun(order: Order | None, offsets: Ints, times: Ints) -> Mask:
+            if order is None:
+                return np.zeros(len(stream), bool)
+            return (offsets >= int(since[order.number])) & (times >= self._starts(order, stream))
+
+        for order in map(self._orders.__getitem__, chosen.tolist()):
+            name = order.mark.device
+            if name and name not in partition.slots and {*"*?["}.isdisjoint(name):
+                continue
+            holds = begun(order, offsets, times) & ~begun(order.undone_by, offsets, times)
+            is_due = holds & ~begun(order, offsets_before, times_before)
+            is_late = times_before >= (order.start if order.mark.time else NO_TIME)
+            pauses = holds & (times < order.until)
+            if order.undoes:
+                is_due &= begun(order.undoes, offsets_before, times_before)
+                is_late[:], pauses[:] = True, False
+            elif order.mark.until:
+                is_due &= pauses | is_late
+            matched = self._match(order.mark, stream, is_due | pauses)
+            marked.paused[positions[pauses & matched]] = True
+            if len(at := np.flatnonzero(is_due & matched)):
+                marked.due.append(Due(order, positions[at], is_late[at]))
+                marked.cuts[positions[at]] = True
+
+    def _starts(self, order: Order, stream: Stream) -> Ints | int:
+        if not order.applied:
+            return order.start
+        names = (self.fleet.names[slot] for slot in stream.runs.slots.tolist())
+        return stream.runs.spread(np.array([order.applied.get(n, order.start) for n in names]))
+
+    def _match(self, mark: Mark, stream: Stream, asked: Mask) -> Mask:
+        """Of the readings `asked` about, those whose device the mark is about at that moment."""
+        fleet, runs, matched = self.fleet, stream.runs, np.zeros(len(stream), bool)
+        for run in runs.containing(asked).tolist():
+            slot, own = runs.slots.item(run), slice(runs.first[run], runs.last[run] + 1)
+            name = fleet.names[slot]
+            if mark.labels and self._labels.has_changed(slot):
+                for at in (own.start + np.flatnonzero(asked[own])).tolist():
+                    labels = self._labels.at(stream.records.item(at), name).labels
+                    matched[at] = matches(mark, name, labels)
+            else:
+                matched[own] = matches(mark, name, fleet.labels(slot) if mark.labels else {})
+        return matched
