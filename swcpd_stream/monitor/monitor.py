@@ -164,7 +164,8 @@ class Monitor:
 
     def _obey(self, due: Due, stream: Stream, out: Results) -> None:
         """Apply a mark, or take it back, just before these readings, each of another device."""
-        self._marking.note(due, stream, np.zeros(len(stream), bool), out)
+        found = self._incidents.obey(due.order.mark, stream, out)
+        self._marking.note(due, stream, found, out)
 
     def _restart(self, returning: Stream, out: Results) -> None:
         """Indices go on through a gap, unless a worker would have forgotten the device in it."""
