@@ -23,7 +23,8 @@ def cohort_charts(cohort: Cohort, picked: dict[str, Style]) -> list[tuple[Cohort
         blames = ((one.distance or 0) * one.blame.get(feature.name, 0) for one in cohort.members)
         return feature.state != "compared", -max(blames, default=0)
 
-    features = sorted(cohort.features, key=rank)[:MOST_DRAWN] if cohort.times else []
+    known = {name for one in cohort.members for name in one.values if cohort.times}
+    features = sorted((one for one in cohort.features if one.name in known), key=rank)[:MOST_DRAWN]
     return [(feature, _chart(cohort, feature, picked)) for feature in features]
 
 

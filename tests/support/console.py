@@ -1,9 +1,11 @@
 """A console in this process with a clock of its own, one as users run it, and an Alertmanager."""
 
 import json
+import re
 import subprocess
 import threading
 from contextlib import contextmanager
+from html import unescape
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from swcpd_stream.events import encode
@@ -47,6 +49,11 @@ class Console:
 
     def reading(self):
         return reading(self.path)
+
+    def text(self, path):
+        """A page's words, without its tags."""
+        page = self.get(path).text.partition("<main>")[2]
+        return " ".join(unescape(re.sub(r"<[^>]*>", "", page)).split())
 
     def get(self, path):
         return self.app.test_client().get(path)

@@ -87,6 +87,35 @@ def status(device, time=START, *, features=("temp",), value=56.0, **fields):
     )
 
 
+def cohort(name="site=lyon", size=8, weak=None):
+    """A sunny day of inverters. The first gives too little, if `weak` is its incident."""
+    sun = [round(max(800 * math.sin(step / 15), 0), 1) for step in range(48)]
+    members = [
+        events.Member(
+            f"inverter-{n}",
+            0.1 / (n + 1) if n or not weak else 3.0,
+            {"power": 0.9, "volt": 0.1},
+            [] if n or not weak else [weak],
+            {"power": [value * (1 + n / 200 if n or not weak else 0.58) for value in sun]},
+        )
+        for n in range(size)
+    ]
+    band = ([value * part for value in sun] for part in (0.95, 1.08))
+    return events.Cohort(
+        cohort=name,
+        topic=SOURCE["topic"],
+        time=events.format_time(START + 12 * HOUR),
+        devices=size,
+        incidents=None,
+        times=[events.format_time(START + step * 15 * MINUTE) for step in range(48)],
+        features=[
+            events.CohortFeature("fan", "unrelated", [], [], []),
+            events.CohortFeature("power", "compared" if size > 3 else "too_few", sun, *band),
+        ],
+        members=members,
+    )
+
+
 def change(device, time=START, *, feature="temp", score=5.0):
     index = time // MINUTE % 10**7 + POINTS_BEFORE
     moved = FeatureChange(

@@ -220,8 +220,13 @@ class Queries:
         return dict(zip(SEVERITIES, map(int, counts.fetchone()), strict=True))
 
     def open_alone(self, kind: Kind, labels: Labels, wanted: Slice) -> Page[Entry]:
-        """Open entries that are in no group, worst first."""
+        """Open entries that are in no group, worst first. Of two of one fault, the worse."""
         tests, values = where({"open AND cause IS NULL AND kind = ?": kind}, labels)
+        tests += """ AND number NOT IN (
+            SELECT a.number FROM entries a INDEXED BY faults JOIN entries b USING (fault)
+            WHERE a.fault IS NOT NULL AND a.open AND b.open
+            AND (a.severity, b.number) < (b.severity, a.number)
+        )"""
         return self._entries("INDEXED BY still_open", tests, values, ORDERS["worst"][1], wanted)
 
     def ended_alone(self, chosen: Filter, limit: int) -> Page[Entry]:
