@@ -9,8 +9,13 @@ from msgspec import structs
 
 from swcpd_stream.advice.series import find_mixed_feature
 from swcpd_stream.errors import StopError
+from swcpd_stream.events import Cohort
+from swcpd_stream.monitor.clock import microseconds
 from swcpd_stream.monitor.interface import FILES, Batch, Census, Output
 from swcpd_stream.monitor.monitor import Monitor
+from swcpd_stream.peers.cohorts import Cohorts
+from swcpd_stream.peers.overview import names_of, not_compared, overviews
+from swcpd_stream.peers.steps import Steps
 from swcpd_stream.readings.batch import NO_TIME, Readings
 from swcpd_stream.readings.dates import SECOND
 from swcpd_stream.readings.files.source import REMEDY, Chunk
@@ -39,6 +44,8 @@ class Backtest:
         self.settings = settings
         self._monitor = Monitor(settings, trace=trace)
         self._monitor.open(FILES)
+        fleet = settings.fleet
+        self._steps = Steps(Cohorts(*map(microseconds, (fleet.peer_step, fleet.expire_after))))
         self.outcomes: Counter[str] = Counter()
         self._grouping = Grouping()
         self._fields: set[str] = set()
@@ -46,8 +53,14 @@ class Backtest:
         self._timed = self._withheld_silence = False
         self._mixed: str | None = None
         self._error_codes = 0
+        self._cohorts: list[Cohort] | None = None
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Output]]:
+        """Peers are compared after the last chunk, for a file may give one device after another.
+
+        What that finds comes as one more output of that chunk.
+        """
+        last: Chunk | None = None
         for chunk in _unless_devices_never_recur(iter(chunks), self.settings.fleet.max_devices):
             records = len(chunk.lines)
             batch = Batch(chunk.readings, [(FILES, records)], np.arange(records), chunk.source)
@@ -61,7 +74,14 @@ class Backtest:
             self._note(chunk.readings)
             if self._grouping.by_device:
                 self._withhold_silence(output)
+            for told in output.summaries:
+                self._steps.add(told)
             yield chunk, output
+            last = chunk
+        if last and any(one.peers and one.incidents for one in self.settings.all_profiles):
+            incidents, cohorts = self._steps.close(), self._steps.cohorts
+            self._cohorts = list(overviews(cohorts, names_of(cohorts), None))
+            yield replace(last, warnings=()), Output(incidents=incidents, cohorts=self._cohorts)
         # A reading whose time leaps waits for the next one, and now none will come.
         self.outcomes += Counter(bad_clock=self.census().pending_readings)
 
@@ -76,6 +96,8 @@ class Backtest:
             warnings.append(MIXED.format(self._mixed))
         if self._error_codes:
             warnings.append(f"values taken for error codes, and so missing: {self._error_codes:,}")
+        if self._cohorts is not None:
+            warnings += not_compared(self._cohorts)
         if self._withheld_silence:
             warnings.append(UNJUDGED_SILENCE)
         return warnings

@@ -385,7 +385,7 @@ def make_event(
 ) -> Event:
     detected_time = format_time(change.detected_time)
     return Event(
-        id=_stable_id(device, method, change.detected_index, detected_time),
+        id=stable_id(device, method, change.detected_index, detected_time),
         type="change",
         schema_version=1,
         device=device,
@@ -395,8 +395,8 @@ def make_event(
         change_index=change.change_index,
         detected_index=change.detected_index,
         method=method,
-        score=_rounded(change.score),
-        threshold=_rounded(change.threshold),
+        score=rounded(change.score),
+        threshold=rounded(change.threshold),
         features=[make_feature(feature) for feature in change.features],
         unlisted_features=change.unlisted,
         excerpt=_window(change.excerpt) if change.excerpt else None,
@@ -411,8 +411,8 @@ def make_feature(change: FeatureChange) -> Feature:
     return Feature(
         name=change.name,
         kind=change.kind,
-        contribution=min(_rounded(change.contribution), 1.0),
-        effect=_rounded(change.effect),
+        contribution=min(rounded(change.contribution), 1.0),
+        effect=rounded(change.effect),
         before=_sample(change.before, rate),
         after=_sample(change.after, rate),
         partner=change.partner,
@@ -422,7 +422,7 @@ def make_feature(change: FeatureChange) -> Feature:
 
 
 def incident_id(device: str, detected_index: int, detected_time: int | None) -> str:
-    return _stable_id(device, "incident", detected_index, format_time(detected_time))
+    return stable_id(device, "incident", detected_index, format_time(detected_time))
 
 
 def make_incident(device: str, update: IncidentUpdate, source: Source | None) -> Incident:
@@ -434,7 +434,7 @@ def make_incident(device: str, update: IncidentUpdate, source: Source | None) ->
         for culprit, one in zip(update.features, features, strict=True)
     )
     return Incident(
-        id=_stable_id(incident, update.number, update.state),
+        id=stable_id(incident, update.number, update.state),
         type="incident",
         schema_version=1,
         incident=incident,
@@ -442,7 +442,7 @@ def make_incident(device: str, update: IncidentUpdate, source: Source | None) ->
         outcome=update.outcome,
         device=device,
         severity=update.severity,
-        score=_rounded(update.score),
+        score=rounded(update.score),
         summary=summarise_incident(replace(update, features=published)),
         start_time=format_time(update.start_time),
         start_index=update.start_index,
@@ -469,7 +469,7 @@ def make_notice(
 ) -> Notice:
     """`salt` gives different ids to notices that would otherwise be the same."""
     return Notice(
-        id=_stable_id(kind, device, feature, ended, time, summary, source, salt),
+        id=stable_id(kind, device, feature, ended, time, summary, source, salt),
         type="notice",
         schema_version=1,
         kind=kind,
@@ -520,7 +520,7 @@ def _blamed(culprit: Culprit) -> BlamedFeature:
     return BlamedFeature(
         name=culprit.name,
         view=culprit.view,
-        contribution=min(_rounded(culprit.contribution), 1.0),
+        contribution=min(rounded(culprit.contribution), 1.0),
         value=short(culprit.value),
         expected=Band(short(culprit.low), short(culprit.high)),
         against=culprit.against,
@@ -542,12 +542,12 @@ def _window(series: Series) -> Window:
 
 def _sample(moments: Moments, rate: bool) -> Sample:
     # A mean keeps more digits, so that a small move on a huge value shows.
-    return Sample(float(f"{moments.mean:.14g}"), _rounded(moments.std), rate)
+    return Sample(float(f"{moments.mean:.14g}"), rounded(moments.std), rate)
 
 
-def _rounded(number: float) -> float:
+def rounded(number: float) -> float:
     return float(f"{number:.6g}")
 
 
-def _stable_id(*parts: object) -> str:
+def stable_id(*parts: object) -> str:
     return str(uuid.uuid5(ID_NAMESPACE, encode(parts).decode()))

@@ -83,6 +83,22 @@ def _length(update: IncidentUpdate) -> str:
     return f"{seconds / size:.0f} {unit}"
 
 
+def summarise_peers(
+    first: Culprit, peers: int, lost: float | None, others: Sequence[str], outcome: str | None
+) -> str:
+    """An incident by peers: the feature most to blame against what they gave, and what was lost."""
+    name, per = _subject(first)
+    value, band = describe_band(first.value, first.low, first.high)
+    verb, give, lose = ("was", "gave", "lost") if outcome else ("is", "give", "has lost")
+    sentence = f"{name} {verb} {value}{per}, and its {peers} peers {give} {band}"
+    if lost is not None and lost >= 0.01:
+        sentence += f"; it {lose} {lost:.0%} against them"
+    if others:
+        sentence += f"; {_listed(others)} differ{'ed' if outcome else 's' * (len(others) == 1)} too"
+    ending = {"recovered": "like its peers again", "accepted": "accepted as normal"}
+    return f"{ending.get(outcome, 'no longer compared')}: {sentence}" if outcome else sentence
+
+
 def describe_sample(sample: Summarised) -> str:
     """The mean, to the digit that its deviation leaves meaningful.
 

@@ -33,13 +33,7 @@ class Averaging(FeatureStage[FeatureTable]):
         return profile.interval is not None
 
     def make_pool(self, profile: Profile, width: int) -> FeatureTable:
-        columns = {
-            "open": Column("|b1"),
-            "start": Column("<i8", fill=NO_TIME),
-            "sums": Column("<f8", (width,), feature_axes=(0,)),
-            "counts": Column("<f8", (width,), feature_axes=(0,)),
-        }
-        return FeatureTable(width, Table(columns))
+        return FeatureTable(width, Table(bucket_columns(width)))
 
     def average(self, placed: Placed) -> Placed:
         """One reading for each finished bucket, in the place of the reading that ended it."""
@@ -48,12 +42,23 @@ class Averaging(FeatureStage[FeatureTable]):
         if interval is None:
             return placed
         table, rows = self.pools[group].table, self.rows(stream.runs.slots)
-        buckets = _average(table, rows, stream.runs, stream.times, values, microseconds(interval))
+        buckets = average_buckets(
+            table, rows, stream.runs, stream.times, values, microseconds(interval)
+        )
         ended = replace(stream.take(buckets.positions), times=buckets.times)
         return Placed(group, ended, buckets.values)
 
 
-def _average(
+def bucket_columns(width: int) -> dict[str, Column]:
+    return {
+        "open": Column("|b1"),
+        "start": Column("<i8", fill=NO_TIME),
+        "sums": Column("<f8", (width,), feature_axes=(0,)),
+        "counts": Column("<f8", (width,), feature_axes=(0,)),
+    }
+
+
+def average_buckets(
     table: Table, rows: Index, runs: Runs, times: Ints, values: NDArray[np.float64], interval: int
 ) -> Buckets:
     """rows: one for each run. A reading without a time is a bucket of its own."""

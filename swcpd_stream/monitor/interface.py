@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from swcpd_stream.detection.incidents import IncidentUpdate
 from swcpd_stream.events import (
+    Cohort,
     Event,
     Incident,
     Notice,
@@ -22,6 +23,7 @@ from swcpd_stream.events import (
     make_incident,
     make_notice,
 )
+from swcpd_stream.monitor.summaries import Summaries, Word
 from swcpd_stream.readings.batch import NO_TIME, Readings, Refusal
 from swcpd_stream.settings.model import Profile
 
@@ -96,6 +98,8 @@ class Output:
     notices: list[Notice] = field(default_factory=list)
     statuses: list[Status] = field(default_factory=list)
     receipts: list[Receipt] = field(default_factory=list)
+    summaries: list[Summaries | Word] = field(default_factory=list)  # For the devices' peers.
+    cohorts: list[Cohort] = field(default_factory=list)  # At the end of a back-test.
     refusals: list[Refusal] = field(default_factory=list)  # The decoder's too; one a record.
     outcomes: Counter[str] = field(default_factory=Counter)  # Readings, by OUTCOMES.
     error_codes: int = 0  # Values that were taken for missing.

@@ -75,6 +75,16 @@ class Labels(Stage):
         profile = self.fleet.settings.profile_number(device, dict(own))
         return Labelled(self.fleet.profiles[profile], self.fleet.published(profile, own))
 
+    def of(self, slots: Index, records: Index) -> list[dict[str, str]]:
+        """Likewise for many, and the labels alone."""
+        fleet = self.fleet
+        return [
+            self.at(record, fleet.names[slot]).labels
+            if slot in self._earlier
+            else fleet.labels(slot)
+            for slot, record in zip(slots.tolist(), records.tolist(), strict=True)
+        ]
+
     def _news(self, stream: Stream, readings: Index) -> dict[int, dict[str, str]]:
         assert self._batch
         news: dict[int, dict[str, str]] = {}

@@ -43,6 +43,7 @@ from swcpd_stream.monitor.placement import Placed, Placement
 from swcpd_stream.monitor.presence import Presence, Restarts
 from swcpd_stream.monitor.rates import Rates
 from swcpd_stream.monitor.stream import Index, Stream, groups, stable_order
+from swcpd_stream.monitor.summarising import Summarising
 from swcpd_stream.settings.model import Settings
 
 FIRST_CLOCK_SIZE = 4  # Of the first release. Since, the last offset with refusals follows a clock.
@@ -77,6 +78,7 @@ class Monitor:
         self._averaging = Averaging(fleet)
         self._rates = Rates(fleet)
         self._holding = Holding(fleet)
+        self._summarising = Summarising(fleet, self._labels)
         self._incidents = Incidents(fleet)
         self._changes = Changes(fleet, trace=trace)
 
@@ -182,6 +184,7 @@ class Monitor:
         if len(placed.stream):
             first_index = self._changes.readings(placed.stream.runs.slots)
             counters = self._rates.find_counters(placed)
+            self._summarising.summarise(placed, counters, first_index, out)
             history = self._incidents.watch(
                 self._angles.without_turns(placed), first_index, counters, out
             )
@@ -262,6 +265,10 @@ class Monitor:
 
     def replay_point(self, partition: Partition) -> ReplayPoint:
         return self._saving.replay_point(self._partitions[partition])
+
+    def complete_step(self, partition: Partition) -> int | None:
+        """The last step of which no more summaries are expected. None if no device has peers."""
+        return self._summarising.complete(self._partitions[partition])
 
     def census(self) -> Census:
         return replace(

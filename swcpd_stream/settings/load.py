@@ -116,6 +116,9 @@ def _label_fields(profiles: Collection[Profile]) -> tuple[str, ...]:
             raise FixSettingsError(f"label names {other} and {field}, which would be one label")
     for name in (name for profile in profiles for name in profile.match_labels):
         fields.setdefault(name, name)
+    for field in (field for profile in profiles for field in profile.peers if field != "@all"):
+        if not any(label_name(field) in profile.labels for profile in profiles):
+            fields.setdefault(label_name(field), field)
     if max(len({*fields, *profile.labels}) for profile in profiles) > MOST_LABELS:
         raise FixSettingsError(f"there are too many labels; use at most {MOST_LABELS}")
     return tuple(fields.values())

@@ -1,0 +1,40 @@
+"""What is kept of each series and each group. Its size does not depend on the time that passes."""
+
+import numpy as np
+
+from swcpd_stream.detection.table import Column
+
+WINDOW = 96  # Steps that are kept, in a ring: a day, at the default step.
+SUDDEN, LASTING = 0, 1  # A series can have a fault of each kind at once.
+MEDIAN, LOW, HIGH = 0, 1, 2
+
+# Pairs are for the lower and the upper half of the reference's range, unless they are by kind.
+SERIES = {
+    "group": Column("<i4", fill=-1),
+    "heard": Column("<i8", (2,), fill=-1),  # Its last step, and that step's last reading's index.
+    "recent": Column("<f4", (WINDOW,), fill=np.nan),  # Less its group's origin.
+    "offset": Column("<f8", (2,)),  # From the reference, while it is well.
+    "offset_steps": Column("<i4", (2,)),
+    "faulty": Column("<f8", (2,)),  # The same, while it has a fault.
+    "faulty_steps": Column("<i4", (2,)),
+    "accepted": Column("<f8"),  # An upper offset that was declared normal.
+    "run": Column("<i4"),  # Steps in a row above its band, or below it if negative.
+    "run_start": Column("<i8", (2,)),  # The step and the index at which that run began.
+    # By kind:
+    "open": Column("|b1", (2,)),
+    "gap": Column("<f8", (2,)),  # From what was expected, at its worst,
+    "level": Column("<f8", (2,)),  # and the reference at that time.
+    "score": Column("<f8", (2,)),
+    "calm": Column("<f8", (2,)),  # Evidence that it is well again.
+    "given": Column("<f8", (2,)),  # Its values since the fault began, summed,
+    "due": Column("<f8", (2,)),  # and the reference's.
+}
+GROUPS = {
+    "origin": Column("<f8", fill=np.nan),  # Its first reference, which keeps rings precise.
+    "recent": Column("<f4", (3, WINDOW), fill=np.nan),  # MEDIAN, LOW and HIGH, less the origin.
+    "mean": Column("<f8"),
+    "level": Column("<f8", (2,)),
+    "spread": Column("<f8", (2,)),
+    "steps": Column("<i4", (2,)),
+    "together": Column("|b1"),  # Whether its series move as one.
+}

@@ -1,0 +1,276 @@
+"""Some cohorts, judged one step after another. No result depends on the order of summaries."""
+
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.peers import lifecycle, reference
+from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIES, SUDDEN, WINDOW
+from swcpd_stream.detection.table import Rows
+from swcpd_stream.events import Incident, stable_id
+from swcpd_stream.monitor.summaries import Summaries, Word
+from swcpd_stream.peers.incidents import CRITICAL, Fault, Outcome, PeerIncident, Point
+from swcpd_stream.peers.register import Register, Stored
+
+LEAD_IN = 24  # Steps before an incident that its excerpt shows.
+
+Part = tuple[Summaries, Rows]  # Those of some summaries that are of one step.
+GroupKey = tuple[str, str, bool]  # Cohort, feature, and whether it is a counter's rate.
+SeriesKey = tuple[str, str, bool, str]  # And the device.
+IncidentKey = tuple[str, str, int]  # Cohort, device, and the kind of fault.
+
+
+class StoredCohorts(Struct):
+    length: int
+    step: int | None
+    series: Stored[SeriesKey]
+    groups: Stored[GroupKey]
+    incidents: list[tuple[int, PeerIncident]]
+
+
+class Cells(NamedTuple):
+    """The values of one step. All arrays are (series,)."""
+
+    rows: Rows
+    value: Array
+    part: Rows
+    place: Rows  # In its part's summaries.
+    last_index: Array
+    side: Array
+    min_effect: Array
+    sensitivity: Array
+
+
+class Cohorts:
+    """`length`, of a step, and `life`, of a silent device, are in microseconds."""
+
+    def __init__(self, length: int, life: int) -> None:
+        self.length, self._life = length, max(life // length, WINDOW)
+        self.step: int | None = None  # The last that was judged.
+        self.series = Register[SeriesKey](SERIES)
+        self.groups = Register[GroupKey](GROUPS)
+        self.incidents: dict[IncidentKey, PeerIncident] = {}
+
+    def judge(self, step: int, parts: Sequence[Part], words: Sequence[Word]) -> list[Incident]:
+        """A step later than all before it, with all its summaries and the marks given in it."""
+        told = self._advance(step)
+        for word in words:
+            told += self._obey(word, step)
+        with np.errstate(all="ignore"):
+            told += self._compare(step, parts)
+        return sorted(told, key=lambda one: (one.device, one.detected_time or "", one.incident))
+
+    def lose_all(self) -> list[Incident]:
+        return [self._end(key, self.step or 0, "lost") for key in sorted(self.incidents)]
+
+    def anew(self) -> "Cohorts":
+        return Cohorts(self.length, self._life * self.length)
+
+    def store(self) -> StoredCohorts:
+        incidents = [(kind, incident) for (*_, kind), incident in self.incidents.items()]
+        stored = self.series.store(), self.groups.store()
+        return StoredCohorts(self.length, self.step, *stored, incidents)
+
+    def load(self, stored: StoredCohorts) -> None:
+        self.length, self.step = stored.length, stored.step
+        self.series.load(stored.series)
+        self.groups.load(stored.groups)
+        self.incidents = {(one.cohort, one.device, kind): one for kind, one in stored.incidents}
+
+    def recent(self, rows: Rows, steps: Array) -> tuple[Array, Array]:
+        """Of some series: their values (rows, steps), and their groups' (rows, 3, steps)."""
+        groups, own = self.groups.table, self.series.table["group"][rows]
+        origin, columns = groups["origin"][own, None], steps % WINDOW
+        values = self.series.table["recent"][rows][:, columns] + origin
+        return values, groups["recent"][own][:, :, columns] + origin[:, None]
+
+    def _advance(self, step: int) -> list[Incident]:
+        """Make room in the rings, and once a window forget what has long been silent."""
+        before, self.step = step - 1 if self.step is None else self.step, step
+        series, groups = self.series.table, self.groups.table
+        skipped = np.arange(max(before + 1, step - WINDOW), step) % WINDOW
+        series["recent"][: series.end, [*skipped, step % WINDOW]] = np.nan
+        groups["recent"][: groups.end, :, skipped] = np.nan
+        if step // WINDOW == before // WINDOW:
+            return []
+        rows = self.series.all_rows()
+        return self._forget(rows[series["heard"][rows, 0] < step - self._life], step, "lost")
+
+    def _forget(self, rows: Rows, step: int, outcome: Outcome) -> list[Incident]:
+        if not len(rows):
+            return []
+        told, gone = [], set(rows.tolist())
+        for key, incident in list(self.incidents.items()):
+            if gone.issuperset(incident.open_rows):
+                told.append(self._end(key, step, outcome))
+            incident.faults = [fault for fault in incident.faults if fault.row not in gone]
+        self.series.drop(rows)
+        used = self.series.table["group"][self.series.all_rows()]
+        self.groups.drop(np.setdiff1d(self.groups.all_rows(), used))
+        return told
+
+    def _obey(self, word: Word, step: int) -> list[Incident]:
+        if word.kind in ("relearn", "left"):
+            keys = (key for key in self.groups.rows if key[0] == word.cohort)
+            own = ((*key, word.device) for key in keys if word.feature in (None, key[1]))
+            rows = np.array([self.series.rows[key] for key in own if key in self.series.rows], int)
+            return self._forget(rows, step, "lost")
+        told = []
+        for key in ((word.cohort, word.device, kind) for kind in (SUDDEN, LASTING)):
+            if (incident := self.incidents.get(key)) and word.incident in (None, incident.id):
+                if word.kind == "normal":
+                    told.append(self._accept(key, step))
+                else:
+                    incident.is_confirmed = word.kind == "fault"
+        return told
+
+    def _compare(self, number: int, parts: Sequence[Part]) -> Iterator[Incident]:
+        series, groups = self.series.table, self.groups.table
+        cells = self._cells(parts)
+        heard = series["heard"][cells.rows]
+        series["heard"][cells.rows, 0] = number
+        series["heard"][cells.rows, 1] = cells.last_index
+        own = series["group"][cells.rows]
+        is_enough = np.bincount(own, minlength=groups.end) >= reference.FEWEST
+        groups["recent"][np.flatnonzero(~is_enough), :, number % WINDOW] = np.nan
+        if not (kept := is_enough[own]).any():
+            return
+        cells, heard = Cells(*(column[kept] for column in cells)), heard[kept]
+        step = reference.compare(series, groups, cells.rows, cells.value, number)
+        begins = np.stack([np.full(len(heard), number), heard[:, 1] + 1], axis=1)
+        wishes = lifecycle.Wishes(cells.side, cells.min_effect, cells.sensitivity)
+        faults = lifecycle.follow(series, step, wishes, begins)
+        reference.learn(series, step)
+
+        seen: dict[IncidentKey, bool] = {}
+        for among, kind in np.argwhere(faults.was_open).tolist():
+            at = faults.at[among]
+            value, low, high = (float(each[at]) for each in (step.value, step.low, step.high))
+            point = Point(number, int(cells.last_index[at]), value, low, high, int(step.peers[at]))
+            key, fault = self._fault_of(int(cells.rows[at]), kind, point, heard[at])
+            incident, summaries = self.incidents[key], parts[cells.part[at]][0]
+            incident.labels = summaries.labels[cells.place[at]]
+            incident.source, incident.accept_after = summaries.source, summaries.terms.accept_after
+            if faults.shows[among, kind]:
+                fault.latest = point
+            if faults.is_worst[among, kind]:
+                fault.worst, incident.worsened = point, number
+            fault.is_open = not faults.ended[among, kind]
+            self._tally(fault, kind)
+            seen[key] = seen.get(key, False) or bool(faults.shows[among, kind])
+        for key in sorted(seen, reverse=True):  # A lasting one that ends makes room for a sudden.
+            yield from self._news(key, number, shows=seen[key])
+
+    def _cells(self, parts: Sequence[Part]) -> Cells:
+        """A series that has two values in a step, as after a repeated record, gives the lower."""
+        keys: list[SeriesKey] = []
+        columns: list[tuple[Array, ...]] = []
+        for part, (summaries, places) in enumerate(parts):
+            values, is_rate = summaries.values[places], summaries.is_rate[places]
+            cohorts, devices = (
+                np.array([names[at] for at in places.tolist()], object)
+                for names in (summaries.cohorts, summaries.devices)
+            )
+            feature, at = np.nonzero(~np.isnan(values.T))
+            names = np.array(summaries.terms.features, object)[feature]
+            keys += zip(cohorts[at], names, is_rate[at, feature].tolist(), devices[at], strict=True)
+            wishes = (
+                np.array(own)[feature]
+                for own in (summaries.terms.sides, summaries.terms.min_effects)
+            )
+            columns.append(
+                (
+                    values[at, feature],
+                    np.full(len(at), part),
+                    places[at],
+                    summaries.last_index[places[at]],
+                    *wishes,
+                    np.full(len(at), summaries.terms.sensitivity),
+                )
+            )
+        if not keys:
+            return Cells(*np.zeros((8, 0), np.intp))
+        rows, series = self.series.find(keys), self.series.table
+        if len(new := np.flatnonzero(series["group"][rows] < 0).tolist()):
+            series["group"][rows[new]] = self.groups.find([keys[at][:3] for at in new])
+        cells = Cells(rows, *map(np.concatenate, zip(*columns, strict=True)))
+        if np.bincount(rows).max() == 1:
+            return cells
+        order = np.argsort(cells.value)
+        chosen = order[np.unique(rows[order], return_index=True)[1]]
+        return Cells(*(column[chosen] for column in cells))
+
+    def _fault_of(
+        self, row: int, kind: int, point: Point, heard: Array
+    ) -> tuple[IncidentKey, Fault]:
+        cohort, feature, is_rate, device = self.series.keys[row]
+        key, began = (cohort, device, kind), self.series.table["run_start"][row].tolist()
+        if key not in self.incidents:
+            name = stable_id(device, "peers", cohort, point.step * self.length, kind)
+            detected = point.step, point.last_index
+            self.incidents[key] = PeerIncident(cohort, device, tuple(began), detected, name)
+        incident = self.incidents[key]
+        if incident.detected[0] == point.step:
+            incident.start = min(incident.start, tuple(began))
+        fault = next((fault for fault in incident.faults if fault.row == row), None)
+        if fault is None:
+            lead_in = self._lead_in(row, point, began[0], heard)
+            incident.faults.append(fault := Fault(feature, is_rate, row, lead_in, point, point))
+            incident.told_score = 0  # One more feature is news.
+        fault.extend(point)
+        return key, fault
+
+    def _lead_in(self, row: int, point: Point, began: int, heard: Array) -> list[Point]:
+        """Indices are not kept for past steps, so these are reckoned from the device's pace."""
+        steps = np.arange(max(began - LEAD_IN, point.step - WINDOW + 1), point.step)
+        values, bands = self.recent(np.array([row]), steps)
+        pace = (point.last_index - heard[1]) / max(point.step - heard[0], 1)
+        indices = np.maximum(point.last_index - (point.step - steps) * pace, 0).astype(int)
+        columns = (
+            each.tolist() for each in (steps, indices, values[0], bands[0, LOW], bands[0, HIGH])
+        )
+        points = map(Point, *columns, repeat(point.peers))
+        return [each for each in points if each.value == each.value]
+
+    def _tally(self, fault: Fault, kind: int) -> None:
+        score, given, due = (
+            self.series.table[name].item(fault.row, kind) for name in ("score", "given", "due")
+        )
+        fault.score = score
+        is_short = 0 <= given < due and fault.worst.value < fault.worst.low
+        fault.lost = 1 - given / due if is_short else None
+
+    def _news(self, key: IncidentKey, step: int, shows: bool) -> Iterator[Incident]:
+        """It says when it has doubled or turned critical, and once a window how it stands."""
+        incident, (cohort, device, _) = self.incidents[key], key
+        score, rows = incident.score, np.array(incident.open_rows, np.intp)
+        patience = None if incident.is_confirmed else incident.accept_after
+        if not len(rows):
+            yield self._end(key, step, "recovered")
+            return
+        if patience is not None and step - incident.worsened >= patience:
+            yield self._accept(key, step)
+            return
+        is_worse = score >= 2 * incident.told_score or incident.told_score < CRITICAL <= score
+        if is_worse or (shows and step - incident.told >= WINDOW):
+            incident.told_score = score if is_worse else incident.told_score
+            yield incident.tell(step, self._last_index(incident), self.length)
+        lasting = cohort, device, LASTING
+        if lasting not in self.incidents and lifecycle.has_stayed(self.series.table, rows):
+            lifecycle.stay(self.series.table, rows)
+            self.incidents[lasting] = self.incidents.pop(key)
+
+    def _accept(self, key: IncidentKey, step: int) -> Incident:
+        lifecycle.accept(self.series.table, np.array(self.incidents[key].open_rows), key[2])
+        return self._end(key, step, "accepted")
+
+    def _end(self, key: IncidentKey, step: int, outcome: Outcome) -> Incident:
+        incident = self.incidents.pop(key)
+        return incident.tell(step, self._last_index(incident), self.length, outcome)
+
+    def _last_index(self, incident: PeerIncident) -> int:
+        return int(self.series.table["heard"][[fault.row for fault in incident.faults], 1].max())
