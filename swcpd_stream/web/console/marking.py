@@ -2,7 +2,6 @@
 
 import glob
 import time
-import uuid
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -48,14 +47,14 @@ def mark_routes(site: Site) -> Blueprint:
     @routes.post("/incidents/<path:identity>")
     def incident(identity: str) -> Response:
         return _give(
-            site, lambda ask: _verdicts([entry] if (entry := ask.incident(identity)) else [])
+            site, lambda ask: _verdicts(ask, [entry] if (entry := ask.incident(identity)) else [])
         )
 
     @routes.post("/groups/<path:identity>")
     def group(identity: str) -> Response:
         def verdicts(ask: Queries) -> list[Mark]:
             found = ask.group(identity)
-            return _verdicts(ask.members(found, Slice(MOST_OFFSET)).items if found else [])
+            return _verdicts(ask, ask.members(found, Slice(MOST_OFFSET)).items if found else [])
 
         return _give(site, verdicts)
 
@@ -73,18 +72,16 @@ def _give(site: Site, make: Callable[[Queries], list[Mark]]) -> Response:
         raise Forbidden("Marks are taken only from the console's own pages.")
     if refusal := writer.refusal(request.headers):
         raise Forbidden(refusal)
-    said = {"by": writer.user(request.headers), "given": format_time(wall_time())}
+    by = writer.user(request.headers)
     with site.queries() as ask:
         if identity := request.form.get("withdraw"):
-            marks = [
-                replace(one, withdrawn=True, **said) for one in Marks(ask.db).with_id(identity)
-            ]
+            marks = [replace(one, withdrawn=True, by=by) for one in Marks(ask.db).with_id(identity)]
         else:
-            marks = [replace(one, id=str(uuid.uuid4()), note=_note(), **said) for one in make(ask)]
+            marks = [replace(one, note=_note(), by=by) for one in make(ask)]
     if not marks:
-        raise NotFound("What the mark is for is not stored. Nothing was written.")
+        raise NotFound("No worker knows what the mark is for. Nothing was written.")
     try:
-        writer.write(marks)
+        marks = writer.write(marks)
     except FixSettingsError as error:
         raise BadRequest(str(error)) from None
     except StopError as error:
@@ -93,12 +90,12 @@ def _give(site: Site, make: Callable[[Queries], list[Mark]]) -> Response:
     return redirect(here(), 303)
 
 
-def _verdicts(entries: Sequence[Entry]) -> list[Mark]:
+def _verdicts(ask: Queries, entries: Sequence[Entry]) -> list[Mark]:
     if not (kind := choice(request.form, "kind", Literal["normal", "fault"])):
         raise BadRequest("kind is missing; use normal or fault")
     return [
         Mark(kind=kind, device=glob.escape(message.device), incident=message.incident)
-        for message in map(Entry.message, entries)
+        for message in map(Entry.message, filter(ask.is_remembered, entries))
         if isinstance(message, Incident)
     ]
 

@@ -11,19 +11,21 @@ import msgspec
 from werkzeug.datastructures import Headers
 
 from swcpd_stream.events import Mark
-from swcpd_stream.settings.model import fits
-from swcpd_stream.web.console.database import fold
+from swcpd_stream.monitor.marks import matches
+from swcpd_stream.web.console.database import fold, read_labels
 from swcpd_stream.web.console.fleet import Device
 from swcpd_stream.web.console.queries import Labels, where
 
 WILDCARDS = frozenset("*?[")
+
+Named = tuple[str, dict[str, str]]  # A device and its labels.
 
 
 @dataclass(frozen=True)
 class Writer:
     """Takes marks to their topic."""
 
-    write: Callable[[Sequence[Mark]], None]
+    write: Callable[[Sequence[Mark]], list[Mark]]  # It gives them as they were written.
     is_loopback: bool
     user_header: str | None = None
     console_url: str | None = None
@@ -69,7 +71,7 @@ class Marks:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self._any_device = functools.cache(self._find_device)
+        self._candidates = functools.cache(self._look_up)
 
     def every(self, labels: Labels) -> list[list[Mark]]:
         """With labels, those that are for a device which has them."""
@@ -83,7 +85,7 @@ class Marks:
         return any(some[0].given == mark.given for some in self._select("id = ?", mark.id))
 
     def of_incidents(self, test: str, value: object) -> list[Word]:
-        """Those for the incidents whose entries pass a test."""
+        """Those for incidents whose entries pass a test."""
         chosen = f"SELECT substr(incident, 1, 36) FROM entries WHERE {test}"
         return self.words(self._select(f"{_field('incident')} IN ({chosen})", value))
 
@@ -94,8 +96,8 @@ class Marks:
         own = {identity for (identity,) in applied}
 
         def is_for(mark: Mark) -> bool:
-            is_named = fits(device.name, mark.device or ("" if mark.incident else "*"))
-            return mark.id in own or (is_named and mark.labels.items() <= device.labels.items())
+            is_named = bool(mark.device or mark.labels)
+            return mark.id in own or (is_named and matches(mark, device.name, device.labels))
 
         found = self._select(f"{name} IS NULL OR {name} = ? OR {name} GLOB '*[*?[]*'", device.name)
         chosen = filter(None, (list(filter(is_for, some)) for some in found))
@@ -128,19 +130,22 @@ class Marks:
 
     def _reach(self, marks: Iterable[Mark], labels: Labels) -> bool:
         return any(
-            self._any_device(mark.device, mark.incident, (*mark.labels.items(), *labels))
+            matches(mark, name, own)
             for mark in marks
+            for name, own in self._candidates(mark.device, mark.incident, tuple(labels))
         )
 
-    def _find_device(self, pattern: str | None, incident: str | None, labels: Labels) -> bool:
+    def _look_up(self, pattern: str | None, incident: str | None, labels: Labels) -> list[Named]:
+        """Of the devices that have such a name or incident, one for each set of labels."""
         tests: dict[str, object] = {"incident = ?": incident}
         if pattern and not incident:
             tests = {"folded = ?": fold(pattern), "name = ?": pattern}
             if WILDCARDS & set(pattern):
                 tests = {"name GLOB ?": pattern.replace("[!", "[^")}
         chosen, values = where(tests, labels)
-        query = f"SELECT 1 FROM {'entries' if incident else 'devices'} WHERE {chosen}"
-        return bool(self._db.execute(query, values).fetchone())
+        source = "device, labels FROM entries" if incident else "name, labels FROM devices"
+        rows = self._db.execute(f"SELECT {source} WHERE {chosen} GROUP BY labels", values)
+        return [(name, read_labels(text)) for name, text in rows]
 
 
 def _field(name: str) -> str:

@@ -259,6 +259,13 @@ class Queries:
         values, order = [fold(device), device, time], "kind != 'incident', began DESC"
         return self._entries("INDEXED BY by_device", tests, values, order, wanted)
 
+    def is_remembered(self, incident: Entry) -> bool:
+        """A worker knows a device's open incidents, and its latest."""
+        later = f"SELECT 1 FROM entries INDEXED BY by_device WHERE {OF_DEVICE}"
+        later += " AND kind = 'incident' AND began > ?"
+        values = (fold(incident.device), incident.device, incident.began)
+        return incident.open or not self.db.execute(later, values).fetchone()
+
     def earlier_incidents(self, incident: Entry, wanted: Slice) -> Page[Entry]:
         place, at = ("began", incident.began) if incident.timed else ("start_index", None)
         tests = f"{OF_DEVICE} AND kind = 'incident' AND {place} < ?"

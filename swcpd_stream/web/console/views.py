@@ -80,6 +80,7 @@ def page_routes(site: Site) -> Blueprint:
                 changes=changes,
                 earlier=ask.earlier_incidents(entry, Slice(FEW)),
                 group=entry.cause and ask.group(entry.cause),
+                is_remembered=ask.is_remembered(entry),
                 said=Marks(ask.db).of_incidents("incident = ?", identity),
             )
 
