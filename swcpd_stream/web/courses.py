@@ -29,7 +29,7 @@ class Course(NamedTuple):
         """None unless it can be drawn: one odd message must not take down a page of others."""
         if not excerpt or not excerpt.index:
             return None
-        told = asdict(excerpt)
+        told = asdict(excerpt)  # A change's has values only, and an older one has no ranges.
         spread = [told.get(end) or excerpt.value for end in ("min", "max")]
         band = [told.get(end, [None] * len(excerpt.value)) for end in ("low", "high")]
         try:

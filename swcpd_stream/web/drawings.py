@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
+from swcpd_stream.detection.incidents.constants import STAMP
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.events import BlamedFeature, Event, Feature, Incident
@@ -283,7 +284,7 @@ class IncidentCloseUp:
         read = self.sketch.course(name)
         if self.sketch.bin_size > 1:  # A bin would mix the bands, which the excerpt does not.
             return told.then(read)
-        at = (told.position.searchsorted(read.position, "right") - 1).clip(0)
+        at = (told.position.searchsorted(read.position + STAMP, "right") - 1).clip(0)
         last = told.position[-1] + np.diff(told.position[-2:]).sum()
         low, high = np.where(read.position <= last, [told.low[at], told.high[at]], np.nan)
         value = read.value

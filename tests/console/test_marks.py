@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import msgspec
 import pytest
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import Mark
+from swcpd_stream.events import Mark, format_time
+from swcpd_stream.monitor.marks import read_mark
 from swcpd_stream.web.console.marks import Writer
 from swcpd_stream.web.console.service import make_app
 from tests.support.charts import charts
@@ -24,11 +26,18 @@ class Desk:
         self.written, self._console = [], console
         writer = Writer(self.write, is_loopback, user_header, "http://ops.example/swcpd")
         console.app = make_app(replace(console.site, writer=writer))
-        console.add(OPEN, status(OPEN.device, incidents=[OPEN.incident]), status("pump1"))
+        console.add(
+            OPEN,
+            status(OPEN.device, incidents=[OPEN.incident]),
+            status("pump1", labels={"site": "lyon"}),
+        )
 
     def write(self, marks):
+        given = {"given": format_time(START + len(self.written) * HOUR)}
+        marks = [read_mark(msgspec.to_builtins(mark) | given) for mark in marks]
         self.written += marks
         self._console.store.add([], marks=marks)
+        return marks
 
     def post(self, path, headers=OWN, **form):
         return self._console.app.test_client().post(path, data=form, headers=headers)
@@ -107,6 +116,7 @@ def test_a_pause_is_for_just_that_device_in_the_readers_zone_and_is_listed_ahead
         ({"device": "pmup*"}, False),
         ({"device": "pump"}, False),
         ({"labels": {"site": "oslo"}}, False),
+        ({"labels": {"site": "ly*"}}, True),
         ({"incident": OPEN.incident}, True),
     ],
 )
