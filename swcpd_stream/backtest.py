@@ -1,5 +1,6 @@
 """Run files through one monitor, as the worker would run a topic."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -38,11 +39,18 @@ MIXED = (
 class Backtest:
     """One stream of chunks, and what has become of its readings."""
 
-    def __init__(self, settings: Settings, *, trace: bool = False, incidents: bool = True) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        trace: bool = False,
+        incidents: bool = True,
+        statuses: bool = False,
+    ) -> None:
         """Without `incidents`, none is looked for, whatever the settings say."""
         settings = settings if incidents else _changes_only(settings)
         self.settings = settings
-        self._monitor = Monitor(settings, trace=trace)
+        self._monitor = Monitor(settings, trace, time.monotonic if statuses else None)
         self._monitor.open(FILES)
         fleet = settings.fleet
         self._steps = Steps(Cohorts(*map(microseconds, (fleet.peer_step, fleet.expire_after))))

@@ -50,10 +50,10 @@ def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings
     from swcpd_stream.readings.files.sorting import read_files  # Arrow takes 40 MB.
     from swcpd_stream.web.console.service import backtest_console
 
-    if settings.console.alertmanager or settings.console.database != ConsoleSettings.database:
+    if settings.console.alertmanager or settings.console.database != ConsoleSettings().database:
         say("a back-test pages nobody, and does not use --database")
     names = listed([Path(file).name for file in files], NAMED_FILES)
-    backtest = Backtest(settings)
+    backtest = Backtest(settings, statuses=True)
     with backtest_console(settings.observe, names) as console:
         with Narrator(files) as narrator:
             chunks = read_files(files, settings.payload, narrator.advance, sort=sort)

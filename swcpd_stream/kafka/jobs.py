@@ -1,5 +1,6 @@
 """The worker's jobs, and the engine that watches devices."""
 
+import time
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, chain
@@ -36,9 +37,10 @@ class DeviceEngine(Monitor):
     """A monitor that takes records as Kafka has them."""
 
     def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
+        super().__init__(settings, clock=time.monotonic)
         self._decoder = Decoder(settings.payload, schema_lookup(settings.kafka))
         self._key_check = KeyCheck(settings.kafka)
+        self._last_record: dict[Partition, float] = {}
 
     def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
         messages = list(chain.from_iterable(span.messages for span in spans))
@@ -50,6 +52,7 @@ class DeviceEngine(Monitor):
             topic, number = spans[bisect_right(ends, record)].partition
             return {"topic": topic, "partition": number, "offset": int(offsets[record])}
 
+        self._last_record |= {span.partition: time.monotonic() for span in spans}
         records = to_records(messages)
         batch = Batch(self._decoder.decode(records), counts, offsets, source, records.times)
         self._key_check.look(counts, records, batch.readings)
@@ -66,7 +69,16 @@ class DeviceEngine(Monitor):
         return Produced(items, output)
 
     def tick(self, partition: Partition, is_at_end: bool) -> list[Item]:
-        return []
+        """Where no record moves a partition's clock, the wall clock tells of silence."""
+        if not is_at_end:
+            return []
+        seconds = time.monotonic() - self._last_record.setdefault(partition, time.monotonic())
+        source: Source = {"topic": partition.topic, "partition": partition.number}
+        return [*self.idle(partition, seconds, source)]
+
+    def close(self, partition: Partition) -> None:
+        self._last_record.pop(partition, None)
+        super().close(partition)
 
     def note_partitions(self, counts: Mapping[str, int]) -> None:
         pass

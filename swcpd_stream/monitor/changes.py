@@ -18,6 +18,7 @@ from swcpd_stream.monitor.holding import Fresh
 from swcpd_stream.monitor.incidents import IncidentHistory
 from swcpd_stream.monitor.interface import Results, Trace
 from swcpd_stream.monitor.placement import Placed
+from swcpd_stream.monitor.sleep import Absences
 from swcpd_stream.monitor.stream import Index, Ints, Mask, Stream
 from swcpd_stream.settings.model import Profile
 
@@ -29,10 +30,10 @@ class Changes(FeatureStage[Pool]):
 
     section = "changes"
 
-    def __init__(self, fleet: Fleet, *, trace: bool) -> None:
+    def __init__(self, fleet: Fleet, absences: Absences, *, trace: bool) -> None:
         # `first_index` is that of the first reading in the present detector.
         super().__init__(fleet, readings=Column("<i8"), first_index=Column("<i8"))
-        self._trace = trace
+        self._absences, self._trace = absences, trace
         self._warned_of_one_feature = False
 
     def make_pool(self, profile: Profile, width: int) -> Pool:
@@ -95,7 +96,7 @@ class Changes(FeatureStage[Pool]):
                 angles=angles,
             )
             out.event(record, event)
-        for position, episode in findings.episodes:
+        for position, episode in self._absences.unusual(placed, findings.episodes):
             if episode.kind == "missing" and fresh.by_exception[position]:
                 continue
             out.notice(

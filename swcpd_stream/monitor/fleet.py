@@ -107,6 +107,7 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
     """
 
     section: ClassVar[str]
+    is_stored: ClassVar[bool] = True
 
     def __init__(self, fleet: "Fleet", **columns: Column) -> None:
         super().__init__(fleet, **columns)

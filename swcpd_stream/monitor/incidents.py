@@ -16,15 +16,13 @@ from swcpd_stream.detection.incidents import (
 )
 from swcpd_stream.detection.incidents.pool import Found
 from swcpd_stream.detection.pool import NO_TIME, Names
-from swcpd_stream.events import Incident, Mark, Severity, incident_id, make_incident
+from swcpd_stream.events import Incident, Mark, incident_id, make_incident
 from swcpd_stream.monitor.fleet import FeatureStage
-from swcpd_stream.monitor.interface import OpenIncident, Results
+from swcpd_stream.monitor.interface import Results
 from swcpd_stream.monitor.placement import Placed
 from swcpd_stream.monitor.snapshot import Arrays
 from swcpd_stream.monitor.stream import Index, Ints, Mask, Runs, Stream
 from swcpd_stream.settings.model import Profile, fits
-
-MOST_LISTED = 50  # Open incidents that a census names. Each is a time series in Prometheus.
 
 
 @dataclass(frozen=True)
@@ -135,9 +133,18 @@ class Incidents(FeatureStage[IncidentPool]):
         pool.table.load(rows, stored)
         return [make_incident(devices[row], update, None) for row, update in pool.lose(rows)]
 
-    def count_learning(self, slots: Index) -> int:
-        pools = self.by_pool(slots)
-        return sum(int((~pool.is_warm(self.rows(slots[members]))).sum()) for pool, members in pools)
+    def drop(self, slots: Index, features: Names) -> list[Incident]:
+        out = []
+        for pool, members in self.by_pool(slots):
+            own, rows = slots[members], self.rows(slots[members])
+            dropped = np.isin(self.fleet.features(own[0]).names, features)
+            slot_of = dict(zip(rows.tolist(), own.tolist(), strict=True))
+            for row, update in pool.relearn(rows, np.tile(dropped, (len(rows), 1))):
+                out.append(make_incident(self.fleet.names[slot_of[row]], update, None))
+        return out
+
+    def id_of(self, slot: int, detected: Ints) -> str:
+        return incident_id(self.fleet.names[slot], *_moment(detected))
 
     def open_ids(self, slots: Index) -> list[list[str]]:
         """Of each device's open incidents, oldest first."""
@@ -147,30 +154,6 @@ class Incidents(FeatureStage[IncidentPool]):
             for at, detected in zip(members[state.device].tolist(), state.detected, strict=True):
                 ids[at].append(incident_id(self.fleet.names[slots[at]], *_moment(detected)))
         return ids
-
-    def open_now(self, slots: Index) -> tuple[dict[Severity, int], list[OpenIncident]]:
-        """How many are open, and the worst of them: critical ones first, then by score."""
-        counts: dict[Severity, int] = {"warning": 0, "critical": 0}
-        worst: list[OpenIncident] = []
-        for pool, members in self.by_pool(slots):
-            state = pool.open_incidents(self.rows(slots[members]))
-            critical = state.is_critical
-            counts["critical"] += int(critical.sum())
-            counts["warning"] += int((~critical).sum())
-            for at in np.lexsort((-state.score, ~critical))[:MOST_LISTED].tolist():
-                slot = int(slots[members[state.device[at]]])
-                device = self.fleet.names[slot]
-                worst.append(
-                    OpenIncident(
-                        device=device,
-                        incident=incident_id(device, *_moment(state.detected[at])),
-                        feature=self.fleet.features(slot).names[state.feature[at]],
-                        severity="critical" if state.is_critical[at] else "warning",
-                        score=float(state.score[at]),
-                    )
-                )
-        worst.sort(key=lambda one: (one.severity != "critical", -one.score, one.device))
-        return counts, worst[:MOST_LISTED]
 
 
 def _moment(detected: Ints) -> tuple[int, int | None]:

@@ -40,7 +40,7 @@ OUTCOMES = (
     "refused",
     "skipped",
 )
-DEVICE_STATES = ("watching", "warming_up", "paused", "silent")
+DEVICE_STATES = ("watching", "warming_up", "paused", "silent", "asleep")
 
 Entry = tuple[bytes, bytes | None]  # A key of the state topic, and its value. None deletes it.
 Found = TypeVar("Found")
@@ -119,7 +119,7 @@ class Results:
         self.output = Output()
         self.batch, self._look_up = batch, look_up
         self._events: list[tuple[int, Event]] = []
-        self._incidents: list[tuple[int, Incident]] = []
+        self.incidents: list[tuple[int, Incident]] = []
         self._notices: list[tuple[int, Notice]] = []
         self._refusals = {refusal.record: refusal for refusal in batch.readings.refusals}
         self.count("skipped", len(batch.readings.skipped))
@@ -143,7 +143,7 @@ class Results:
         self.add_incident(record, make_incident(device, update, self.source(record)))
 
     def add_incident(self, record: int, incident: Incident) -> None:
-        self._incidents.append((record, self._labelled(record, incident)))
+        self.incidents.append((record, self._labelled(record, incident)))
 
     def notice(
         self,
@@ -172,7 +172,7 @@ class Results:
 
     def finish(self) -> Output:
         self.output.events = _by_record(self._events)
-        self.output.incidents = _by_record(self._incidents)
+        self.output.incidents = _by_record(self.incidents)
         self.output.notices = _by_record(self._notices)
         self.output.refusals = [self._refusals[record] for record in sorted(self._refusals)]
         return self.output
@@ -206,18 +206,37 @@ class OpenIncident(NamedTuple):
     feature: str  # The one most to blame.
     severity: Severity
     score: float
+    score_now: float  # Of its device.
+    labels: dict[str, str]
+
+
+class Tally(NamedTuple):
+    """Some devices by state, those that are `learning`, and their incidents by severity."""
+
+    labels: dict[str, str]
+    counts: Counter[str]
 
 
 @dataclass(frozen=True)
 class Census:
     """The fleet as it stands."""
 
-    states: dict[str, int]  # Devices, by DEVICE_STATES.
+    tallies: list[Tally]
     devices: dict[Partition, int]
     false_events_per_day: float  # What the budget allows, at the reading rates seen.
-    learning: int = 0  # Devices that cannot have an incident yet.
-    open_incidents: dict[Severity, int] = field(default_factory=dict)
     worst: list[OpenIncident] = field(default_factory=list)  # Of those that are open.
     pending_readings: int = 0  # Held back until their time is confirmed, and not yet counted.
     state_bytes: int = 0
     state_budget: int | None = None  # What `max_memory` leaves for that.
+
+    @property
+    def states(self) -> dict[str, int]:
+        return {state: self.total(state) for state in DEVICE_STATES}
+
+    @property
+    def learning(self) -> int:
+        """Devices that cannot have an incident yet."""
+        return self.total("learning")
+
+    def total(self, name: str) -> int:
+        return sum(tally.counts[name] for tally in self.tallies)

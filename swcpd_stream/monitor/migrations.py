@@ -17,6 +17,7 @@ from swcpd_stream.detection.incidents import slots
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.monitor import snapshot
+from swcpd_stream.monitor.clock import Clock
 from swcpd_stream.monitor.snapshot import Arrays, Header, Section, StoredColumn, hash_settings
 from swcpd_stream.settings.model import Profile
 
@@ -52,6 +53,13 @@ def open_snapshot(value: bytes, profile: Profile) -> Opened:
     if len(arrays) != snapshot.record_type(sections).itemsize:
         raise snapshot.CorruptSnapshotError("it has the wrong size")
     return Opened(version, features, sections, objects, arrays)
+
+
+def read_clock(numbers: list[int]) -> tuple[Clock, int]:
+    """A checkpoint's clock, and the last offset whose refusals are stored."""
+    if len(numbers) > CLOCK_SIZE_1:
+        return Clock(*numbers[:-1]), numbers[-1]
+    return Clock(*numbers), -1
 
 
 def migrate(version: int, sections: dict[str, Arrays]) -> None:
@@ -187,6 +195,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Arrays]], None]] = {1: _from_1_to_2, 2
 
 # Format 1
 
+CLOCK_SIZE_1 = 4  # Its checkpoints held a clock alone.
 DEVICE_1: Columns = (
     ("offset", "<i8", ()),
     ("heard_time", "<i8", ()),

@@ -1,20 +1,19 @@
 """Batches of readings in, incidents, events and notices out. Worker and back-tests share it."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from datetime import timedelta
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from swcpd_stream.detection.methods import traits
-from swcpd_stream.events import Incident, Mark
+from swcpd_stream.events import Incident, Mark, Source, Status
 from swcpd_stream.monitor.admission import UNKNOWN, Admission
 from swcpd_stream.monitor.angles import Angles
 from swcpd_stream.monitor.averaging import Averaging
 from swcpd_stream.monitor.births import Births
+from swcpd_stream.monitor.census import States
 from swcpd_stream.monitor.changes import Changes
-from swcpd_stream.monitor.clock import Clock, microseconds
+from swcpd_stream.monitor.clock import SECOND, Clock, microseconds
 from swcpd_stream.monitor.conditions import Conditions
 from swcpd_stream.monitor.deltas import Deltas
 from swcpd_stream.monitor.error_codes import ErrorCodes
@@ -22,7 +21,6 @@ from swcpd_stream.monitor.fleet import Fleet, Memory
 from swcpd_stream.monitor.holding import Holding
 from swcpd_stream.monitor.incidents import Incidents
 from swcpd_stream.monitor.interface import (
-    DEVICE_STATES,
     Batch,
     Census,
     Entry,
@@ -42,21 +40,24 @@ from swcpd_stream.monitor.persistence import Restoring, Saving
 from swcpd_stream.monitor.placement import Placed, Placement
 from swcpd_stream.monitor.presence import Presence, Restarts
 from swcpd_stream.monitor.rates import Rates
-from swcpd_stream.monitor.stream import Index, Stream, groups, stable_order
+from swcpd_stream.monitor.sleep import Absences
+from swcpd_stream.monitor.statuses import Statuses
+from swcpd_stream.monitor.stream import Index, Stream, stable_order
 from swcpd_stream.monitor.summarising import Summarising
 from swcpd_stream.settings.model import Settings
 
 FIRST_CLOCK_SIZE = 4  # Of the first release. Since, the last offset with refusals follows a clock.
 
-WATCHING, WARMING_UP, PAUSED, SILENT = map(
-    DEVICE_STATES.index, ("watching", "warming_up", "paused", "silent")
-)
-
 
 class Monitor:
-    """The devices of any number of partitions. With `trace`, outputs carry what a report draws."""
+    """The devices of any number of partitions.
 
-    def __init__(self, settings: Settings, trace: bool = False) -> None:
+    With `trace`, outputs carry what a report draws. With a `clock` in seconds, they carry statuses.
+    """
+
+    def __init__(
+        self, settings: Settings, trace: bool = False, clock: Callable[[], float] | None = None
+    ) -> None:
         fleet = self._fleet = Fleet(settings)
         self._life = microseconds(settings.fleet.expire_after)
         self._memory = Memory(fleet)
@@ -80,12 +81,13 @@ class Monitor:
         self._holding = Holding(fleet)
         self._summarising = Summarising(fleet, self._labels)
         self._incidents = Incidents(fleet)
-        self._changes = Changes(fleet, trace=trace)
+        self._changes = Changes(fleet, Absences(fleet), trace=trace)
+        self._states = States(
+            fleet, self._presence, self._conditions, self._marking, self._changes, self._incidents
+        )
+        self._statuses = Statuses(fleet, self._states, clock)
 
         self._restoring = Restoring(fleet, self._restarts, self._saving)
-        self._census = CensusTaker(
-            fleet, self._presence, self._conditions, self._changes, self._incidents
-        )
         self._partitions: dict[Partition, PartitionState] = {}
 
     def process(self, batch: Batch) -> Output:
@@ -113,7 +115,8 @@ class Monitor:
                 self._saving.mark_unsaved(timeline, stream)
                 for part, positions in self._by_profile(stream, readings, out):
                     self._hear(timeline, part, readings[positions], out)
-        self._presence.sweep(timeline, out)
+        silent = self._presence.sweep(timeline, out)
+        out.output.statuses = self._statuses.finish(timeline, silent, out)
         timeline.close()
         return out.finish()
 
@@ -136,6 +139,7 @@ class Monitor:
     def _hear(self, timeline: Timeline, stream: Stream, readings: Index, out: Results) -> None:
         for part in self._births.resolve(stream, out):
             self._presence.hear(timeline, part.arrived, readings[part.positions], part.signs, out)
+            self._statuses.hear(part.arrived)
             if len(part.resolved):
                 self._follow(part.resolved, out)
 
@@ -159,6 +163,7 @@ class Monitor:
                 self._changes.skip(*np.unique(part.slots[by_mark], return_counts=True))
                 paused |= by_mark
             out.count("paused", int(paused.sum()))
+            self._statuses.follow(part, paused, out)
             for steady in self._placement.rounds(part.without(paused), out):
                 self._fleet.set_features(steady.growth)
                 for placed in self._placement.place(steady, out):
@@ -168,6 +173,7 @@ class Monitor:
         """Apply a mark, or take it back, just before these readings, each of another device."""
         found = self._incidents.obey(due.order.mark, stream, out)
         self._marking.note(due, stream, found, out)
+        self._statuses.renew(stream.slots)
 
     def _restart(self, returning: Stream, out: Results) -> None:
         """Indices go on through a gap, unless a worker would have forgotten the device in it."""
@@ -185,9 +191,11 @@ class Monitor:
             first_index = self._changes.readings(placed.stream.runs.slots)
             counters = self._rates.find_counters(placed)
             self._summarising.summarise(placed, counters, first_index, out)
-            history = self._incidents.watch(
-                self._angles.without_turns(placed), first_index, counters, out
-            )
+            folded = self._angles.without_turns(placed)
+            asked = self._statuses.ask(placed, first_index)
+            history = self._incidents.watch(folded, first_index, counters, out, asked)
+            if asked:
+                self._statuses.watch(folded, first_index, asked, out)
             self._changes.watch(placed, self._holding.fresh(placed, out), counters, history, out)
 
     def give(self, marks: Iterable[Mark]) -> None:
@@ -197,6 +205,10 @@ class Monitor:
     def unmatched_marks(self) -> list[Mark]:
         """Those that have not applied to any device."""
         return self._marking.unmatched()
+
+    def idle(self, partition: Partition, seconds: float, source: Source) -> list[Status]:
+        """The statuses that are due when a partition has had no record at all for this long."""
+        return self._statuses.idle(self._partitions[partition], int(seconds * SECOND), source)
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""
@@ -272,54 +284,8 @@ class Monitor:
 
     def census(self) -> Census:
         return replace(
-            self._census.census(),
+            self._states.census(),
             pending_readings=self._ordering.pending_readings(),
             state_bytes=self._memory.used(),
             state_budget=self._memory.budget,
         )
-
-
-@dataclass(frozen=True)
-class CensusTaker:
-    """Asks the stages, and changes nothing."""
-
-    fleet: Fleet
-    presence: Presence
-    conditions: Conditions
-    changes: Changes
-    incidents: Incidents
-
-    def census(self) -> Census:
-        slots = self.fleet.all_slots()
-        states = self._states(slots)
-        counts = np.bincount(states, minlength=len(DEVICE_STATES)).tolist()
-        alive = slots[~self.presence.is_expired(slots)]
-        open_incidents, worst = self.incidents.open_now(alive)
-        return Census(
-            states=dict(zip(DEVICE_STATES, counts, strict=True)),
-            devices={one.partition: len(one.slots) for one in self.fleet.partitions.values()},
-            false_events_per_day=self._false_events_per_day(slots[states != SILENT]),
-            learning=self.incidents.count_learning(alive),
-            open_incidents=open_incidents,
-            worst=worst,
-        )
-
-    def _states(self, slots: Index) -> Index:
-        states = np.where(self.changes.is_warm(slots), WATCHING, WARMING_UP)
-        states[self.conditions.is_paused(slots)] = PAUSED
-        states[self.presence.is_silent(slots)] = SILENT
-        return states
-
-    def _false_events_per_day(self, slots: Index) -> float:
-        total, day = 0.0, timedelta(days=1)
-        for number, members in groups(self.fleet.profile_of(slots)):
-            detector = self.fleet.profiles[number].detector
-            if not traits(detector.method).has_budget:
-                continue
-            if isinstance(detector.false_alarm_every, timedelta):
-                total += len(members) * (day / detector.false_alarm_every)
-            else:
-                seconds = self.presence.seconds_seen(slots[members])
-                rates = self.changes.readings(slots[members])[seconds > 0] / seconds[seconds > 0]
-                total += rates.sum() * day.total_seconds() / detector.false_alarm_every
-        return float(total)

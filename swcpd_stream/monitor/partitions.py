@@ -189,6 +189,9 @@ class Timeline:
             if start < stop:
                 yield span, slice(start, stop)
 
+    def partition_at(self, record: int) -> PartitionState:
+        return [span for span in self.spans.values() if span.first_record <= record][-1].partition
+
     def records_passing(self, span: Span, measure: Ints, marks: Ints) -> Index:
         """The records at which one of the ticks' measures passed these marks in this batch."""
         readings = np.searchsorted(measure[span.readings], marks, "right")

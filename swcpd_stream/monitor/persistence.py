@@ -94,7 +94,9 @@ class Saving(Stage):
             by_group.setdefault(fleet.features(slot).group, []).append(slot)
         for group, members in by_group.items():
             alike = np.array(members)
-            stages = [stage for stage in fleet.feature_stages if group in stage.pools]
+            stages = [
+                stage for stage in fleet.feature_stages if stage.is_stored and group in stage.pools
+            ]
             packed = [np.hstack([stage.state.pack(alike) for stage in fleet.stages])]
             packed += [stage.pools[group].table.pack(stage.rows(alike)) for stage in stages]
             description = self._description(group, stages)

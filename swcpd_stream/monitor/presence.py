@@ -3,12 +3,16 @@
 A device is silent once the clock passes its `silent_at`, and has expired once the clock's horizon
 passes its `last_seen_age`. Neither needs a flag, so a notice changes no state, and replay cannot
 repeat or lose one.
+
+`silent_at` allows for a device's longest pauses, and so is late for one that sleeps each night.
+Statuses therefore go by `quiet_at`, and by the hours that the device keeps.
 """
 
 import numpy as np
 
 from swcpd_stream.detection.table import Column
 from swcpd_stream.events import format_time
+from swcpd_stream.monitor import sleep
 from swcpd_stream.monitor.births import Signs
 from swcpd_stream.monitor.clock import (
     CLOCK_SET,
@@ -27,6 +31,7 @@ from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.settings.parsers import format_duration
 
 USUAL_GAPS = 5  # Readings that come at random are silent this long once in 20,000 gaps.
+MEAN_GAPS = 10  # The same, in plain means, which a few long pauses hardly move.
 SHORTEST = 5 * MINUTE  # Shorter pauses are everyday network trouble.
 GAPS_TO_LEARN = 10
 WHILE_LEARNING = DAY
@@ -43,11 +48,14 @@ class Presence(Stage):
             last_seen=Column("<i8", fill=-1),  # An elapsed time, as is `silent_at`.
             last_seen_age=Column("<i8"),  # Expiry counts from here.
             silent_at=Column("<i8", fill=NEVER),
+            quiet_at=Column("<i8", fill=NEVER),
+            sleeps=sleep.SLEEPS,
             # Of the gaps between its readings, in whole seconds.
             gap_count=Column("<i8"),
             gap_seconds=Column("<i8"),
             gap_squares=Column("<i8"),
         )
+        self._alarms = fleet.unsaved_table(at=Column("<i8"), seen=Column("<i8", fill=NO_TIME))
         self._life = microseconds(fleet.settings.fleet.expire_after)
         given = [microseconds(p.silent_after) if p.silent_after else 0 for p in fleet.profiles]
         self._given_timeouts = np.array(given)
@@ -62,7 +70,7 @@ class Presence(Stage):
         # A device's own lead over the clock is believed, for that can mislead no other.
         lead = ticks.lead[readings]
         seen = runs.highest(ticks.elapsed[readings] + lead, state["last_seen"][runs.slots])
-        timeout = self._timeouts(stream, seen)
+        timeout, pause = self._timeouts(stream, seen)
         silent_at = np.where(timeout < life, seen + np.minimum(timeout, life), NEVER)
         silent_at[signs.idle], silent_at[[*signs.deaths]] = NEVER, DEAD
         was_silent_at = runs.previous(silent_at, state["silent_at"][runs.slots])
@@ -73,13 +81,20 @@ class Presence(Stage):
                     ticks.newest[readings[position]],
                 )
                 out.notice(int(stream.records[position]), "silent", name, cause, int(time))
-        if len(back := np.flatnonzero(seen > was_silent_at)):
+        quiet_at = np.where(silent_at == NEVER, NEVER, np.minimum(silent_at, seen + pause))
+        was_quiet_at = runs.previous(quiet_at, state["quiet_at"][runs.slots])
+        if len(woken := np.flatnonzero(seen > np.minimum(was_quiet_at, was_silent_at))):
             times = ticks.newest[readings] + lead
-            since = runs.previous(times, state["last_seen_time"][runs.slots])[back]
-            marks = was_silent_at[back]
+            since = runs.previous(times, state["last_seen_time"][runs.slots])
+            for slot, start, end in np.column_stack([stream.slots, since, times])[woken].tolist():
+                if end - start > SHORTEST:
+                    sleep.remember(state["sleeps"][slot], start, end)
+            back = np.flatnonzero(seen > was_silent_at)
+            marks, since = was_silent_at[back], since[back]
             self._announce_late(timeline, stream.take(back), readings[back], marks, since, out)
             self._welcome(stream.take(back[silent_at[back] != DEAD]), out)
         slots, last, last_lead = runs.slots, readings[runs.last], lead[runs.last]
+        state["quiet_at"][slots] = quiet_at[runs.last]
         state["silent_at"][slots], state["last_seen"][slots] = silent_at[runs.last], seen[runs.last]
         state["last_seen_time"][slots] = ticks.newest[last] + last_lead
         ages = ticks.age[readings] + np.minimum(lead, life // LEAPS_A_LIFE)
@@ -94,15 +109,24 @@ class Presence(Stage):
         readings = zip(returning.slots.tolist(), returning.times.tolist(), strict=True)
         return np.array([reading in self._overdue for reading in readings], bool)
 
-    def sweep(self, timeline: Timeline, out: Results) -> None:
-        """At the end of a batch, announce the devices that fell silent or expired in it."""
+    def sweep(self, timeline: Timeline, out: Results) -> Index:
+        """At the end of a batch, announce the devices that fell silent or expired in it.
+
+        Returns all devices of its partitions that are silent or have expired.
+        """
         state, clocks = self.state, [span.partition.clock for span in timeline.spans.values()]
-        due = state["silent_at"][: state.end] < max(clock.elapsed for clock in clocks)
+        quiet_at = np.minimum(state["quiet_at"][: state.end], state["silent_at"][: state.end])
+        due = quiet_at < max(clock.elapsed for clock in clocks)
         due |= state["last_seen_age"][: state.end] < max(clock.horizon for clock in clocks)
         slots = np.flatnonzero(due)
+        found = [slots[:0]]
         for number, members in groups(self.fleet.partition_of(slots)):
             if span := timeline.spans.get(number):
-                self.announce(timeline, span, slots[members], out)
+                own, clock = slots[members], span.partition.clock
+                own = own[(quiet_at[own] < clock.elapsed) | (self.last_age(own) < clock.horizon)]
+                self.announce(timeline, span, own, out)
+                found.append(own)
+        return np.concatenate(found)
 
     def announce(self, timeline: Timeline, span: Span, slots: Index, out: Results) -> None:
         """Those of a partition's devices that fell silent or expired in this batch."""
@@ -125,8 +149,17 @@ class Presence(Stage):
                 time = self.state["last_seen_time"].item(slot)
                 out.notice(record, "restarted", self.fleet.names[slot], summary, time)
 
-    def is_silent(self, slots: Index) -> Mask:
-        return self.state["silent_at"][slots] < self._of_clocks("elapsed", slots)
+    def silences(self, slots: Index, idle: int = 0) -> tuple[Mask, Mask]:
+        """Which devices are silent, and which of them as is usual, `idle` after their clocks."""
+        state, now = self.state, self._of_clocks("elapsed", slots) + idle
+        silent = np.minimum(state["quiet_at"][slots], state["silent_at"][slots]) < now
+        usual = silent.copy()
+        if silent.any():
+            usual[silent] = now[silent] <= self._usual_until(slots[silent])
+        return silent, usual
+
+    def last_time(self, slots: Index) -> Ints:
+        return self.state["last_seen_time"][slots]
 
     def is_expired(self, slots: Index) -> Mask:
         """Such a device has lost its history, and only waits to be cleaned away."""
@@ -138,6 +171,19 @@ class Presence(Stage):
     def seconds_seen(self, slots: Index) -> Ints:
         """From each device's first reading to its last."""
         return self.state["gap_seconds"][slots]
+
+    def _usual_until(self, slots: Index) -> Ints:
+        """The elapsed time at which each one's silence becomes news. It is worked out once."""
+        state, alarms = self.state, self._alarms
+        if len(new := slots[alarms["seen"][slots] != state["last_seen"][slots]]):
+            sleeps, since, seen = (state[k][new] for k in ("sleeps", "last_seen_time", "last_seen"))
+            until = sleep.usual_until(sleeps, since)
+            until = np.where(until == NO_TIME, DEAD, until - since + seen)
+            until = np.maximum(
+                until, np.where(sleep.is_regular(sleeps), DEAD, state["silent_at"][new])
+            )
+            alarms["at"][new], alarms["seen"][new] = until, seen
+        return alarms["at"][slots]
 
     def _of_clocks(self, measure: str, slots: Index) -> Ints:
         values = np.zeros(max(self.fleet.partitions, default=0) + 1, np.int64)
@@ -174,8 +220,8 @@ class Presence(Stage):
             when = "before any had a time" if time == NO_TIME else format_time(time)
             out.notice(record, "silent", self.fleet.names[slot], f"no reading since {when}", time)
 
-    def _timeouts(self, stream: Stream, elapsed: Ints) -> Ints:
-        """How long a silence after each reading may last."""
+    def _timeouts(self, stream: Stream, elapsed: Ints) -> tuple[Ints, Ints]:
+        """How long a silence after each reading may last, and how long a mere pause."""
         state, runs = self.state, stream.runs
         seen, seconds = state["last_seen"][runs.slots], elapsed // SECOND
         gaps = seconds - runs.previous(
@@ -192,10 +238,12 @@ class Presence(Stage):
         least = np.where(totals["gap_count"] < GAPS_TO_LEARN, WHILE_LEARNING, SHORTEST)
         timeout: Ints = np.maximum((usual * (USUAL_GAPS * SECOND)).astype(np.int64), least)
         timeout[totals["gap_count"] == 0] = NEVER  # It may report once a week.
+        mean = totals["gap_seconds"] / np.maximum(totals["gap_count"], 1)
+        pause: Ints = np.maximum((mean * (MEAN_GAPS * SECOND)).astype(np.int64), least)
         if self._given_timeouts.any():
             given = self._given_timeouts[self.fleet.profile_of(stream.slots)]
-            return np.where(given > 0, given, timeout)
-        return timeout
+            return np.where(given > 0, given, timeout), np.where(given > 0, given, pause)
+        return timeout, pause
 
 
 class Restarts(Stage):

@@ -289,7 +289,7 @@ class Metrics(_Registry):
         census, console = status.census, self._console_url
         self._learning.set(census.learning)
         for severity in get_args(Severity):
-            self._open_incidents.labels(severity).set(census.open_incidents.get(severity, 0))
+            self._open_incidents.labels(severity).set(census.total(severity))
         self._open_scores.clear()
         for one in census.worst[:WORST_INCIDENTS]:
             link = f"{console}/incidents/{one.incident}" if console else ""

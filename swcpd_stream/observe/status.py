@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from swcpd_stream.events import Event
-from swcpd_stream.monitor.interface import DEVICE_STATES, Census, Partition
+from swcpd_stream.monitor.interface import Census, Partition
 
 PartitionState = Literal["restoring", "running"]
 
@@ -41,7 +41,7 @@ class Status:
         self._blames: deque[tuple[float, str]] = deque(maxlen=BLAMES_KEPT)
         self.not_ready: str | None = "starting"
         self.partitions: dict[Partition, PartitionStatus] = {}
-        self.census = Census(dict.fromkeys(DEVICE_STATES, 0), {}, 0.0)
+        self.census = Census([], {}, 0.0)
         self.changes: deque[tuple[float, Event]] = deque(maxlen=RECENT_CHANGES)  # Newest first.
 
     def beat(self) -> None:

@@ -121,6 +121,9 @@ class FleetSettings(Group, frozen=True, kw_only=True):
     expire_after: Annotated[timedelta, "Forget a device that has been silent this long."] = (
         timedelta(days=30)
     )
+    status_every: Annotated[
+        timedelta, "A device that sends has a status this often, by its own times."
+    ] = timedelta(minutes=15)
     max_devices: Annotated[int, "The most devices in one partition.", range(1, 10**9 + 1)] = 250_000
     max_features: Annotated[int, "The most features of one device.", range(1, 100_001)] = 2_000
     peer_step: Annotated[timedelta, "Peers are compared by their means over this much time."] = (

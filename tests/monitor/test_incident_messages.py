@@ -83,7 +83,7 @@ def test_batches_and_crashes_change_no_message():
 def test_census_shows_what_is_open_and_who_is_learning_also_after_a_restart():
     feed = Feed().send(by_time(press()[: REPAIR - 10], press("new")[REPAIR - 50 : REPAIR - 10]))
     latest, census = feed.incidents[-1], Feed().restore(feed.save()).monitor.census()
-    assert (census.learning, census.open_incidents[latest.severity]) == (1, 1)
+    assert (census.learning, census.total(latest.severity)) == (1, 1)
     assert [one[:4] for one in census.worst] == [("p7", latest.incident, "temp", latest.severity)]
 
 

@@ -31,7 +31,7 @@ def fleet_of(feed):
     return {
         name: (monitor._changes.readings(at).item(), monitor._fleet.features(slot).names)
         for name, slot in slots.items()
-        if not monitor._presence.is_silent(at := np.array([slot])).item()
+        if not monitor._presence.silences(at := np.array([slot]))[0].item()
     }
 
 

@@ -50,7 +50,8 @@ class Feed:
 
     def __init__(self, clock=None, **settings):
         self.settings = settings_from(settings)
-        self.monitor = Monitor(self.settings, trace=True)
+        self.now, self.statuses = 100.0, []
+        self.monitor = Monitor(self.settings, trace=True, clock=lambda: self.now)
         self.monitor.open(PARTITION, clock)
         self.decoder = Decoder(self.settings.payload)
         self.offset = self.error_codes = 0
@@ -68,6 +69,7 @@ class Feed:
         )
         self.events += output.events
         self.traces += output.traces
+        self.statuses += output.statuses
         self.incidents += output.incidents
         self.error_codes += output.error_codes
         self.notices += output.notices
