@@ -57,7 +57,8 @@ def of_run(
     lines = np.array([blocks.middle(), low, high, score], np.float64)
     if scores:
         _, here, there = np.intersect1d(at, scores.at, assume_unique=True, return_indices=True)
-        lines[1:, :, here] = _closer(scores.of(there), lines[1:, :, here])
+        if len(here):
+            lines[1:, :, here] = _closer(scores.of(there), lines[1:, :, here])
     lines[:3] += devices["origin"]
     return lines
 
