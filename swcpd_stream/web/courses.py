@@ -56,10 +56,9 @@ class Course(NamedTuple):
     def part(self, chosen: NDArray[np.bool_]) -> "Course":
         return Course(*(column[chosen] for column in self))
 
-    def then(self, later: "Course") -> "Course":
-        """With what `later` knows of the time since."""
-        is_new = later.time > self.time[-1] if self.timed else later.position > self.position[-1]
-        return Course(*map(np.concatenate, zip(self, later.part(is_new), strict=True)))
+    @classmethod
+    def joined(cls, *parts: "Course") -> "Course":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def chart(
         self,
@@ -91,7 +90,7 @@ def incident_chart(
     size: Size = "large",
     others: Iterable[Span] = (),
 ) -> Markup:
-    """A blamed feature against its band, with a ring around the reading in its sentence."""
+    """A blamed feature against its band, with a ring around the value in its sentence."""
     start, end = course.place(incident.start_time, incident.start_index), math.inf
     if incident.end_index is not None:
         end = max(start, course.place(incident.end_time, incident.end_index))

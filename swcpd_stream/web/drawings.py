@@ -268,7 +268,7 @@ class IncidentCloseUp:
         self._told = [(one, told) for one in incident.features if (told := Course.of(one.excerpt))]
         ends = [int(end) for _, told in self._told for end in told.position[[0, -1]]] or [0]
         stop = min(max(*ends, incident.end_index or 0) + 1, readings)
-        span = range(max(min(ends), 0), stop if incident.outcome else readings)
+        span = range(max(min(*ends, incident.start_index), 0), stop if incident.outcome else readings)
         self.sketch = Sketch([one.name for one, _ in self._told], span, _rates(incident.features))
 
     def add(self, trace: Trace) -> None:
@@ -283,7 +283,7 @@ class IncidentCloseUp:
     def _against(self, name: str, told: Course) -> Course:
         read = self.sketch.course(name)
         if self.sketch.bin_size > 1:  # A bin would mix the bands, which the excerpt does not.
-            return told.then(read)
+            return Course.joined(told, read.part(read.position > told.position[-1]))
         at = (told.position.searchsorted(read.position + STAMP, "right") - 1).clip(0)
         last = told.position[-1] + np.diff(told.position[-2:]).sum()
         low, high = np.where(read.position <= last, [told.low[at], told.high[at]], np.nan)

@@ -157,7 +157,7 @@ def problem_chart(ask: Queries, entry: Entry, name: str | None, size: Size = "sm
     feature = _blamed(incident := _incident(entry), name)
     if not (course := Course.of(feature.excerpt)):
         return Markup()
-    return incident_chart(incident, feature, _up_to_now(ask, entry, feature, course), size)
+    return incident_chart(incident, feature, _completed(ask, entry, feature, course), size)
 
 
 def _chosen_history() -> Filter:
@@ -189,15 +189,18 @@ def _blamed(incident: Incident, name: str | None) -> BlamedFeature:
     return next((one for one in incident.features if one.name == name), incident.features[0])
 
 
-def _up_to_now(ask: Queries, entry: Entry, feature: BlamedFeature, course: Course) -> Course:
-    """An open incident's excerpt goes on with the statuses that came after its last message."""
-    device = _device(ask, entry) if entry.open and course.timed else None
+def _completed(ask: Queries, entry: Entry, feature: BlamedFeature, course: Course) -> Course:
+    """Statuses tell what an excerpt cannot: the newest readings, and those before it was blamed."""
+    is_late = course.time[0] > entry.began
+    device = _device(ask, entry) if course.timed and (entry.open or is_late) else None
     if not device or not (week := Fleet(ask.db).week(device, [feature.name]).get(feature.name)):
         return course
     unknown = np.full_like(week.time, np.nan)
+    week = week._replace(position=unknown)
     if feature.view in OWN_BANDS:
         week = week._replace(low=unknown, high=unknown)
-    return course.then(week._replace(position=unknown))
+    before = week.part((week.time >= entry.began) & (week.time < course.time[0]))
+    return Course.joined(before, course, week.part((week.time > course.time[-1]) & entry.open))
 
 
 def _large_charts(ask: Queries, entry: Entry, changes: Iterable[Entry]) -> dict[str, Markup]:
@@ -208,7 +211,7 @@ def _large_charts(ask: Queries, entry: Entry, changes: Iterable[Entry]) -> dict[
     incident, charts = _incident(entry), {}
     for feature in incident.features:
         if course := Course.of(excerpts.get(feature.name)):
-            course = _up_to_now(ask, entry, feature, course)
+            course = _completed(ask, entry, feature, course)
             moments = [
                 Span(at, None, event.summary, href=link("changes", event.id))
                 for event in events
