@@ -262,6 +262,11 @@ class ConsoleSettings(Group, frozen=True, kw_only=True):
         "How long a new incident waits for others with the same cause before it pages.",
         p.DURATION_OR_ZERO,
     ] = timedelta(seconds=15)
+    user_header: Annotated[
+        str | None,
+        "The header in which a proxy names the signed-in user. Without it, only a console on the"
+        " loopback address takes marks.",
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

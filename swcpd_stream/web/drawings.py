@@ -268,7 +268,9 @@ class IncidentCloseUp:
         self._told = [(one, told) for one in incident.features if (told := Course.of(one.excerpt))]
         ends = [int(end) for _, told in self._told for end in told.position[[0, -1]]] or [0]
         stop = min(max(*ends, incident.end_index or 0) + 1, readings)
-        span = range(max(min(*ends, incident.start_index), 0), stop if incident.outcome else readings)
+        span = range(
+            max(min(*ends, incident.start_index), 0), stop if incident.outcome else readings
+        )
         self.sketch = Sketch([one.name for one, _ in self._told], span, _rates(incident.features))
 
     def add(self, trace: Trace) -> None:

@@ -7,6 +7,8 @@ import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
+from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -18,6 +20,7 @@ from werkzeug.utils import redirect
 
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import Cohort, Message, Status, encode
+from swcpd_stream.kafka.marks import write_marks
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.settings.model import ObserveSettings, Settings
@@ -27,6 +30,7 @@ from swcpd_stream.web.console.exports import as_json, export_routes
 from swcpd_stream.web.console.fleet_views import fleet_routes
 from swcpd_stream.web.console.ingest import Ingest
 from swcpd_stream.web.console.marking import mark_routes
+from swcpd_stream.web.console.marks import Writer
 from swcpd_stream.web.console.paging import Policy
 from swcpd_stream.web.console.showing import CONTENT_SECURITY_POLICY, show
 from swcpd_stream.web.console.site import Site
@@ -50,7 +54,10 @@ def run_console(settings: Settings, stop: threading.Event) -> None:
         wait = microseconds(console.page_after)
         policy = Policy(url, wait, console.alert_label, console.warning_severity)
         pagers = [Pager(one, ingest.path, policy, ingest.progress) for one in console.alertmanager]
-        site = Site(ingest.path, settings.kafka.output_topic, ingest.progress, pagers, (), metrics)
+        is_loopback = ip_address(listener.getsockname()[0]).is_loopback
+        writer = Writer(partial(write_marks, settings.kafka), is_loopback, console.user_header, url)
+        source = settings.kafka.output_topic
+        site = Site(ingest.path, source, ingest.progress, pagers, (), metrics, writer)
         failed = threading.Event()
 
         def page(pager: Pager) -> None:
