@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from swcpd_stream.detection.incidents import Culprit, IncidentSettings, IncidentUpdate, Trace
     from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Moments
     from swcpd_stream.detection.settings import DetectorSettings
-    from swcpd_stream.history import FoundIncident, find_incidents
+    from swcpd_stream.history import FoundIncident, find_incidents, score_readings
 
 __all__ = [
     "Change",
@@ -35,6 +35,7 @@ __all__ = [
     "detect",
     "explain",
     "find_incidents",
+    "score_readings",
     "sliced_wasserstein",
 ]
 

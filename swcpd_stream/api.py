@@ -32,7 +32,9 @@ _OPTIONS = {option.key: option for option in GROUPS["detector"]} | {
     "min_effect": Option("min_effect", NUMBER, ""),
     "feature_min_effect": Option("feature_min_effect", FEATURE_SIZES, ""),
 }
-INCIDENT_OPTIONS = {one.name: OPTIONS[one.name] for one in fields(IncidentSettings)}
+INCIDENT_OPTIONS = {one.name: OPTIONS[one.name] for one in fields(IncidentSettings)} | {
+    "min_effect": Option("min_effect", FEATURE_SIZES, "")
+}
 
 AnyPool = TypeVar("AnyPool", bound=FeatureTable)
 
@@ -270,9 +272,9 @@ def _option(key: str, value: Any, known: Mapping[str, Option]) -> Any:
     """Read as in a settings file, so that "30d" is a duration and a wrong type is named."""
     if key not in known:
         raise TypeError(f"unknown setting {key!r}; the nearest is {nearest(key, known)}")
-    if isinstance(value, timedelta) and key == "false_alarm_every":
+    if isinstance(value, timedelta) and key in ("false_alarm_every", "accept_after"):
         return value
-    if value is None and key in ("projections", "lookback", "given"):
+    if value is None and key in ("projections", "lookback", "given", "accept_after"):
         return None
     return parse_option(known[key], value)
 

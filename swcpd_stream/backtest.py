@@ -4,29 +4,34 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from msgspec import structs
 
 from swcpd_stream.advice.series import find_mixed_feature
-from swcpd_stream.errors import StopError
-from swcpd_stream.events import Cohort
+from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.events import Cohort, Mark
 from swcpd_stream.monitor.clock import microseconds
 from swcpd_stream.monitor.interface import FILES, Batch, Census, Output
+from swcpd_stream.monitor.marks import read_mark
 from swcpd_stream.monitor.monitor import Monitor
 from swcpd_stream.peers.cohorts import Cohorts
 from swcpd_stream.peers.overview import names_of, not_compared, overviews
 from swcpd_stream.peers.steps import Steps
 from swcpd_stream.readings.batch import NO_TIME, Readings
 from swcpd_stream.readings.dates import SECOND
-from swcpd_stream.readings.files.source import REMEDY, Chunk
+from swcpd_stream.readings.files.source import REMEDY, Chunk, Source, read_text
+from swcpd_stream.readings.files.splitting import split_documents
 from swcpd_stream.settings.mismatches import unmatched
 from swcpd_stream.settings.model import Settings
+from swcpd_stream.text import listed
 
 # Order is judged a stretch at a time, so disorder on a larger scale shows only in what is lost.
 TOLERATED_LATE = 1000
 TOLERATED_LATE_SHARE = 0.25
 MANY_DEVICES, NEW_DEVICE_SHARE = 10_000, 0.9
+LONGEST_MARK = 2**24  # Bytes. It may list when it was applied to each device.
 STEP_BACK = 300 * SECOND
 RUN = 32  # Readings in a row of one device. A device whose clock is slow sends them one by one.
 UNJUDGED_SILENCE = "the devices come one after another, so silence was not judged; --sort would"
@@ -46,18 +51,21 @@ class Backtest:
         trace: bool = False,
         incidents: bool = True,
         statuses: bool = False,
+        marks: Iterable[Mark] = (),
     ) -> None:
         """Without `incidents`, none is looked for, whatever the settings say."""
         settings = settings if incidents else _changes_only(settings)
         self.settings = settings
         self._monitor = Monitor(settings, trace, time.monotonic if statuses else None)
         self._monitor.open(FILES)
+        self._monitor.give(marks)
         fleet = settings.fleet
         self._steps = Steps(Cohorts(*map(microseconds, (fleet.peer_step, fleet.expire_after))))
         self.outcomes: Counter[str] = Counter()
         self._grouping = Grouping()
         self._fields: set[str] = set()
         self._devices: set[str] = set()
+        self._labels: set[str] = set()
         self._timed = self._withheld_silence = False
         self._mixed: str | None = None
         self._error_codes = 0
@@ -100,6 +108,13 @@ class Backtest:
         """What can be said only once all has been read."""
         found = unmatched(self.settings, self._fields, self._devices, timed=self._timed)
         warnings = list(dict.fromkeys(found))
+        warnings += [
+            f"label names {field}, which no reading has"
+            for field in self.settings.payload.label_fields
+            if field not in self._labels
+        ]
+        if idle := [f"{one.kind} {_target(one)}" for one in self._monitor.unmatched_marks()]:
+            warnings.append(f"marks that applied to no device at their time: {listed(idle, 5)}")
         if self._mixed:
             warnings.append(MIXED.format(self._mixed))
         if self._error_codes:
@@ -113,6 +128,7 @@ class Backtest:
     def _note(self, readings: Readings) -> None:
         self._grouping.follow(readings)
         self._fields.update(*(block.names for block in readings.blocks))
+        self._labels.update(readings.labels)
         self._timed = self._timed or bool(readings.own_time.any())
         if self.settings.profiles:
             self._devices.update(readings.devices)
@@ -130,6 +146,22 @@ class Backtest:
                 f"{chunk.name} is out of time order: by line {chunk.lines[-1]}, {late:,} of "
                 f"{total:,} readings were older than one before them; {REMEDY}"
             )
+
+
+def read_marks(path: str | Path) -> list[Mark]:
+    """One JSON object a line, or an array of them."""
+    source, marks = Source(str(path)), []
+    for lines in split_documents(read_text(source, None), source, LONGEST_MARK):
+        for line, text in lines:
+            try:
+                marks.append(read_mark(text))
+            except FixSettingsError as error:
+                raise FixSettingsError(f"{source.name}, line {line}: {error}") from None
+    return marks
+
+
+def _target(mark: Mark) -> str:
+    return mark.incident or mark.device or ",".join(map("=".join, mark.labels.items()))
 
 
 def _unless_devices_never_recur(chunks: Iterator[Chunk], max_devices: int) -> Iterator[Chunk]:

@@ -4,6 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,18 @@ import msgspec
 import numpy as np
 
 from swcpd_stream.api import INCIDENT_OPTIONS, IncidentDetector, check_names
-from swcpd_stream.backtest import Backtest
+from swcpd_stream.backtest import Backtest, read_marks
 from swcpd_stream.detection.incidents import Culprit, IncidentSettings, IncidentUpdate, Trace
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import BlamedFeature, Incident, encode, make_incident, parse_time
 from swcpd_stream.frames import as_sample, as_table, as_times, is_table
-from swcpd_stream.monitor.interface import Output
+from swcpd_stream.monitor.interface import Judged, Output
+from swcpd_stream.monitor.marks import read_mark
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.files.sniff import read_frame
 from swcpd_stream.readings.files.sorting import in_order
 from swcpd_stream.settings.load import load_settings
+from swcpd_stream.settings.parsers import format_duration
 
 NAME = "frame"  # Of readings in memory, and of their device if they name none.
 TIMES = "given times"  # A column.
@@ -77,6 +80,51 @@ def find_incidents(
     return [_found([one for one, _ in story], story[-1][1]) for story in stories.values()]
 
 
+def score_readings(
+    readings: Any,
+    settings: IncidentSettings | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    times: Iterable[Any] | None = None,
+    **options: Any,
+) -> Any:
+    """A pandas frame with a row for each reading and feature: its expected band and its score."""
+    import pandas as pd
+
+    readings = list(readings) if isinstance(readings, Iterator) else readings
+    options = options if _is_backtest(readings, options) else {"features": "*"} | options
+    lives: dict[str, list[list[Judged]]] = defaultdict(list)
+    for output in _backtest(readings, settings, names, times, options, trace=True):
+        for one in output.judged:
+            if not (own := lives[one.device]) or one.first_index <= own[-1][-1].first_index:
+                own.append([])
+            own[-1].append(one)
+    every = (life for own in lives.values() for life in own)
+    parts = [pd.DataFrame(part) for life in every for part in _by_feature(life)]
+    frame = pd.concat(parts, ignore_index=True)
+    return frame.assign(time=frame["time"].dt.tz_localize("UTC"))
+
+
+def _by_feature(life: list[Judged]) -> Iterator[dict[str, Any]]:
+    """The columns of each feature of a device, from one start to the next."""
+    first, times = life[0].first_index, np.concatenate([one.times for one in life])
+    lines: dict[str, Any] = defaultdict(lambda: np.full((4, len(times)), np.nan))
+    for one in life:
+        for at, name in enumerate(one.names):
+            lines[name][0, one.first_index - first :][: len(one.times)] = one.values[:, at]
+            for index, bands in one.bands:
+                rows = slice(not one.is_counter[at], None)  # A counter is given by its rate.
+                lines[name][rows, index - first :][:, : bands.shape[1]] = bands[rows, :, at]
+    for name, own in lines.items():
+        yield {
+            "device": life[0].device,
+            "feature": name,
+            "index": first + np.arange(len(times)),
+            "time": times.view("datetime64[us]"),
+            **dict(zip(("value", "low", "high", "score"), own, strict=True)),
+        }
+
+
 def _is_backtest(readings: Any, options: Mapping[str, Any]) -> bool:
     return is_table(readings) or not options.keys() <= INCIDENT_OPTIONS.keys()
 
@@ -87,8 +135,14 @@ def _backtest(
     names: Sequence[str] | None,
     times: Iterable[Any] | None,
     options: dict[str, Any],
+    trace: bool = False,
 ) -> Iterator[Output]:
-    config = options.pop("config", None)
+    options = {
+        key: format_duration(value) if isinstance(value, timedelta) else value
+        for key, value in options.items()
+    }
+    config, marks = options.pop("config", None), options.pop("marks", None) or ()
+    marks = read_marks(marks) if isinstance(marks, str | Path) else list(map(read_mark, marks))
     table = as_table(readings, names, index=times is None)
     if times is not None:
         table[TIMES] = np.ma.masked_equal(as_times(times, len(next(iter(table.values())))), NO_TIME)
@@ -99,7 +153,7 @@ def _backtest(
         incidents = IncidentDetector(own, **given).settings
         default = msgspec.structs.replace(settings.default, incidents=incidents)
         settings = replace(settings, default=default)
-    backtest, said = Backtest(settings), list[str]()
+    backtest, said = Backtest(settings, marks=marks, trace=trace), list[str]()
     try:
         chunks = in_order(read_frame(table, NAME, settings.payload), settings.payload)
         for chunk, output in backtest.run(chunks):
@@ -118,7 +172,7 @@ def _backtest(
 
 def _found(messages: list[Incident], update: IncidentUpdate | None) -> FoundIncident:
     last = messages[-1]
-    plain: dict[str, Any] = {"number": len(messages) - 1}
+    plain: dict[str, Any] = {"number": len(messages) - 1, "unlisted": last.unlisted_features}
     for key in ("state", "outcome", "severity", "score"):
         plain[key] = getattr(last, key)
     for moment in ("start", "detected", "end"):
@@ -135,7 +189,8 @@ def _culprit(one: BlamedFeature) -> Culprit:
     trace = None
     if drawn := one.excerpt:
         numbers = tuple(drawn.value), tuple(drawn.low), tuple(drawn.high)
-        trace = Trace(tuple(drawn.index), tuple(map(_time, drawn.time)), *numbers)
+        extremes = tuple(drawn.min), tuple(drawn.max)
+        trace = Trace(tuple(drawn.index), tuple(map(_time, drawn.time)), *numbers, *extremes)
     band = one.expected.low, one.expected.high
     return Culprit(
         one.name, one.view, one.contribution, one.value, *band, one.against, one.rate_per, trace

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import click
 import numpy as np
 
-from swcpd_stream.backtest import Backtest
+from swcpd_stream.backtest import Backtest, read_marks
 from swcpd_stream.cli.narrator import Narrator
 from swcpd_stream.cli.options import sort_option, with_settings
 from swcpd_stream.errors import FixSettingsError
-from swcpd_stream.events import Event, Incident, Notice, encode
+from swcpd_stream.events import Event, Incident, Notice, Status, encode
 from swcpd_stream.monitor.interface import Output
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk
@@ -23,7 +23,7 @@ from swcpd_stream.settings.model import Settings
 if TYPE_CHECKING:
     from swcpd_stream.web.report import Report
 
-Found = Incident | Event | Notice
+Found = Incident | Event | Notice | Status
 
 PAGE_SUFFIXES, PAGE_START = (".html", ".htm"), b"<!doctype html>"
 
@@ -32,22 +32,32 @@ PAGE_SUFFIXES, PAGE_START = (".html", ".htm"), b"<!doctype html>"
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @sort_option
 @click.option("--report", type=Path, metavar="F.html", help="Also draw the results, on one page.")
+@click.option("--marks", metavar="F.jsonl", help="Apply marks, as `swcpd mark list` prints them.")
+@click.option("--statuses", is_flag=True, help="Also print what each device is doing.")
 @with_settings("payload", "watch", "detector", "incidents", "fleet")
 def command(
-    files: tuple[str, ...], sort: bool | None, report: Path | None, settings: Settings
+    files: tuple[str, ...],
+    sort: bool | None,
+    report: Path | None,
+    marks: str | None,
+    statuses: bool,
+    settings: Settings,
 ) -> None:
     """Back-test on files: print their incidents, changes and notices as JSON Lines.
 
     Reads Parquet, and tables, JSON and Influx lines, plain or gzipped. - is standard input.
     """
-    _check_paths(files, report)
-    backtest = Backtest(settings, trace=report is not None)
+    if marks == "-" and "-" in files:
+        raise click.UsageError("only one of FILE and --marks can be standard input")
+    _check_paths((*files, marks) if marks else files, report)
+    given = read_marks(marks) if marks else []
+    backtest = Backtest(settings, trace=report is not None, statuses=statuses, marks=given)
     with _open_report(report, backtest.settings) as page:
         with Narrator(files) as narrator:
             chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
             for chunk, output in backtest.run(chunks):
                 narrator.tell(chunk, output.refusals)
-                if output.incidents or output.events or output.notices:
+                if output.incidents or output.events or output.notices or output.statuses:
                     with narrator.aside():
                         _print(_in_record_order(output, chunk))
                 if page:
@@ -94,7 +104,9 @@ def _in_record_order(output: Output, chunk: Chunk) -> Iterable[Found]:
         records = by_line[lines.searchsorted(line) : lines.searchsorted(line, "right")].tolist()
         return next((record for record in records if chunk.source(record) == found.source), -1)
 
-    return heapq.merge(output.incidents, output.events, output.notices, key=record_of)
+    return heapq.merge(
+        output.incidents, output.events, output.notices, output.statuses, key=record_of
+    )
 
 
 def _print(found: Iterable[Found]) -> None:

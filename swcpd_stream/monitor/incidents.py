@@ -1,6 +1,8 @@
 """Give readings to the incident detector, and turn what it finds into incident messages."""
 
 import zlib
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,11 +16,12 @@ from swcpd_stream.detection.incidents import (
     IncidentUpdate,
     OpenIncidents,
 )
+from swcpd_stream.detection.incidents.constants import BLOCK
 from swcpd_stream.detection.incidents.pool import Found
 from swcpd_stream.detection.pool import NO_TIME, Names
 from swcpd_stream.events import Incident, Mark, incident_id, make_incident
-from swcpd_stream.monitor.fleet import FeatureStage
-from swcpd_stream.monitor.interface import Results
+from swcpd_stream.monitor.fleet import FeatureStage, Fleet
+from swcpd_stream.monitor.interface import Judged, Results
 from swcpd_stream.monitor.placement import Placed
 from swcpd_stream.monitor.snapshot import Arrays
 from swcpd_stream.monitor.stream import Index, Ints, Mask, Runs, Stream
@@ -56,6 +59,10 @@ class Incidents(FeatureStage[IncidentPool]):
 
     section = "incidents"
 
+    def __init__(self, fleet: Fleet, *, trace: bool = False) -> None:
+        super().__init__(fleet)
+        self._trace = trace
+
     def applies_to(self, profile: Profile) -> bool:
         return profile.incidents is not None
 
@@ -76,11 +83,32 @@ class Incidents(FeatureStage[IncidentPool]):
             return None
         pool, runs, rows = self.pools[group], stream.runs, self.rows(stream.runs.slots)
         before = pool.open_incidents(rows)
+        pool.traced = [] if self._trace else None
         found = pool.update(rows, runs.counts, stream.times, values, first_index, counters, asked)
         for at, update in found:
             out.incident(int(stream.records[at]), self.fleet.names[stream.slots[at]], update)
+        if self._trace:
+            out.output.judged += self._judged(pool, placed, first_index)
         positions = np.array([at for at, _ in found], np.intp)
         return IncidentHistory(runs, before, positions, [update for _, update in found])
+
+    def _judged(self, pool: IncidentPool, placed: Placed, first_index: Ints) -> Iterator[Judged]:
+        bands, runs = defaultdict(list), placed.stream.runs
+        for rows, indices, blocks in pool.traced or ():
+            lines = np.repeat(blocks, BLOCK, axis=1)
+            for at, row in enumerate(rows):
+                bands[row].append((int(indices[at]), lines[:, :, at]))
+        for at, row in enumerate(self.rows(runs.slots)):
+            own = slice(runs.first[at], runs.last[at] + 1)
+            yield Judged(
+                self.fleet.names[runs.slots[at]],
+                pool.names(row),
+                pool.table["counter"][row].copy(),
+                int(first_index[at]),
+                placed.stream.times[own],
+                placed.values[own],
+                bands[row],
+            )
 
     def lose(self, slots: Index, records: Index, out: Results) -> None:
         for pool, members in self.by_pool(slots):

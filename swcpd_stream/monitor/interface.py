@@ -89,6 +89,20 @@ class Trace:
     threshold: NDArray[np.float64]
 
 
+@dataclass(frozen=True)
+class Judged:
+    """What one device's incident detector was given, and what it expected."""
+
+    device: str
+    names: tuple[str, ...]
+    is_counter: NDArray[np.bool_]  # (names,)
+    first_index: int
+    times: NDArray[np.int64]  # (n,)
+    values: NDArray[np.float64]  # (n, names)
+    # From an index on, which may be of an earlier batch: `Bands`, as (4, readings, names).
+    bands: list[tuple[int, NDArray[np.float64]]]
+
+
 @dataclass
 class Output:
     """The result of one batch. Events are in the order of their records."""
@@ -104,6 +118,7 @@ class Output:
     outcomes: Counter[str] = field(default_factory=Counter)  # Readings, by OUTCOMES.
     error_codes: int = 0  # Values that were taken for missing.
     traces: list[Trace] = field(default_factory=list)  # Only where the monitor is asked to trace.
+    judged: list[Judged] = field(default_factory=list)  # Likewise.
 
 
 class Labelled(NamedTuple):

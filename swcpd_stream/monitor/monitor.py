@@ -80,7 +80,7 @@ class Monitor:
         self._rates = Rates(fleet)
         self._holding = Holding(fleet)
         self._summarising = Summarising(fleet, self._labels)
-        self._incidents = Incidents(fleet)
+        self._incidents = Incidents(fleet, trace=trace)
         self._changes = Changes(fleet, Absences(fleet), trace=trace)
         self._states = States(
             fleet, self._presence, self._conditions, self._marking, self._changes, self._incidents

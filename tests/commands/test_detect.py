@@ -203,3 +203,28 @@ def test_series_read_as_one_earn_a_warning_and_a_coarse_clock_does_not(
     ]
     status, _, errors = detect(write(tmp_path, table(rows, "device,ts,temp")))
     assert (status, "temp has several values at each time" in errors) == (0, warned)
+
+
+@pytest.mark.parametrize(
+    ("mark", "status", "message"),
+    [
+        (
+            '{"kind": "relearn", "device": "q*"}',
+            0,
+            "applied to no device at their time: relearn q*",
+        ),
+        ('\n{"kind": "pause", "device": "p7"}', 2, "marks, line 2: the mark is not valid"),
+        ("relearn p7", 1, "marks, line 1: the JSON is broken"),
+    ],
+)
+def test_a_mark_that_is_bad_or_idle_is_named(tmp_path, mark, status, message):
+    found = detect(write(tmp_path, table(ROWS)), "--marks", write(tmp_path, mark, "marks"))
+    assert (found[0], message in found[2]) == (status, True)
+
+
+def test_statuses_come_only_when_asked_for(tmp_path):
+    path = write(tmp_path, table(ROWS))
+    plain, (_, lines, errors) = detect(path)[1], detect(path, "--statuses", "--label=site")
+    assert [line for line in lines if line["type"] != "status"] == plain
+    assert (lines[0]["type"], lines[0]["state"]) == ("status", "learning")
+    assert "label names site, which no reading has" in errors
