@@ -259,15 +259,17 @@ class _Resolver:
 
         A live value in a new message is new, even if its own time has stood still.
         """
-        stale = max(session.reborn or session.newest, 0) if sent > session.sent else 0
+        stale: float = max(session.reborn or session.newest, 0) if sent > session.sent else 0
+        stale = stale if self._payload.takes_own_time else math.inf
+        stamps = {one.time for one in metrics}
+        if len(stamps) == 1 and len({m.label for m in metrics if not m.is_historical}) == len(
+            metrics
+        ):
+            return [(time if (time := stamps.pop()) > stale else sent, metrics)]
         past = [one.is_historical for one in metrics]
         times = [
             m.time if m.time > stale or (m.time and m.is_historical) else sent for m in metrics
         ]
-        if not self._payload.takes_own_time:
-            times = [sent] * len(metrics)
-        if len(set(times)) == 1 == len(set(past)) and len({m.label for m in metrics}) == len(times):
-            return [(times[0], metrics)]
         moments: list[dict[Label, int]] = []
         first = 0
         for at in sorted(range(len(times)), key=lambda at: (not past[at], times[at])):

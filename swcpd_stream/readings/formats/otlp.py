@@ -86,30 +86,56 @@ class Otlp(Format):
         parse = otlp_messages.from_protobuf if _PROTOBUF.match(value) else otlp_messages.from_json
         if (groups := parse(value)) is None:
             return None
-        newest: dict[tuple[str, int], Reading] = {}
-        readings, count, known = [], 0, self._series.get
-        for group in groups[:]:
+        readings: dict[tuple[str, int], list[Reading]] = {}
+        left = MAX_READINGS
+        for group in groups[:]:  # A slice of a repeated field is read twice as fast as the field.
             resource = self._resource(attributes_of(group.resource))
-            points, last_device, last_time = _points(group, resource.kind), "", -1
-            if (count := count + len(points)) > MAX_READINGS:
-                raise DeadLetterError("record_too_large", _TOO_MANY)
-            for key, time, number, seconds in points:
-                device, feature, labels = known(key) or self._new_series(resource, key)
-                if time != last_time or device != last_device:
-                    last_device, last_time = device, time
-                    reading = newest.get(place := (device or resource.device, time))
-                if reading is None or feature in reading.values:
-                    reading = Reading(place[0], self._time(time), {}, True, resource.labels)
-                    newest[place] = reading
-                    readings.append(reading)
-                reading.values[feature] = number
-                if seconds is not None:
-                    reading.values[DELTA + feature] = seconds
-                if labels:
-                    reading.labels = {**(reading.labels or {}), **labels}
+            for scope in group.scope_metrics[:]:
+                left = self._add(scope.metrics[:], resource, readings, left)
         if not readings:
             raise DeadLetterError("no_features", "the record has no data point")
-        return readings
+        return [reading for alike in readings.values() for reading in alike]
+
+    def _add(
+        self,
+        metrics: Any,
+        resource: _Resource,
+        readings: dict[tuple[str, int], list[Reading]],
+        left: int,
+    ) -> int:
+        """Add these metrics' points to the readings. Returns how many more the record may hold."""
+        known, kind, last_device, last_time = self._series.get, resource.kind, "", -1
+        for metric in metrics:
+            if not (data := metric.WhichOneof("data")):
+                continue
+            body, is_number = getattr(metric, data), data in ("gauge", "sum")
+            name = metric.name if is_number else f"{metric.name}.count"
+            is_delta = data not in ("gauge", "summary") and body.aggregation_temporality in _DELTAS
+            for point in body.data_points[:]:
+                if (left := left - 1) < 0:
+                    raise DeadLetterError("record_too_large", _TOO_MANY)
+                key = kind, name, attributes_of(point) if point.attributes else ()
+                device, feature, labels = known(key) or self._new_series(resource, key)
+                if (time := point.time_unix_nano) != last_time or device != last_device:
+                    last_device, last_time = device, time
+                    alike = readings.setdefault((device or resource.device, time), [])
+                if not alike or feature in alike[-1].values:
+                    own = device or resource.device
+                    alike.append(Reading(own, self._time(time), {}, True, resource.labels))
+                reading = alike[-1]
+                if labels:
+                    reading.labels = {**(reading.labels or {}), **labels}
+                if is_number and not (is_delta or point.flags):
+                    reading.values[feature] = point.as_double or _number(point)
+                    continue
+                numbers = {feature: _number(point) if is_number else point.count}
+                if not is_number:
+                    # A summary leaves out a sum of zero, and a histogram only one that it lacks.
+                    has_sum = data == "summary" or point.HasField("sum")
+                    total = f"{name.removesuffix('count')}sum{feature.removeprefix(name)}"
+                    numbers[total] = point.sum or 0 if has_sum else math.nan
+                reading.values |= _qualified(numbers, point, is_delta)
+        return left
 
     def _time(self, nanoseconds: int) -> int:
         if not 0 <= nanoseconds < 2**63:
@@ -134,38 +160,20 @@ class Otlp(Format):
         return self._series.keep(key, series, _weight(key[2]) + 2 * len(feature))
 
 
-def _points(group: Any, kind: str) -> list[tuple[_Key, int, float, float | None]]:
-    """Each value with its series and its time, and for a delta the seconds that it covers.
+def _number(point: Any) -> float:
+    return getattr(point, point.WhichOneof("value") or "", math.nan)
 
-    A delta becomes a rate a second, so that a late or an early export is no change.
-    """
-    found: list[tuple[_Key, int, float, float | None]] = []
-    # A slice of a repeated field is read twice as fast as the field.
-    for metric in [metric for scope in group.scope_metrics[:] for metric in scope.metrics[:]]:
-        if not (data := metric.WhichOneof("data")):
-            continue
-        name, body = metric.name, getattr(metric, data)
-        is_delta = data not in ("gauge", "summary") and body.aggregation_temporality in _DELTAS
-        if len(found) + len(points := body.data_points[:]) > MAX_READINGS:
-            raise DeadLetterError("record_too_large", _TOO_MANY)
-        for point in points:
-            time, own = point.time_unix_nano, attributes_of(point) if point.attributes else ()
-            scale, seconds = math.nan if point.flags & _NO_RECORDED_VALUE else 1.0, None
-            if is_delta:
-                start = point.start_time_unix_nano
-                seconds = (time - start) / 1e9 if 0 < start < time else 0.0
-                scale *= seconds or 1.0
-            if data in ("gauge", "sum"):
-                number = point.as_double or getattr(
-                    point, point.WhichOneof("value") or "", math.nan
-                )
-                found.append(((kind, name, own), time, number / scale, seconds))
-            else:
-                # A summary leaves out a sum of zero, and a histogram only one that it lacks.
-                total = point.sum or 0 if data == "summary" or point.HasField("sum") else math.nan
-                found.append(((kind, f"{name}.count", own), time, point.count / scale, seconds))
-                found.append(((kind, f"{name}.sum", own), time, total / scale, seconds))
-    return found
+
+def _qualified(numbers: dict[str, float], point: Any, is_delta: bool) -> dict[str, float]:
+    """A delta becomes a rate a second, so that a late or an early export is no change."""
+    if point.flags & _NO_RECORDED_VALUE:
+        numbers = dict.fromkeys(numbers, math.nan)
+    if not is_delta:
+        return numbers
+    start, end = point.start_time_unix_nano, point.time_unix_nano
+    seconds = (end - start) / 1e9 if 0 < start < end else 0.0
+    rates = {feature: number / (seconds or 1.0) for feature, number in numbers.items()}
+    return rates | {DELTA + feature: seconds for feature in numbers}
 
 
 def _device_attribute(attributes: Collection[str], settings: PayloadSettings) -> str | None:

@@ -27,9 +27,11 @@ _COMPRESSED = b"SPBV1.0_COMPRESSED"
 _LONGEST_PATH = 1000  # Of a template, by name and by label, which each of its members repeats.
 _LONGEST_TEXT = 100  # A device keeps its last texts, and a longer one is neither number nor state.
 _LAST_MILLISECOND = 253_402_300_799_999
+_TOO_LATE = "a time is past the year 9999"
 _TYPE_NUMBERS = {name: number for number, name in enumerate(DATA_TYPES)}
 # Each of the converters to JSON spells these in its own way.
 _VALUE_KINDS = ("double", "float", "long", "int", "boolean", "string", "template")
+_SPELT_SO = frozenset({"name", "alias", "timestamp", "dataType", "value"})
 _SPELLINGS = {
     **{f"{kind}{suffix}": "value" for kind in _VALUE_KINDS for suffix in ("Value", "_value")},
     **dict.fromkeys(("datatype", "data_type", "type"), "dataType"),
@@ -57,7 +59,9 @@ def from_protobuf(data: bytes, most_bytes: int) -> tuple[int, Iterator[Metric]]:
                 raise broken
     except (broken, zlib.error):
         raise _unreadable("other Protobuf needs descriptor_set") from None
-    return _microseconds(payload.timestamp), _binary_metrics(payload.metrics, None)
+    if not 0 <= payload.timestamp <= _LAST_MILLISECOND:
+        raise _unreadable(_TOO_LATE)
+    return payload.timestamp * 1000, _binary_metrics(payload.metrics, None)
 
 
 @cache
@@ -74,8 +78,9 @@ def _binary_metrics(sent: Any, template: Metric | None) -> Iterator[Metric]:
         name, field = one.name, one.WhichOneof("value")
         name = name.decode(errors="replace") if name else ""
         label = one.alias or (0 if one.HasField("alias") else name)
-        time = _microseconds(one.timestamp)
-        metric = Metric(label, name, one.datatype, math.nan, time, one.is_historical)
+        if not 0 <= (time := one.timestamp) <= _LAST_MILLISECOND:
+            raise _unreadable(_TOO_LATE)
+        metric = Metric(label, name, one.datatype, math.nan, time * 1000, one.is_historical)
         if template or label == "":
             _place(metric, template)
         if field == "template_value":
@@ -94,12 +99,6 @@ def _is_good(metric: Any) -> bool:
         if key == b"Quality" and (field := value.WhichOneof("value")):
             return bool(getattr(value, field) == GOOD_QUALITY)
     return True
-
-
-def _microseconds(milliseconds: int) -> int:
-    if not 0 <= milliseconds <= _LAST_MILLISECOND:
-        raise _unreadable("a time is past the year 9999")
-    return milliseconds * 1000
 
 
 def _text(text: str) -> float | str:
@@ -129,19 +128,24 @@ def _json_metrics(
 ) -> Iterator[Metric]:
     if type(sent) is not list:
         raise _unreadable("its metrics are no array")
+    stamp, time = None, 0
     for given in sent:
         if type(given) is not dict:
             raise _unreadable("a metric is no object")
-        one = _respelt(given)
+        one = given if _SPELT_SO.issuperset(given) else _respelt(given)
         name, alias, kind = one.get("name") or "", one.get("alias"), one.get("dataType", 0)
         if type(name) is not str:
             raise _unreadable("the name of a metric is no text")
-        label = name if alias is None else _long(alias)
-        if alias is not None and (type(label) is not int or abs(label) > 2**63):
-            raise _unreadable("an alias is no integer of 64 bits")
+        label = name if alias is None else alias
+        if alias is not None and not (type(alias) is int and abs(alias) < 2**63):
+            label = _long(alias)
+            if type(label) is not int or not -(2**63) <= label < 2**63:
+                raise _unreadable("an alias is no integer of 64 bits")
         if type(kind) is not int:
             kind = _TYPE_NUMBERS.get(kind.lower(), len(DATA_TYPES)) if type(kind) is str else 0
-        time, value = _json_time(one.get("timestamp"), settings), one.get("value")
+        if (value := one.get("timestamp")) != stamp:
+            stamp, time = value, _json_time(value, settings)
+        value = one.get("value")
         metric = Metric(label, name, kind, math.nan, time, one.get("isHistorical") is True)
         if template or label == "":
             _place(metric, template)
@@ -155,8 +159,6 @@ def _json_metrics(
 
 
 def _respelt(given: dict[str, Any]) -> dict[str, Any]:
-    if _SPELLINGS.keys().isdisjoint(given):
-        return given
     return {_SPELLINGS.get(key, key): one for key, one in given.items() if one is not None}
 
 
