@@ -27,9 +27,9 @@ FORMATS: tuple[type[Format], ...] = (
     Prometheus,
     Influx,
     Connect,
+    SenML,
     Json,
     OpcUa,
-    SenML,
     Telegraf,
     LoRaWAN,
 )

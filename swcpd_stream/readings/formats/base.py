@@ -46,7 +46,7 @@ class Reading(Struct, gc=False):
     update: object = None  # In place of values: see `Readings.updates`.
 
 
-Decoded = Inner | Tree | Iterator[Document] | list[Reading]
+Decoded = Inner | Tree | Iterator[Document] | list[Document] | list[Reading]
 
 
 class Unread:

@@ -92,7 +92,7 @@ def _home_assistant(node: Any) -> list[Object]:
             for state in _objects(states)
             if state.keys() >= {"s", "lu"}
         ]
-    if not (_objects(node) and node[0].keys() >= {"entity_id", "state", "last_changed"}):
+    if not (node[0].keys() >= {"entity_id", "state", "last_changed"} and _objects(node)):
         return []
     states: list[Object] = []
     for state in node:

@@ -4,9 +4,13 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from msgspec import Struct, json
+
 from swcpd_stream.errors import DeadLetterError
+from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.documents import MAX_READINGS, Document, Leaves, check_fields, check_name
-from swcpd_stream.readings.formats.base import Format
+from swcpd_stream.readings.formats.base import Format, Unread
+from swcpd_stream.readings.jsontext import JSON_ERRORS
 from swcpd_stream.readings.numbers import as_number
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.roles import Paths, Roles
@@ -15,11 +19,25 @@ DEVICE, TIME, AGE, VALUES = "bn", "t", "age", "v."  # The leaves of a resolved r
 
 _BASES = frozenset({"bn", "bt", "bu", "bv", "bs", "bver"})
 _VALUES = ("v", "vb", "vs", "s")
-_OWN_LABELS = frozenset({*_VALUES, "vd", "n", "u", "t", "ut", "ct", "l"})
-_LABELS = _BASES | _OWN_LABELS
+_LABELS = _BASES | {*_VALUES, "vd", "n", "u", "t", "ut", "ct", "l"}
 _ABSOLUTE_FROM = 2**28  # Smaller times are seconds from now.
 _SEPARATORS = ":/._-"
 _DEVICE_URN = re.compile(r"urn:dev:[^:/]*:[^:/]*")
+
+
+class _Entry(Struct, forbid_unknown_fields=True, gc=False):
+    n: str
+    v: float
+    t: float = 0.0
+    u: str = ""
+    bn: str | None = None
+    bt: float | None = None
+    bu: str = ""
+    bver: int = 0
+
+
+_decode_plain = json.Decoder(list[_Entry]).decode
+_LARGEST_PLAIN = 32_768  # Bytes. Such a pack is within every limit.
 
 
 class SenML(Format):
@@ -27,6 +45,28 @@ class SenML(Format):
 
     name = "senml"
     title = "SenML"
+
+    def claims(self, unread: Unread) -> list[int]:
+        return unread.holding(b'"bn"', _LARGEST_PLAIN) if self.settings.device is None else []
+
+    def decode(self, value: bytes, records: Records, row: int) -> list[Document] | None:
+        """The usual pack: numbers of one time, whose first entry alone has bases."""
+        try:
+            first, *others = pack = _decode_plain(value)
+        except (*JSON_ERRORS, ValueError):
+            return None
+        stem, time = first.bn or "/", (first.bt or 0.0) + first.t
+        leaves: Leaves = {VALUES + entry.n.lstrip(_SEPARATORS): entry.v for entry in pack}
+        if (
+            any(one.bn is not None or one.bt is not None or one.t != first.t for one in others)
+            or len(leaves) < len(pack)
+            or VALUES in leaves
+            or stem[0] in _SEPARATORS
+            or len(stem) > self.settings.max_name_length
+            or time < _ABSOLUTE_FROM
+        ):
+            return None
+        return [Document(self.name, leaves | {TIME: time, DEVICE: stem.rstrip(_SEPARATORS)})]
 
     @classmethod
     def roles(cls, paths: Paths) -> Roles | None:
@@ -53,22 +93,18 @@ def read_pack(pack: list[Any], settings: PayloadSettings) -> Iterator[Document]:
         raise DeadLetterError("record_too_large", f"the pack has over {MAX_READINGS} entries")
     base: dict[str, Any] = {}
     readings: dict[tuple[str, float], list[Leaves]] = {}
-    source, offset, start = _Source("", settings), 0.0, None
     for entry in pack:
-        if type(entry) is not dict or not _OWN_LABELS.issuperset(entry):
-            _check(entry)
+        _check(entry)
+        if not _BASES.isdisjoint(entry):
             base |= {label: entry[label] for label in _BASES.intersection(entry)}
-            source, start = _Source(base.get("bn", ""), settings), None
-        if not (label := "v" if "v" in entry else next(filter(entry.__contains__, _VALUES), "")):
+        label = next((label for label in _VALUES if label in entry), None)
+        if label is None:
             continue
-        if start is None or entry.get("t", 0.0) != offset:
-            offset, start = entry.get("t", 0.0), _time(base, entry)
-        device, name = source.names(entry, base)
-        if not (same_time := readings.get((device, start))) or name in same_time[-1]:
-            (same_time := readings.setdefault((device, start), [])).append({})
-        value = entry[label]
-        is_plain = type(value) is float and "bv" not in base and label == "v"
-        same_time[-1][name] = value if is_plain else _value(base, entry, label)
+        device, name = _names(base, entry, settings)
+        same_time = readings.setdefault((device, _time(base, entry)), [{}])
+        if name in same_time[-1]:
+            same_time.append({})
+        same_time[-1][name] = _value(base, entry, label)
     for (device, time), same_time in sorted(readings.items(), key=lambda item: item[0][1]):
         stamp = {TIME: time} if time >= _ABSOLUTE_FROM else {AGE: -time}
         for values in same_time:
@@ -84,33 +120,22 @@ def _check(entry: Any) -> None:
             raise DeadLetterError("unreadable", "a SenML label ending in _ must be understood")
 
 
-class _Source:
-    """SenML has one name, whose base is the device by convention."""
-
-    def __init__(self, stem: Any, settings: PayloadSettings) -> None:
-        if type(stem) is not str:
-            raise DeadLetterError("unreadable", "a SenML name must be text")
-        check_name(stem, settings.max_name_length)
-        self._stem, self._longest = stem, settings.max_name_length
-        self._is_whole = settings.device not in (None, DEVICE) or stem.startswith("/")
-        self._device = "" if self._is_whole else stem.rstrip(_SEPARATORS)
-
-    def names(self, entry: dict[str, Any], base: dict[str, Any]) -> tuple[str, str]:
-        """The device and the leaf."""
-        device, stem, name = self._device, self._stem, entry.get("n", "")
-        if type(name) is not str:
-            raise DeadLetterError("unreadable", "a SenML name must be text")
-        if self._is_whole or (not stem and name.startswith("/")):  # An LwM2M path.
-            name = stem + name
-        elif not stem or not name:
-            stem, name = _split(stem or name, is_base=bool(stem))
-            device = stem.rstrip(_SEPARATORS)
-        if not (name := name.lstrip(_SEPARATORS)):
-            unit = entry.get("u", base.get("bu"))
-            name = unit if type(unit) is str and unit else "value"
-        if len(name) > self._longest:
-            check_name(name, self._longest)
-        return device, VALUES + name
+def _names(
+    base: dict[str, Any], entry: dict[str, Any], settings: PayloadSettings
+) -> tuple[str, str]:
+    """The device and the leaf. SenML has one name, whose base is the device by convention."""
+    stem, name = base.get("bn", ""), entry.get("n", "")
+    if type(stem) is not str or type(name) is not str:
+        raise DeadLetterError("unreadable", "a SenML name must be text")
+    check_name(stem, settings.max_name_length)
+    if settings.device not in (None, DEVICE) or (stem or name).startswith("/"):  # An LwM2M path.
+        stem, name = "", stem + name
+    elif not stem or not name:
+        stem, name = _split(stem or name, is_base=bool(stem))
+    unit = entry.get("u", base.get("bu"))
+    name = name.lstrip(_SEPARATORS) or (unit if type(unit) is str and unit else "value")
+    check_name(name, settings.max_name_length)
+    return stem.rstrip(_SEPARATORS), VALUES + name
 
 
 def _split(name: str, is_base: bool) -> tuple[str, str]:
