@@ -94,7 +94,7 @@ class Backtest:
                 self._steps.add(told)
             yield chunk, output
             last = chunk
-        if last and any(one.peers and one.incidents for one in self.settings.all_profiles):
+        if last and self.settings.has_peers:
             incidents, cohorts = self._steps.close(), self._steps.cohorts
             self._cohorts = list(overviews(cohorts, names_of(cohorts), None))
             yield replace(last, warnings=()), Output(incidents=incidents, cohorts=self._cohorts)

@@ -78,13 +78,21 @@ def summarise_incident(update: IncidentUpdate) -> str:
 def _length(update: IncidentUpdate) -> str:
     if update.start_time is None or update.end_time is None:
         return counted((update.end_index or 0) - update.start_index, "reading")
-    seconds = max(update.end_time - update.start_time, 0) / 1e6
+    return _span(max(update.end_time - update.start_time, 0) / 1e6)
+
+
+def _span(seconds: float) -> str:
     unit, size = next((one for one in UNITS if seconds >= 2 * one[1]), UNITS[-1])
     return f"{seconds / size:.0f} {unit}"
 
 
 def summarise_peers(
-    first: Culprit, peers: int, lost: float | None, others: Sequence[str], outcome: str | None
+    first: Culprit,
+    peers: int,
+    lost: float | None,
+    others: Sequence[str],
+    outcome: str | None,
+    seconds: float,
 ) -> str:
     """An incident by peers: the feature most to blame against what they gave, and what was lost."""
     name, per = _subject(first)
@@ -95,8 +103,9 @@ def summarise_peers(
         sentence += f"; it {lose} {lost:.0%} against them"
     if others:
         sentence += f"; {_listed(others)} differ{'ed' if outcome else 's' * (len(others) == 1)} too"
-    ending = {"recovered": "like its peers again", "accepted": "accepted as normal"}
-    return f"{ending.get(outcome, 'no longer compared')}: {sentence}" if outcome else sentence
+    return (
+        f"{ENDINGS[outcome].format(_span(seconds))}: at worst, {sentence}" if outcome else sentence
+    )
 
 
 def describe_sample(sample: Summarised) -> str:

@@ -11,6 +11,7 @@ import structlog
 from swcpd_stream.events import Message, Receipt, Source, Status, make_dead_letter
 from swcpd_stream.kafka.cloudevents import Item
 from swcpd_stream.kafka.engine import Job, PartitionRecords, Produced
+from swcpd_stream.kafka.peers import PeerEngine, Reporter
 from swcpd_stream.kafka.reader import to_records
 from swcpd_stream.kafka.registry import schema_lookup
 from swcpd_stream.monitor.interface import Batch, Partition
@@ -30,7 +31,11 @@ log = structlog.get_logger()
 
 def jobs_of(settings: Settings) -> list[Job]:
     """The first watches the devices."""
-    return [Job(settings.kafka.input_topic, DeviceEngine)]
+    kafka = settings.kafka
+    jobs = [Job(kafka.input_topic, DeviceEngine)]
+    if settings.has_peers:
+        jobs.append(Job(tuple(map(kafka.peers, kafka.input_topic)), PeerEngine, is_internal=True))
+    return jobs
 
 
 class DeviceEngine(Monitor):
@@ -40,6 +45,7 @@ class DeviceEngine(Monitor):
         super().__init__(settings, clock=time.monotonic)
         self._decoder = Decoder(settings.payload, schema_lookup(settings.kafka))
         self._key_check = KeyCheck(settings.kafka)
+        self._reporter = Reporter(settings) if settings.has_peers else None
         self._last_record: dict[Partition, float] = {}
 
     def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
@@ -66,22 +72,36 @@ class DeviceEngine(Monitor):
             )
         found = (output.events, output.incidents, output.notices, dead_letters)
         items = by_source(chain(*found, output.receipts, output.statuses), spans[0].partition)
+        if self._reporter:
+            for told in output.summaries:
+                owned = items.setdefault(_owner(told.source, spans[0].partition), [])
+                owned += self._reporter.tell(told)
+            for span in spans:
+                items.setdefault(span.partition, []).extend(self._progress(span.partition, None))
         return Produced(items, output)
 
     def tick(self, partition: Partition, is_at_end: bool) -> list[Item]:
         """Where no record moves a partition's clock, the wall clock tells of silence."""
         if not is_at_end:
-            return []
+            return self._progress(partition, None)
         seconds = time.monotonic() - self._last_record.setdefault(partition, time.monotonic())
         source: Source = {"topic": partition.topic, "partition": partition.number}
-        return [*self.idle(partition, seconds, source)]
+        return [*self.idle(partition, seconds, source), *self._progress(partition, seconds)]
 
     def close(self, partition: Partition) -> None:
         self._last_record.pop(partition, None)
         super().close(partition)
+        if self._reporter:
+            self._reporter.forget(partition)
 
     def note_partitions(self, counts: Mapping[str, int]) -> None:
-        pass
+        if self._reporter:
+            self._reporter.counts = counts
+
+    def _progress(self, partition: Partition, idle_seconds: float | None) -> list[Item]:
+        if not self._reporter:
+            return []
+        return self._reporter.progress(partition, self.complete_step(partition), idle_seconds)
 
 
 def by_source(
@@ -90,10 +110,12 @@ def by_source(
     """An item is committed with the offset of the record that caused it."""
     owned: dict[Partition, list[Item]] = {}
     for item in items:
-        source = item.source
-        owner = Partition(str(source["topic"]), int(source["partition"])) if source else otherwise
-        owned.setdefault(owner, []).append(item)
+        owned.setdefault(_owner(item.source, otherwise), []).append(item)
     return owned
+
+
+def _owner(source: Source | None, otherwise: Partition) -> Partition:
+    return Partition(str(source["topic"]), int(source["partition"])) if source else otherwise
 
 
 class KeyCheck:

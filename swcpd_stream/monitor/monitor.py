@@ -172,6 +172,7 @@ class Monitor:
     def _obey(self, due: Due, stream: Stream, out: Results) -> None:
         """Apply a mark, or take it back, just before these readings, each of another device."""
         found = self._incidents.obey(due.order.mark, stream, out)
+        self._summarising.pass_on(due.order.mark, stream, out)
         self._marking.note(due, stream, found, out)
         self._statuses.renew(stream.slots)
 
@@ -279,7 +280,7 @@ class Monitor:
         return self._saving.replay_point(self._partitions[partition])
 
     def complete_step(self, partition: Partition) -> int | None:
-        """The last step of which no more summaries are expected. None if no device has peers."""
+        """The last step of which no more summaries are expected. None before any has a time."""
         return self._summarising.complete(self._partitions[partition])
 
     def census(self) -> Census:

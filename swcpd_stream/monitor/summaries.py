@@ -1,12 +1,10 @@
 """What a device's peers are told of it: its mean in each step, and the marks that it is given."""
 
-from typing import Literal
-
 from msgspec import Struct
 from msgspec.structs import replace
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.events import Source
+from swcpd_stream.events import Mark, Source
 
 
 class Terms(Struct, frozen=True):
@@ -19,7 +17,7 @@ class Terms(Struct, frozen=True):
     accept_after: int | None  # Steps.
 
 
-class Summaries(Struct, frozen=True, kw_only=True):
+class Summaries(Struct, frozen=True, kw_only=True, tag="summaries"):
     """Of devices with the same features and settings. A step is known by its number since 1970."""
 
     source: Source | None  # Their partition.
@@ -43,16 +41,14 @@ class Summaries(Struct, frozen=True, kw_only=True):
         )
 
 
-class Word(Struct, frozen=True):
+class Word(Struct, frozen=True, tag="word"):
     """A mark as it reached one device, or that the device has left its cohort."""
 
     source: Source | None
     step: int
     cohort: str
     device: str
-    kind: Literal["normal", "fault", "no_fault", "relearn", "left"]
-    incident: str | None = None
-    feature: str | None = None
+    mark: Mark | None  # None: it has left.
 
 
 _LISTS, _ARRAYS = ("cohorts", "devices", "labels"), ("steps", "last_index", "values", "is_rate")

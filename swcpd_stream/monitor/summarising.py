@@ -6,9 +6,10 @@ import numpy as np
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.counters import COUNTER
+from swcpd_stream.detection.incidents.settings import Rules
 from swcpd_stream.detection.pool import FeatureTable
 from swcpd_stream.detection.table import Column, Table
-from swcpd_stream.events import Source
+from swcpd_stream.events import Mark, Source
 from swcpd_stream.monitor.angles import angles_among
 from swcpd_stream.monitor.averaging import average_buckets, bucket_columns
 from swcpd_stream.monitor.clock import SECOND, microseconds
@@ -17,7 +18,7 @@ from swcpd_stream.monitor.interface import Results
 from swcpd_stream.monitor.labels import Labels
 from swcpd_stream.monitor.partitions import PartitionState
 from swcpd_stream.monitor.placement import Placed
-from swcpd_stream.monitor.stream import Index, Ints, Runs, groups
+from swcpd_stream.monitor.stream import Index, Ints, Runs, Stream, groups
 from swcpd_stream.monitor.summaries import Summaries, Terms, Word
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.settings.model import Profile
@@ -96,16 +97,25 @@ class Summarising(FeatureStage[FeatureTable]):
                 )
                 out.output.summaries.append(summaries)
 
+    def pass_on(self, mark: Mark, stream: Stream, out: Results) -> None:
+        """A mark that applies just before these readings is meant for peers' incidents too."""
+        for slot, time in zip(stream.slots.tolist(), stream.times.tolist(), strict=True):
+            if slot in self._cohorts and time != NO_TIME:
+                cohort, device = self._cohorts[slot], self.fleet.names[slot]
+                word = Word(self._source(slot), time // self._length, cohort, device, mark)
+                out.output.summaries.append(word)
+
     def cohort(self, slot: int) -> str | None:
         return self._cohorts.get(slot)
 
     def complete(self, partition: PartitionState) -> int | None:
-        """The last step of which no more summaries are expected. None if no device has peers."""
+        """The last step of which no more summaries are expected. None before any has a time."""
         slots, now = self.fleet.slots_of(partition), partition.clock.newest
         starts = [pool.table["start"][self.rows(slots[own])] for pool, own in self.by_pool(slots)]
-        if not starts or now == NO_TIME:
+        if now == NO_TIME:
             return None
-        steps, length = np.concatenate(starts) // self._length, self._length
+        length = self._length
+        steps = np.concatenate([np.zeros(0, np.int64), *starts]) // length
         awaited = steps[steps >= now // length - PATIENCE]
         return int(awaited.min(initial=(now - length // GRACE) // length)) - 1
 
@@ -125,7 +135,7 @@ class Summarising(FeatureStage[FeatureTable]):
             if (old := self._cohorts.get(slot, "")) != cohort:
                 if old:
                     word = Word(
-                        self._source(slot), int(steps[at]), old, self.fleet.names[slot], "left"
+                        self._source(slot), int(steps[at]), old, self.fleet.names[slot], None
                     )
                     out.output.summaries.append(word)
                     del self._cohorts[slot]
@@ -140,7 +150,15 @@ class Summarising(FeatureStage[FeatureTable]):
     def _terms(self, features: FeatureSet) -> Terms:
         incidents, names = self.fleet.profiles[features.profile].incidents, features.names
         assert incidents is not None
-        return Terms(names, [0] * len(names), [0.0] * len(names), incidents.sensitivity, None)
+        rules, wait = Rules.of(incidents, names), incidents.accept_after
+        not_high, not_low = rules.ignored[0].astype(int)
+        return Terms(
+            features=names,
+            sides=(not_low - not_high).tolist(),
+            min_effects=rules.min_effect[0].astype(float).tolist(),
+            sensitivity=incidents.sensitivity,
+            accept_after=None if wait is None else microseconds(wait) // self._length,
+        )
 
 
 def cohort_of(names: tuple[str, ...], labels: Mapping[str, str]) -> str:

@@ -1,5 +1,6 @@
 """Some cohorts, judged one step after another. No result depends on the order of summaries."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
@@ -8,13 +9,15 @@ import numpy as np
 from msgspec import Struct
 
 from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.peers import lifecycle, reference
 from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIES, SUDDEN, WINDOW
 from swcpd_stream.detection.table import Rows
 from swcpd_stream.events import Incident, stable_id
 from swcpd_stream.monitor.summaries import Summaries, Word
-from swcpd_stream.peers.incidents import CRITICAL, Fault, Outcome, PeerIncident, Point
+from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point
 from swcpd_stream.peers.register import Register, Stored
+from swcpd_stream.settings.model import fits
 
 LEAD_IN = 24  # Steps before an incident that its excerpt shows.
 
@@ -114,18 +117,29 @@ class Cohorts:
         return told
 
     def _obey(self, word: Word, step: int) -> list[Incident]:
-        if word.kind in ("relearn", "left"):
-            keys = (key for key in self.groups.rows if key[0] == word.cohort)
-            own = ((*key, word.device) for key in keys if word.feature in (None, key[1]))
-            rows = np.array([self.series.rows[key] for key in own if key in self.series.rows], int)
+        mark, series = word.mark, self.series.table
+        features = mark.feature if mark and mark.feature else "*"
+        keys = (key for key in self.groups.rows if key[0] == word.cohort and fits(key[1], features))
+        found = (self.series.rows.get((*key, word.device)) for key in keys)
+        rows = np.array([row for row in found if row is not None], np.intp)
+        if mark is None or (mark.kind == "relearn" and not mark.withdrawn):
             return self._forget(rows, step, "lost")
-        told = []
+        number, told = zlib.crc32(mark.id.encode()) or 1, []
+        if mark.withdrawn:
+            lifecycle.take_back(series, rows[series["mark"][rows] == number])
+        elif mark.kind == "pause":
+            series["open"][rows], series["run"][rows] = False, 0
         for key in ((word.cohort, word.device, kind) for kind in (SUDDEN, LASTING)):
-            if (incident := self.incidents.get(key)) and word.incident in (None, incident.id):
-                if word.kind == "normal":
-                    told.append(self._accept(key, step))
-                else:
-                    incident.is_confirmed = word.kind == "fault"
+            incident = self.incidents.get(key)
+            if incident is None or mark.incident not in (None, incident.id):
+                continue
+            if mark.kind == "fault":
+                incident.is_confirmed = not mark.withdrawn
+            elif mark.kind == "pause" and not mark.withdrawn:
+                told.append(self._end(key, step, "paused"))
+            elif mark.kind == "normal" and not mark.withdrawn:
+                series["mark"][incident.open_rows] = number
+                return [self._accept(key, step)]  # Only the newest, as for any other incident.
         return told
 
     def _compare(self, number: int, parts: Sequence[Part]) -> Iterator[Incident]:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
-from swcpd_stream.detection.incidents import Culprit
+from swcpd_stream.detection.incidents.updates import Culprit, Outcome
 from swcpd_stream.events import (
     Band,
     BlamedFeature,
@@ -22,8 +22,6 @@ from swcpd_stream.sentences import summarise_peers
 CRITICAL = 2.5  # A score. 1 opens an incident.
 MOST_POINTS = 200
 MOST_FEATURES = 10
-
-Outcome = Literal["recovered", "accepted", "lost"]
 
 
 class Point(NamedTuple):
@@ -121,7 +119,13 @@ class PeerIncident(Struct):
             labels=self.labels,
             severity=severity,
             score=rounded(self.score),
-            summary=_sentence(features[0], points[0], faults[1:], outcome),
+            summary=_sentence(
+                features[0],
+                points[0],
+                faults[1:],
+                outcome,
+                (step + 1 - self.start[0]) * length / 1e6,
+            ),
             start_time=format_time(self.start[0] * length),
             start_index=self.start[1],
             detected_time=format_time((self.detected[0] + 1) * length),
@@ -129,16 +133,19 @@ class PeerIncident(Struct):
             end_time=format_time((step + 1) * length) if outcome else None,
             end_index=index if outcome else None,
             features=features,
+            unlisted_features=len(faults) - len(features),
             cohort=self.cohort,
             source=self.source,
         )
 
 
-def _sentence(first: BlamedFeature, point: Point, others: list[Fault], outcome: str | None) -> str:
+def _sentence(
+    first: BlamedFeature, point: Point, others: list[Fault], outcome: str | None, seconds: float
+) -> str:
     low, high = first.expected.low, first.expected.high
-    culprit = Culprit(first.name, "peers", 1, first.value, low, high, rate_per=first.rate_per)
+    culprit = Culprit(first.name, "range", 1, first.value, low, high, rate_per=first.rate_per)
     names = [fault.feature for fault in others]
-    return summarise_peers(culprit, point.peers, first.lost, names, outcome)
+    return summarise_peers(culprit, point.peers, first.lost, names, outcome, seconds)
 
 
 def _blamed(fault: Fault, point: Point, share: float, length: int) -> BlamedFeature:

@@ -20,7 +20,7 @@ from swcpd_stream.peers.steps import NONE_CLOSED, Steps
 MOST_BYTES = 32 * 2**20  # Of records from the oldest that waits. Then it waits no longer.
 
 
-class Progress(Struct, frozen=True):
+class Progress(Struct, frozen=True, tag="progress"):
     """How far one partition of the input has come."""
 
     partition: int
@@ -48,7 +48,7 @@ class StoredShard(Struct):
     """The summaries that wait are not stored, but read again from `replay_from`."""
 
     offset: int
-    replay_from: int
+    replay_from: int | None
     closed: int
     senders: list[Sender]
     words: dict[int, list[Word]]
@@ -82,7 +82,7 @@ class Shard:
         return []
 
     def store(self) -> StoredShard:
-        steps, first = self.steps, self._held[0].offset if self._held else self.offset + 1
+        steps, first = self.steps, self._held[0].offset if self._held else None
         return StoredShard(
             self.offset, first, steps.closed, self._senders, steps.words, steps.cohorts.store()
         )

@@ -211,7 +211,15 @@ class KafkaSettings(Group, frozen=True, kw_only=True):
         """In bytes, if the worker has one."""
         return self.max_memory or cgroup_memory_limit()
 
-    def state(self, input_topic: str) -> str:
+    def peers(self, input_topic: str) -> str:
+        return self._named(input_topic).removesuffix(".state") + ".peers"
+
+    def state(self, topic: str) -> str:
+        """Of an input topic, or of its peers topic."""
+        is_peers = topic in map(self.peers, self.input_topic)
+        return f"{topic}.state" if is_peers else self._named(topic)
+
+    def _named(self, input_topic: str) -> str:
         return self.state_topic.replace("{group}", self.group).replace("{input}", input_topic)
 
 
@@ -286,6 +294,10 @@ class Settings:
     @property
     def all_profiles(self) -> tuple[Profile, ...]:
         return (*self.profiles, self.default)
+
+    @property
+    def has_peers(self) -> bool:
+        return any(profile.peers and profile.incidents for profile in self.all_profiles)
 
     def profile_number(self, device: str, labels: Mapping[str, str] | None = None) -> int:
         """The place of a device's profile in `all_profiles`. `labels` are its records' own."""

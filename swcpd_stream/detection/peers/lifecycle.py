@@ -105,6 +105,12 @@ def accept(series: Table, rows: Rows, kind: int) -> None:
     series["open"][rows, kind], series["run"][rows] = False, 0
 
 
+def take_back(series: Table, rows: Rows) -> None:
+    """What was accepted is not normal after all, so these series are judged as new ones."""
+    for name in ("offset", "offset_steps", "accepted", "mark"):
+        series[name][rows] = 0
+
+
 def _begin(series: Table, rows: Rows, opened: Array) -> None:
     first = rows[~series["open"][rows].any(axis=1)]
     series["faulty"][first], series["faulty_steps"][first] = series["offset"][first], 0

@@ -17,7 +17,8 @@ SERIES = {
     "offset_steps": Column("<i4", (2,)),
     "faulty": Column("<f8", (2,)),  # The same, while it has a fault.
     "faulty_steps": Column("<i4", (2,)),
-    "accepted": Column("<f8"),  # An upper offset that was declared normal.
+    "accepted": Column("<f8"),  # An upper offset that was declared normal,
+    "mark": Column("<u4"),  # and a hash of the mark that did so.
     "run": Column("<i4"),  # Steps in a row above its band, or below it if negative.
     "run_start": Column("<i8", (2,)),  # The step and the index at which that run began.
     # By kind:
