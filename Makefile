@@ -41,6 +41,8 @@ bench: $(VENV)/.installed-bench $(VENV)/.installed-test $(QUIX)/.installed  ## M
 	QUIX_PYTHON=$(QUIX)/bin/python $(BIN)/python -m benchmarks.speed $(ARGS)
 
 generate: $(VENV)/.installed-test  ## Rewrite the schemas, reference pages and dashboards
+	$(BIN)/python -m grpc_tools.protoc -Iswcpd_stream/readings/formats \
+		-oswcpd_stream/readings/formats/sparkplug.desc sparkplug.proto
 	$(BIN)/python -m scripts.schemas
 	$(BIN)/python -m scripts.settings_page
 	$(BIN)/python -m scripts.metrics_page
