@@ -1,7 +1,7 @@
 # A whole pipeline on one machine:  docker compose -f deploy/compose.yaml up --build
 #   Console       http://localhost:8464
 #   Grafana       http://localhost:3000
-#   Status page   http://localhost:9464
+#   Worker        http://localhost:9464
 #   Prometheus    http://localhost:9090
 #   Alertmanager  http://localhost:9093
 #   Kafka         localhost:9092
@@ -58,7 +58,6 @@ services:
   console:
     <<: *swcpd
     command: [console]
-    ports: ["127.0.0.1:8464:8464"]
     volumes: ["console:/var/lib/swcpd"]
     tmpfs: [/tmp] # For SQLite's large sorts.
     environment:
@@ -67,6 +66,15 @@ services:
       SWCPD_CONSOLE_URL: *console-url
       SWCPD_DATABASE: /var/lib/swcpd/console.db
       SWCPD_ALERTMANAGER: http://alertmanager:9093
+      SWCPD_USER_HEADER: X-Forwarded-User
+
+  # It stands in for a login, so that the console takes marks: anyone on this machine is "trial".
+  proxy:
+    image: caddy:2.11
+    command:
+      [caddy, reverse-proxy, "--from=:8464", "--to=console:8464", "--header-up=X-Forwarded-User: trial"]
+    ports: ["127.0.0.1:8464:8464"]
+    restart: unless-stopped
 
   simulator:
     <<: *swcpd

@@ -1,13 +1,13 @@
-# Routes the console's incidents and Prometheus's alerts: critical ones to on-call, others to chat.
+# Routes the alerts of the console and of Prometheus: critical ones to on-call, others to chat.
 # A receiver sends nothing until it has an integration. For Slack, save the URL of an incoming
 # webhook as slack-url beside this file, and remove the "# " from the block below.
 route:
   receiver: chat
   group_by: [alertname]
   routes:
-    - matchers: ['alertname=~"SwcpdIncident|SwcpdFleetIncident"']
+    - matchers: ['alertname=~"Swcpd(Incident|FleetIncident|Silent|NoWorker)"']
       # The console has grouped common causes already, so each is a message with a link of its own.
-      group_by: [alertname, device, group]
+      group_by: [alertname, device, feature, group, topic]
       group_wait: 1s
       group_interval: 1m
       repeat_interval: 12h

@@ -6,7 +6,7 @@ metadata:
     app.kubernetes.io/name: swcpd
 spec:
   clusterIP: None
-  publishNotReadyAddresses: true # The status page of a worker that is not ready says why.
+  publishNotReadyAddresses: true # A worker that is not ready says why.
   selector:
     app.kubernetes.io/name: swcpd
   ports:

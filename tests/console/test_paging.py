@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from swcpd_stream.events import encode
+from swcpd_stream.events import Heartbeat, InputTopic, encode
 from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.paging import Policy
 from swcpd_stream.web.console.pipeline import Gap
@@ -24,6 +24,7 @@ from tests.support.findings import (
     status,
 )
 from tests.support.kafka import wait_for
+from tests.support.programs import run
 
 URL = "https://ops.example.com/swcpd"
 AT_ONCE = Policy(URL, 0, {})
@@ -310,6 +311,40 @@ def test_a_rebuilt_console_resolves_what_ended_and_pages_nobody_again(console, a
         rebuilt.add(*crowd(lasted=9))
         pager.turn()
         assert alertmanager.names() == ["stays"]
+
+
+@pytest.mark.parametrize(("warning", "muted"), [("warning", ["inhibited"]), ("minor", [])])
+def test_it_knows_which_alerts_alertmanager_tells_nobody_of(console, alertmanager, warning, muted):
+    pager = console.pager(alertmanager.url, Policy(URL, 0, {}, warning), lambda: console.now)
+    mild, hushed = incident("mild"), incident("hushed", START - DAY, severity="critical")
+    run(
+        "amtool", f"--alertmanager.url={alertmanager.url}", "silence", "add", "device=hushed", "-c."
+    )
+    console.add(mild, hushed)
+
+    def has_learnt():
+        console.now += 5 * SECOND
+        pager.turn()
+        return pager.muted == {hushed.incident: "silenced"} | {mild.incident: m for m in muted}
+
+    wait_for(has_learnt, "the states")
+    if not muted:
+        wait_for(lambda: alertmanager.pages("firing"), "the warning's page")
+
+
+def test_a_restart_takes_over_the_alerts_on_silence_and_workers(console, alertmanager):
+    beat = Heartbeat(worker="a", time="", inputs=[InputTopic("sensors", 1, [])])
+    console.add(beat, status("alone", state="silent", labels={"site": "ulm"}))
+    console.add(*(status(f"d-{n}", state="silent", labels={"site": "kiel"}) for n in range(9)))
+    console.progress.gaps = console.store.coverage(console.now + HOUR)[1]
+    console.pager(alertmanager.url, AT_ONCE).turn()
+    assert len(alertmanager.firing()) == 3
+
+    console.add(status("alone", START + 1), *(status(f"d-{n}", START + 1) for n in range(9)))
+    console.progress.gaps = ()
+    console.pager(alertmanager.url, AT_ONCE).turn()
+
+    assert alertmanager.firing() == []
 
 
 def test_the_alerts_of_another_console_are_left_alone(console, alertmanager):

@@ -80,12 +80,13 @@ def descendant_named(name: str, process: int) -> int | None:
     return next(filter(None, (descendant_named(name, child) for child in children)), None)
 
 
-def test_it_is_not_root_and_can_write_no_file(container):
+def test_it_is_not_root_and_can_write_only_where_the_console_keeps_its_file(container):
     assert run(*container.command("id", "-u")) == "10001\n"
     writable = ("find", "/", "-xdev", "-writable", "(", "-type", "d", "-o", "-type", "f", ")")
     found = subprocess.run(container.command(*writable), capture_output=True, text=True)
     assert "Permission denied" in found.stderr  # It did search, as far as /root.
-    assert [path for path in found.stdout.split() if not path.startswith("/dev")] == []
+    paths = [path for path in found.stdout.split() if not path.startswith("/dev")]
+    assert paths == ["/var/lib/swcpd"]
 
 
 def test_it_has_every_extra_and_runs_the_worker_by_default(container):

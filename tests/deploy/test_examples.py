@@ -76,13 +76,17 @@ def test_compose_wires_the_console_to_the_worker_its_volume_and_alertmanager(ser
     parse(console["command"])
     ours = load_settings(None, console["environment"], {})
     workers = load_settings(None, services["worker"]["environment"], {})
-    (port,), (volume,) = console["ports"], console["volumes"]
+    (port,), (volume,) = services["proxy"]["ports"], console["volumes"]
     prometheus = yaml.safe_load((DEPLOY / "prometheus" / "prometheus.yml").read_text())
     pager = f"alertmanager:{alertmanager['ports'][0]['target']}"
 
     assert ours.kafka.bootstrap_servers == workers.kafka.bootstrap_servers
     assert ours.kafka.incidents == workers.kafka.incidents
     assert ours.observe.http_port == port["target"]
+    assert services["proxy"]["command"][2:] == [
+        *(f"--from=:{port['target']}", f"--to=console:{ours.observe.http_port}"),
+        f"--header-up={ours.console.user_header}: trial",
+    ]
     assert ours.observe.console_url == workers.observe.console_url
     assert ours.observe.console_url == f"http://localhost:{port['published']}"
     assert str(Path(ours.console.database).parent) == volume["target"]

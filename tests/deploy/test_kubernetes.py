@@ -193,7 +193,7 @@ def test_the_optional_parts_point_at_the_workers_and_the_console(tmp_path):
 
     console = settings_of(kinds | by_kind(SECRET), "console StatefulSet", tmp_path).console
     assert list(console.alertmanager) == ["http://alertmanager-operated.monitoring.svc:9093"]
-    assert console.alert_label == {"namespace": "plant"}
+    assert (console.alert_label, console.warning_severity) == ({"namespace": "plant"}, "minor")
     assert kinds["AlertmanagerConfig"]["spec"]["route"]["receiver"] == "slack"
 
     scaler = kinds["ScaledObject"]["spec"]

@@ -9,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 import yaml
 
+from swcpd_stream.web.console.paging import ALERTS
 from tests.support.kafka import PATIENCE, free_port, wait_for
 from tests.support.programs import ROOT, run, running
 from tests.support.web import get
@@ -47,6 +48,8 @@ def slack():
         ("SwcpdIncident", "critical", "on-call"),
         ("SwcpdIncident", "warning", "chat"),
         ("SwcpdFleetIncident", "critical", "on-call"),
+        ("SwcpdSilent", "warning", "chat"),
+        ("SwcpdNoWorker", "critical", "on-call"),
         ("SwcpdWorkerDown", "critical", "on-call"),
         ("SwcpdLagGrowing", "warning", "chat"),
     ],
@@ -89,5 +92,6 @@ def test_the_operators_route_sends_the_same_messages():
     theirs["matchers"] = ['{name}{matchType}"{value}"'.format_map(m) for m in theirs["matchers"]]
     theirs = {re.sub("[A-Z]", r"_\g<0>", key).lower(): value for key, value in theirs.items()}
 
+    assert all(re.fullmatch(spec["route"]["matchers"][0]["value"], name) for name in ALERTS)
     for key in ours.keys() - {"routes", "api_url_file"}:
         assert theirs[key] == ours[key], key

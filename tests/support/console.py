@@ -24,6 +24,10 @@ from tests.support.web import get
 ROUTE = """\
 route: {{receiver: hook, group_by: ['...'], group_wait: 0s, group_interval: 100ms}}
 receivers: [{{name: hook, webhook_configs: [{{url: '{url}'}}]}}]
+inhibit_rules:  # As kube-prometheus has it.
+  - source_matchers: [severity=critical]
+    target_matchers: ['severity=~"warning|info"']
+    equal: [namespace, alertname]
 """
 
 

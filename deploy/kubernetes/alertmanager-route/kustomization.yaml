@@ -24,3 +24,7 @@ patches:
                   # The operator gives a route only the alerts that carry its namespace.
                   - name: SWCPD_ALERT_LABEL
                     value: namespace=$(POD_NAMESPACE)
+                  # kube-prometheus mutes every "warning" while an alert of the same name and
+                  # namespace is critical, though they are of different devices.
+                  - name: SWCPD_WARNING_SEVERITY
+                    value: minor

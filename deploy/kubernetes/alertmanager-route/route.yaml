@@ -7,9 +7,9 @@ spec:
   route:
     receiver: slack
     matchers:
-      - {name: alertname, matchType: "=~", value: SwcpdIncident|SwcpdFleetIncident}
+      - {name: alertname, matchType: "=~", value: "Swcpd(Incident|FleetIncident|Silent|NoWorker)"}
     # The console has grouped common causes already, so each is a message with a link of its own.
-    groupBy: [alertname, device, group]
+    groupBy: [alertname, device, feature, group, topic]
     groupWait: 1s
     groupInterval: 1m
     repeatInterval: 12h
