@@ -320,6 +320,13 @@ TYPES: dict[str, type[Message]] = {
     "notice": Notice,
     "dead_letter": DeadLetter,
 }
+StatusMessage = Status | Heartbeat | Cohort | Receipt
+STATUS_TYPES: dict[str, type[StatusMessage]] = {
+    "status": Status,
+    "heartbeat": Heartbeat,
+    "cohort": Cohort,
+    "receipt": Receipt,
+}
 
 
 class _Typed(Struct):
@@ -340,17 +347,14 @@ def decode(value: bytes | None) -> Message | None:
     return message
 
 
-def decode_status(value: bytes | None) -> Status | Heartbeat | Cohort | None:
+def decode_status(value: bytes | None) -> StatusMessage | None:
     """Likewise, for a message of the status topic."""
     try:
-        kind = msgspec.json.decode(value or b"", type=_Typed).type
-        if kind == "heartbeat":
-            return msgspec.json.decode(value or b"", type=Heartbeat)
-        if kind == "cohort":
-            return msgspec.json.decode(value or b"", type=Cohort)
-        return msgspec.json.decode(value or b"", type=Status)
+        kind = STATUS_TYPES[msgspec.json.decode(value or b"", type=_Typed).type]
+        message: StatusMessage = msgspec.json.decode(value or b"", type=kind)
     except _NOT_OURS:
         return None
+    return message
 
 
 def parse_time(time: str) -> int:

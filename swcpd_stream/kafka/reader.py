@@ -281,7 +281,7 @@ class Follower:
         if self.trouble and not allow_missing:
             raise StopError(self.trouble)
 
-    def poll(self, seconds: float) -> list[Message]:
+    def poll(self, seconds: float, records: int = BATCH_RECORDS) -> list[Message]:
         if time.monotonic() > self._looked + (EAGER_LOOK_SECONDS if self.trouble else LOOK_SECONDS):
             try:
                 self._look(at_end=False)
@@ -290,7 +290,7 @@ class Follower:
                     raise StopError(str(error)) from None
                 self.trouble = self.trouble or str(error)
         messages = []
-        for partition, fetched in self._reader.poll(seconds).items():
+        for partition, fetched in self._reader.poll(seconds, records).items():
             messages += fetched.messages
             offset, topic_id = self.positions[partition]
             self.positions[partition] = Position(max(offset, fetched.reached), topic_id)

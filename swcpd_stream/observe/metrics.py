@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.results import Kind
-from swcpd_stream.events import TYPES, NoticeKind, Severity
+from swcpd_stream.events import STATUS_TYPES, TYPES, NoticeKind, Severity
 from swcpd_stream.monitor.interface import DEVICE_STATES, OUTCOMES
 from swcpd_stream.observe.status import (
     BLAMED_FEATURES,
@@ -320,7 +320,7 @@ class ConsoleMetrics(_Registry):
             Counter,
             "swcpd_console_messages_total",
             "Messages read: stored, by type; repeated, and so left out; or foreign, by no worker.",
-            {"outcome": (*TYPES, "repeated", "foreign")},
+            {"outcome": (*TYPES, *STATUS_TYPES, "mark", "repeated", "foreign")},
         )
         self.up_to_date = self._declare(
             Gauge, "swcpd_console_up_to_date", "1 while it reaches Kafka and keeps up, else 0."

@@ -28,6 +28,12 @@ from tests.support.programs import run
 
 URL = "https://ops.example.com/swcpd"
 AT_ONCE = Policy(URL, 0, {})
+KUBE_PROMETHEUS = """
+inhibit_rules:
+  - source_matchers: [severity=critical]
+    target_matchers: ['severity=~"warning|info"']
+    equal: [namespace, alertname]
+"""
 
 
 class OnCall:
@@ -273,13 +279,13 @@ def test_a_page_reaches_the_receiver_and_is_resolved_at_the_end(console, alertma
     assert [one["labels"]["severity"] for one in alertmanager.firing()] == ["critical"]
     wait_for(lambda: len(alertmanager.pages("firing")) == 2, "the second page")
 
-    console.add(incident(name, update=1, severity="critical", lasted=9))
+    console.add(ended := incident(name, update=1, severity="critical", lasted=9))
     pager.turn()
     wait_for(lambda: len(alertmanager.pages("resolved")) == 2, "the ends")
     notes = [one["annotations"] for one in alertmanager.pages("resolved")]
     assert {one["ending"]: one["summary"] for one in notes} == {
         "still open, under another alert": "temp is still out; its severity changed",
-        "recovered": "temp is back to normal",
+        "recovered": ended.summary,
     }
     assert alertmanager.firing() == []
 
@@ -313,23 +319,24 @@ def test_a_rebuilt_console_resolves_what_ended_and_pages_nobody_again(console, a
         assert alertmanager.names() == ["stays"]
 
 
-@pytest.mark.parametrize(("warning", "muted"), [("warning", ["inhibited"]), ("minor", [])])
-def test_it_knows_which_alerts_alertmanager_tells_nobody_of(console, alertmanager, warning, muted):
-    pager = console.pager(alertmanager.url, Policy(URL, 0, {}, warning), lambda: console.now)
+@pytest.mark.parametrize(("warning", "muted"), [("warning", "inhibited"), ("minor", None)])
+def test_it_knows_which_alerts_nobody_is_told_of(console, stopped_alertmanager, warning, muted):
+    url = stopped_alertmanager.url
+    pager = console.pager(url, Policy(URL, 0, {}, warning), lambda: console.now)
     mild, hushed = incident("mild"), incident("hushed", START - DAY, severity="critical")
-    run(
-        "amtool", f"--alertmanager.url={alertmanager.url}", "silence", "add", "device=hushed", "-c."
-    )
     console.add(mild, hushed)
 
     def has_learnt():
         console.now += 5 * SECOND
         pager.turn()
-        return pager.muted == {hushed.incident: "silenced"} | {mild.incident: m for m in muted}
+        return pager.muted == {hushed.incident: "silenced"} | (
+            {mild.incident: muted} if muted else {}
+        )
 
-    wait_for(has_learnt, "the states")
-    if not muted:
-        wait_for(lambda: alertmanager.pages("firing"), "the warning's page")
+    with stopped_alertmanager.running(KUBE_PROMETHEUS) as alertmanager:
+        run("amtool", f"--alertmanager.url={url}", "silence", "add", "device=hushed", "-c.")
+        wait_for(has_learnt, "the states")
+        wait_for(lambda: muted or alertmanager.pages("firing"), "the warning's page")
 
 
 def test_a_restart_takes_over_the_alerts_on_silence_and_workers(console, alertmanager):

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from swcpd_stream.events import Cohort, Heartbeat, HeldPartition, InputTopic, encode, format_time
+from swcpd_stream.events import (
+    Cohort,
+    Heartbeat,
+    HeldPartition,
+    InputTopic,
+    Receipt,
+    encode,
+    format_time,
+)
 from swcpd_stream.web.console import weeks
 from swcpd_stream.web.console.pipeline import Gap
 from tests.support.findings import (
@@ -138,6 +146,23 @@ def test_a_device_that_expires_or_is_never_heard_of_again_is_forgotten(console):
     console.store.forget(timedelta(days=90))
 
     assert (still_open(console), column(console, "state")) == ([], [None])
+
+
+def test_a_tombstone_ends_a_silence_but_not_a_device_that_lives_elsewhere(console):
+    console.add(status("a/b", state="silent"), status("moved"))
+
+    console.store.add([], gone=["sensors/a/b", "sensors/moved", "/worker/w"])
+
+    assert column(console, "name") == ["moved"]
+
+
+def test_a_receipt_tells_when_a_mark_applied_more_exactly_than_a_status(console):
+    fields = {"withdrawn": False, "device": "a", "time": format_time(START), "source": SOURCE}
+
+    console.add(status("a", LATER, marks=["m", "n"]), Receipt(mark="m", **fields))
+
+    with console.reading() as db:
+        assert dict(db.execute("SELECT mark, time FROM applied")) == {"m": START, "n": LATER}
 
 
 @pytest.mark.parametrize("ender", ["cohort", "device"])

@@ -24,10 +24,6 @@ from tests.support.web import get
 ROUTE = """\
 route: {{receiver: hook, group_by: ['...'], group_wait: 0s, group_interval: 100ms}}
 receivers: [{{name: hook, webhook_configs: [{{url: '{url}'}}]}}]
-inhibit_rules:  # As kube-prometheus has it.
-  - source_matchers: [severity=critical]
-    target_matchers: ['severity=~"warning|info"']
-    equal: [namespace, alertname]
 """
 
 
@@ -149,9 +145,9 @@ class RealAlertmanager:
         self._hook, self._requests, self._folder = hook, requests, folder
 
     @contextmanager
-    def running(self):
+    def running(self, more=""):
         file = self._folder / "alertmanager.yml"
-        file.write_text(ROUTE.format(url=self._hook))
+        file.write_text(ROUTE.format(url=self._hook) + more)
         flags = [f"--config.file={file}", f"--storage.path={self._folder}"]
         flags += [f"--web.listen-address={self.url.removeprefix('http://')}"]
         log = self._folder / "alertmanager.log"

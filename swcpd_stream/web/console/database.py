@@ -163,7 +163,7 @@ CREATE TABLE marks (
     id TEXT PRIMARY KEY, stored INTEGER NOT NULL,
     body BLOB NOT NULL             -- the latest with that id, as JSON
 );
--- `time` is that of the first status which listed the mark.
+-- `time` is that of its receipt, or else of the first status which listed the mark.
 CREATE TABLE applied (
     mark TEXT, device INTEGER, time INTEGER, PRIMARY KEY (mark, device)
 ) WITHOUT ROWID;

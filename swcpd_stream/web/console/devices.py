@@ -16,6 +16,7 @@ from swcpd_stream.events import (
     BlamedFeature,
     Cohort,
     Incident,
+    Receipt,
     Status,
     encode,
     format_time,
@@ -36,6 +37,9 @@ from swcpd_stream.web.console.entries import Entries, count_open, topic_of
 
 SAME_COMMIT = 60 * SECOND  # Within one, a status may be published after what happened later.
 REPLAY = 3600 * SECOND  # How long readings from before an incident may yet lead up to it again.
+UNLISTED = "no worker reports it any more, and how it ended is not known. The last word: "
+NAMED = "SELECT * FROM devices WHERE folded = ? AND name = ? AND topic IN (?, '')"
+OF_COHORT = "SELECT * FROM entries WHERE open AND cohort = ? AND topic = ?"
 NO_STATUS = ("state", "time", "reading", "partition", "published", "silent", "crowd", "doubted")
 
 
@@ -92,6 +96,26 @@ class Devices:
             (cohort.topic or "", cohort.cohort, published, self._entries.now, value),
         )
 
+    def add_receipt(self, receipt: Receipt) -> None:
+        """It tells the very reading at which a mark applied, which a status does not."""
+        if not receipt.withdrawn:
+            time = parse_time(receipt.time)
+            device = self._row(receipt.device, topic_of(receipt.source))["number"]
+            self._db.execute("REPLACE INTO applied VALUES (?, ?, ?)", (receipt.mark, device, time))
+
+    def bury(self, key: str) -> None:
+        """Compaction may have left only the tombstone of a device or a cohort that is gone."""
+        topic, _, name = key.removeprefix("/cohort/").partition("/")
+        if key.startswith("/cohort/"):
+            for entry in select(self._db, OF_COHORT, name, topic):
+                self._end(entry, None, self._entries.now)
+            self._db.execute("DELETE FROM cohorts WHERE topic = ? AND name = ?", (topic, name))
+        else:
+            for device in select(
+                self._db, f"{NAMED} AND state = 'silent'", fold(name), name, topic
+            ):
+                self.forget(device)
+
     def settle(self, read_to: int) -> None:
         """All that was published by `read_to` is stored."""
         db = self._db
@@ -115,8 +139,7 @@ class Devices:
 
     def _row(self, name: str, topic: str) -> sqlite3.Row:
         """That of its topic, or the one that findings gave it, or a new one."""
-        query = "SELECT * FROM devices WHERE folded = ? AND name = ? AND topic IN (?, '')"
-        if not (rows := select(self._db, f"{query} ORDER BY topic DESC", fold(name), name, topic)):
+        if not (rows := select(self._db, f"{NAMED} ORDER BY topic DESC", fold(name), name, topic)):
             insert(self._db, "devices", {"folded": fold(name), "name": name, "topic": topic})
             count_open(self._db, {name}, self._entries.now)
             return self._row(name, topic)
@@ -142,9 +165,8 @@ class Devices:
         if not cohort.devices:
             self._db.execute("DELETE FROM cohorts WHERE rowid = ?", (row["rowid"],))
         if cohort.incidents is not None:
-            query = "SELECT * FROM entries WHERE open AND cohort = ? AND topic = ?"
             listed, time = set(cohort.incidents), parse_time(cohort.time)
-            for entry in select(self._db, query, cohort.cohort, row["topic"]):
+            for entry in select(self._db, OF_COHORT, cohort.cohort, row["topic"]):
                 self._end_unless_listed(entry, listed, time, row["published"])
             self._reopen(listed, row["topic"], row["published"])
 
@@ -163,8 +185,9 @@ class Devices:
             margin = 0 if entry and entry["inferred"] else SAME_COMMIT
             if entry and not entry["open"] and published > entry["published"] + margin:
                 no_end = dict.fromkeys(("outcome", "end_time", "end_index"))
-                incident = replace(self._entries.latest(entry), state="updated", **no_end)
-                self._infer(incident, published)
+                last = self._entries.latest(entry)
+                summary = last.summary.removeprefix(UNLISTED).split(": at worst, ")[-1]
+                self._infer(replace(last, state="updated", summary=summary, **no_end), published)
         return [identity for identity, entry in entries.items() if not entry]
 
     def _end(self, entry: sqlite3.Row, time: int | None, published: int) -> None:
@@ -173,7 +196,8 @@ class Devices:
             self._entries.end_episode(entry, time)
         else:
             ending = {"state": "ended", "outcome": "lost", "end_time": format_time(time)}
-            self._infer(replace(self._entries.latest(entry), **ending), published)
+            last = self._entries.latest(entry)
+            self._infer(replace(last, summary=UNLISTED + last.summary, **ending), published)
 
     def _infer(self, incident: Incident, published: int) -> None:
         incident = replace(incident, id=str(uuid.uuid4()))

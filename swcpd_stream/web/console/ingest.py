@@ -9,8 +9,9 @@ from pathlib import Path
 
 import structlog
 
-from swcpd_stream.errors import StopError
+from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.kafka.cluster import Cluster, connected
+from swcpd_stream.kafka.marks import mark_of
 from swcpd_stream.kafka.reader import Follower
 from swcpd_stream.settings.model import Settings
 from swcpd_stream.web.console.database import SECOND, is_corruption, set_aside, wall_time
@@ -21,6 +22,7 @@ POLL_SECONDS = 0.2
 ROUND_SECONDS = 1.0  # Between asking Kafka how far the topics reach.
 RETRY_SECONDS = 1.0
 FORGET_SECONDS = 60.0
+BATCH = 2000  # So that a batch of dead letters delays a page by no more than a moment.
 HELD_UP = 30 * SECOND  # By an open transaction. A worker's last a few seconds.
 FIRST_HEARTBEATS = 20 * SECOND  # Those from before the start go by the workers' own clocks.
 
@@ -178,10 +180,21 @@ class Ingest:
     def _take(self, follower: Follower, seconds: float) -> bool:
         """Whether there was anything."""
         before = dict(follower.positions)
-        messages = follower.poll(seconds)
+        messages = follower.poll(seconds, BATCH)
         moved = {p: at for p, at in follower.positions.items() if before.get(p) != at}
         if messages or moved:
-            stamped = [(one.value(), max(one.timestamp()[1], 0) * 1000) for one in messages]
-            self._count(self._store.add(stamped, moved))
+            values, marks, gone, outcomes = [], [], [], []
+            for one in messages:
+                if one.topic() == self._kafka.marks:
+                    try:
+                        marks.append(mark_of(one))
+                    except FixSettingsError:
+                        outcomes.append("foreign")
+                elif one.topic() == self._kafka.status and one.value() is None:
+                    gone.append((one.key() or b"").decode(errors="replace"))
+                else:
+                    values.append((one.value(), max(one.timestamp()[1], 0) * 1000))
+            outcomes += self._store.add(values, moved, marks, gone)
+            self._count(outcomes + ["mark"] * len(marks))
             self.progress.trouble = None
         return bool(messages)

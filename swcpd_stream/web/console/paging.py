@@ -27,11 +27,6 @@ COMPANY_READINGS = 2
 JUDGED_WITHIN = 60 * SECOND  # After that, an incident pages even if it may be in a group.
 NAMED_DEVICES = 10
 NEVER = 2**63
-ENDINGS = {
-    "recovered": "{} is back to normal",
-    "accepted": "{} has not come back, but its new state now counts as normal",
-    "lost": "the worker has lost track of this incident, so {} may or may not be back to normal",
-}
 
 
 @dataclass(frozen=True)
@@ -326,8 +321,8 @@ def _ending(db: sqlite3.Connection, alert: Alert) -> tuple[str, str]:
         if name == INCIDENT and rows[0]["cause"]:
             return "still open, as part of a group", f"{feature} is still out, as on many devices"
         return "still open, under another alert", f"{feature} is still out; its severity changed"
+    if name == INCIDENT and rows:
+        return rows[0]["reason"] or "ended", rows[0]["summary"]
     outcomes = Counter(row["reason"] for row in rows)
-    if name == INCIDENT and rows and (outcome := rows[0]["reason"]) in ENDINGS:
-        return outcome, ENDINGS[outcome].format(feature)
     counts = ", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.most_common())
     return "ended", f"all incidents on {feature} have ended" + f": {counts}" * bool(counts)

@@ -9,6 +9,7 @@ from swcpd_stream.events import (
     Cohort,
     Heartbeat,
     Mark,
+    Receipt,
     Status,
     decode,
     decode_status,
@@ -54,14 +55,18 @@ class Store:
         messages: Iterable[tuple[bytes | None, int | None]],
         positions: Mapping[Partition, Position] | None = None,
         marks: Iterable[Mark] = (),
+        gone: Iterable[str] = (),
     ) -> list[str]:
         """Store messages, each with the time of its publication, and where reading goes on.
 
-        Gives what became of each: its type, `repeated` or `foreign`.
+        `gone` has the keys of the status topic's tombstones. Gives what became of each message:
+        its type, `repeated` or `foreign`.
         """
         with self._writing() as now:
             # A worker whose clock is ahead must not have the last word for ever.
             outcomes = [self._add(value, min(time or now, now)) for value, time in messages]
+            for key in gone:
+                self._devices.bury(key)
             self._db.executemany(
                 "REPLACE INTO marks VALUES (?, ?, ?)",
                 [(mark.id, now, encode(mark)) for mark in marks],
@@ -128,6 +133,8 @@ class Store:
                     pipeline.hear(self._db, item, max(published, self._read_to))
                 case Cohort():
                     self._devices.add_cohort(item, value, published)
+                case Receipt():
+                    self._devices.add_receipt(item)
                 case Status():
                     if not self._devices.add(item, value, published):
                         return "repeated"
