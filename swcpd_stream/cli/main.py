@@ -14,6 +14,7 @@ COMMANDS = (
     "demo",
     "run",
     "console",
+    "mark",
     "detect",
     "explain",
     "inspect",

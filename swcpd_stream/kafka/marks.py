@@ -1,22 +1,24 @@
-"""The topic of marks: write to it, and read it."""
+"""The topic of marks: write to it, read it, and see what has become of its marks."""
 
 import time
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 
+import msgspec
 import structlog
 from confluent_kafka import KafkaException, Message
 from msgspec.structs import replace
 
 from swcpd_stream.errors import FixSettingsError, StopError
-from swcpd_stream.events import Mark, format_time
+from swcpd_stream.events import Incident, Mark, Receipt, Status, decode, decode_status, format_time
 from swcpd_stream.kafka.clients import describe_error, is_forbidden
 from swcpd_stream.kafka.cloudevents import to_messages
 from swcpd_stream.kafka.cluster import Cluster, Topic, connected, partitions_of
 from swcpd_stream.kafka.delivery import deliver
-from swcpd_stream.kafka.reader import LATEST_MILLISECOND, read_between
+from swcpd_stream.kafka.reader import LATEST_MILLISECOND, read_between, read_topic
 from swcpd_stream.monitor.interface import Partition
-from swcpd_stream.monitor.marks import read_mark
+from swcpd_stream.monitor.marks import matches, read_mark
 from swcpd_stream.settings.model import KafkaSettings
 
 MESSAGE_BYTES = 10**6
@@ -47,6 +49,48 @@ def write_marks(kafka: KafkaSettings, marks: Sequence[Mark]) -> list[Mark]:
         cause = describe_error(error, kafka)
         raise StopError(f"cannot write to topic {kafka.marks}: {cause}{remedy}") from None
     return written
+
+
+def list_marks(kafka: KafkaSettings, *, with_receipts: bool = False) -> list[Mark]:
+    """With receipts, each tells a back-test where the workers applied it."""
+    with connected(kafka) as cluster:
+        found = cluster.describe([kafka.marks, kafka.status])
+        if kafka.marks not in found:
+            cluster.require(kafka.output_topic)
+            return []
+        marks = MarksTopic(kafka, cluster).read(found[kafka.marks])
+        if not (marks and with_receipts and kafka.status in found):
+            return marks
+        applied: dict[tuple[str, bool], dict[str, str]] = {}
+        for message in read_topic(kafka, cluster, kafka.status):
+            if (message.key() or b"").startswith((b"/applied/", b"/withdrawn/")):
+                with suppress(msgspec.DecodeError, UnicodeDecodeError):
+                    one = msgspec.json.decode(message.value() or b"", type=Receipt)
+                    applied.setdefault((one.mark, one.withdrawn), {})[one.device] = one.time
+    return [replace(mark, applied=applied.get((mark.id, mark.withdrawn), {})) for mark in marks]
+
+
+def has_match(kafka: KafkaSettings, mark: Mark) -> bool:
+    """Whether the status of any device fits it."""
+    by_name = replace(mark, labels={})
+    with connected(kafka) as cluster:
+        for message in read_topic(kafka, cluster, kafka.status):
+            topic, _, device = (message.key() or b"").decode(errors="replace").partition("/")
+            if topic and matches(by_name, device, {}):
+                status = decode_status(message.value())
+                if isinstance(status, Status) and matches(mark, device, status.labels):
+                    return True
+    return False
+
+
+def device_of(kafka: KafkaSettings, incident: str) -> str:
+    wanted = incident.encode()
+    with connected(kafka) as cluster:
+        for message in read_topic(kafka, cluster, kafka.incidents):
+            found = decode(value) if wanted in (value := message.value() or b"") else None
+            if isinstance(found, Incident) and found.incident == incident:
+                return found.device
+    raise FixSettingsError(f"topic {kafka.incidents} has no incident {incident}; name its device")
 
 
 def create_marks_topic(cluster: Cluster, kafka: KafkaSettings) -> Topic:

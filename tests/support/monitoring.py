@@ -64,7 +64,7 @@ class Feed:
         first, self.offset = self.offset, self.offset + len(records)
         offsets = np.arange(first, self.offset)
         spans = [(partition, len(records))]
-        output = self.monitor.process(
+        output = self.output = self.monitor.process(
             Batch(readings, spans, offsets, lambda record: {"offset": first + record}, times)
         )
         self.events += output.events

@@ -184,6 +184,16 @@ class Pipeline:
     def state(self) -> str:
         return f"{self.group}.{self.input}.state"
 
+    @property
+    def outputs(self) -> list[str]:
+        """The flags that name them."""
+        return [f"--bootstrap-servers={self.broker.address}", f"--output-topic={self.output}"]
+
+    def listed_marks(self) -> Path:
+        path = self._folder / "marks.jsonl"
+        path.write_text(swcpd("mark", "list", *self.outputs, check=True).stdout)
+        return path
+
     def add_input(self, partitions: int = 1, config: dict | None = None) -> str:
         self.inputs.append(self.broker.create_topic(unique("sensors"), partitions, config))
         return self.inputs[-1]
