@@ -27,10 +27,16 @@ from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.monitor.interface import Output
+from swcpd_stream.settings.catalogue import options_in
 from swcpd_stream.settings.load import settings_from, with_deciding
 from swcpd_stream.settings.model import Profile, Settings
 
 Tried = TypeVar("Tried")
+
+# Here, --labels are the known faults, and incidents are looked for as those call for it.
+WATCH_FLAGS = [
+    key for key in options_in("watch", "incidents") if key not in ("labels", "incidents")
+]
 
 
 @click.command()
@@ -50,7 +56,7 @@ Tried = TypeVar("Tried")
 )
 @click.option("--sensitivities", metavar="X,X", default="", help="Unset: 0.35 to 2, and your own.")
 @sort_option
-@with_settings("payload", "watch", "detector", "sensitivity", "given", "fleet")
+@with_settings("payload", *WATCH_FLAGS, "detector", "fleet")
 def command(
     files: tuple[str, ...],
     labels: str | None,
