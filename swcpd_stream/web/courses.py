@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 from swcpd_stream.events import BlamedFeature, Event, Excerpt, Feature, Incident, Window, parse_time
 from swcpd_stream.web.charts import Line, Size, Span, Style, Values, advances, chart, floats
 
+# Views whose band is in no status and no trace, but only in the excerpt.
+OWN_BANDS = ("peers", "limit", "drift")
+
 
 class Course(NamedTuple):
     """A point stands for the readings up to the next. All are equally long, and NaN is unknown."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
-from swcpd_stream.detection.incidents.constants import STAMP
+from swcpd_stream.detection.incidents.constants import BLOCK, STAMP
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.events import BlamedFeature, Event, Feature, Incident
@@ -20,11 +20,12 @@ from swcpd_stream.monitor.interface import Trace
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.sentences import notable
 from swcpd_stream.web.charts import LARGEST, Line, Span, Values, chart, histograms, scatter
-from swcpd_stream.web.courses import Course, change_chart, incident_chart
+from swcpd_stream.web.courses import OWN_BANDS, Course, change_chart, incident_chart
 
 FEWEST_SIGNALS, MOST_SIGNALS = 6, 16  # Of a device. Only blamed ones are drawn beyond the fewest.
 MOST_CLOSE_UPS = 3  # Features of a change.
 FEWEST_POINTS = 200  # Of a chart, however full the page is.
+AFTER_THE_END = 32  # Readings that a close-up shows of an incident's recovery.
 MOST_SAMPLED = 1000  # Readings on each side of a change.
 SCORE_HEADROOM = 3  # In thresholds. A large change scores hundreds, which would flatten the rest.
 
@@ -35,7 +36,16 @@ class Extent:
 
     readings: int = 0
     judged: bool = False  # Whether its score was ever held against a threshold.
-    shapes: set[int] = field(default_factory=set)
+    features: dict[str, None] = field(default_factory=dict)  # In the order in which they came.
+
+
+class Expected(NamedTuple):
+    """The bands that a device's readings were held against."""
+
+    device: str
+    names: tuple[str, ...]
+    first_index: int
+    edges: Values  # (2, blocks, names): low and high.
 
 
 class Sketch:
@@ -261,38 +271,62 @@ class ChangeCloseUp:
 
 
 class IncidentCloseUp:
-    """An incident's readings, against the bands in the excerpts of its last message."""
+    """An incident's readings, each against the band that held at its time."""
 
     def __init__(self, incident: Incident, readings: int, angles: Collection[str]) -> None:
         self.device, self._incident, self._angles = incident.device, incident, angles
         self._told = [(one, told) for one in incident.features if (told := Course.of(one.excerpt))]
-        ends = [int(end) for _, told in self._told for end in told.position[[0, -1]]] or [0]
-        stop = min(max(*ends, incident.end_index or 0) + 1, readings)
-        span = range(
-            max(min(*ends, incident.start_index), 0), stop if incident.outcome else readings
-        )
+        span = range(0)  # Peers are compared by the means of steps, which the excerpt has.
+        if self._told and not incident.cohort:
+            start = min(incident.start_index, *(int(told.position[0]) for _, told in self._told))
+            end = readings if incident.end_index is None else incident.end_index + AFTER_THE_END
+            span = range(max(start, 0), min(end, readings))
         self.sketch = Sketch([one.name for one, _ in self._told], span, _rates(incident.features))
+        self._bands: list[Expected] = []
 
     def add(self, trace: Trace) -> None:
         self.sketch.add(trace)
 
+    def add_band(self, band: Expected) -> None:
+        span, end = self.sketch.span, band.first_index + BLOCK * band.edges.shape[1]
+        if self.sketch.bin_size == 1 and band.first_index < span.stop and end > span.start:
+            self._bands.append(band)
+
     def pictures(self) -> list[tuple[BlamedFeature, Markup]]:
         return [
-            (one, incident_chart(self._incident, one, self._against(one.name, told)))
+            (one, incident_chart(self._incident, one, self._course(one, told)))
             for one, told in self._told
         ]
 
-    def _against(self, name: str, told: Course) -> Course:
-        read = self.sketch.course(name)
-        if self.sketch.bin_size > 1:  # A bin would mix the bands, which the excerpt does not.
+    def _course(self, feature: BlamedFeature, told: Course) -> Course:
+        read = self.sketch.course(feature.name)
+        if self.sketch.bin_size > 1 or not self.sketch.span:  # A bin would mix the bands.
             return Course.joined(told, read.part(read.position > told.position[-1]))
         at = (told.position.searchsorted(read.position + STAMP, "right") - 1).clip(0)
-        last = told.position[-1] + np.diff(told.position[-2:]).sum()
-        low, high = np.where(read.position <= last, [told.low[at], told.high[at]], np.nan)
         value = read.value
-        if name in self._angles:
+        if feature.name in self._angles:
             value = value - TURN * np.nan_to_num(np.round((value - told.value[at]) / TURN))
-        return Course(read.position, read.time, value, value, value, low, high)
+        edges = np.array([told.low[at], told.high[at]])
+        if feature.view not in OWN_BANDS:
+            # The sentence has the band of one view, which need not have been the narrowest.
+            said = np.array([[feature.expected.low], [feature.expected.high]])
+            is_near, edges = (edges == said).all(axis=0), self._held(feature.name)
+            apart = np.nan_to_num(abs(value - feature.value), nan=np.inf)
+            if feature.view == "relation":  # Its value is the median of a block, and no reading.
+                apart += np.nan_to_num(abs(edges - said).sum(axis=0))
+            edges[:, np.argmin(np.where(is_near, apart, np.inf))] = said[:, 0]
+        return Course(read.position, read.time, value, value, value, *edges)
+
+    def _held(self, name: str) -> Values:
+        """(2, readings): the low and the high."""
+        span = self.sketch.span
+        edges = np.full((2, len(span)), np.nan)
+        for band in (one for one in self._bands if name in one.names):
+            own = band.edges[:, :, band.names.index(name)].repeat(BLOCK, axis=1)
+            places = band.first_index - span.start + np.arange(own.shape[1])
+            within = (places >= 0) & (places < len(span))
+            edges[:, places[within]] = own[:, within]
+        return edges
 
 
 def _rates(features: Iterable[Feature | BlamedFeature]) -> dict[str, str]:

@@ -2,39 +2,44 @@
 
 import base64
 import hashlib
-import os
-import struct
+import pickle
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Self
 
 import numpy as np
 from markupsafe import Markup
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
+from swcpd_stream.detection.incidents.constants import BLOCK
 from swcpd_stream.detection.methods import traits, warm_up
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import Event, Incident, Notice
+from swcpd_stream.events import Cohort, Event, Incident, Notice, format_time
 from swcpd_stream.monitor.angles import angles_among
 from swcpd_stream.monitor.interface import Output, Trace
 from swcpd_stream.monitor.positions import Positions
+from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.sentences import describe_band
 from swcpd_stream.settings.model import Profile, Settings
 from swcpd_stream.text import listed
-from swcpd_stream.web.drawings import ChangeCloseUp, Extent, IncidentCloseUp, Overview, share_out
+from swcpd_stream.web.drawings import (
+    ChangeCloseUp,
+    Expected,
+    Extent,
+    IncidentCloseUp,
+    Overview,
+    share_out,
+)
 from swcpd_stream.web.pages import render, static
 
 NAMED_FILES = 3
 MOST_DEVICES = 24
 FEWEST_DEVICES = 8  # Devices without a finding are drawn up to this many in all.
+MOST_COHORTS = 12
 MOST_LISTED = 500  # Of each kind. Every incident and change that is listed has its close-up.
 OVERVIEW_POINTS, CLOSE_UP_POINTS = 400_000, 600_000  # On the page. Each takes about ten bytes.
-
-# The device's number, its names' number, the first index, the readings and the scored steps.
-HEADING = struct.Struct("5q")
 
 
 class Report:
@@ -49,6 +54,7 @@ class Report:
         self._changes: defaultdict[str, list[int]] = defaultdict(list)  # Indices, by device.
         self._incident_counts: Counter[str] = Counter()  # By device.
         self._notice_count = 0
+        self._cohorts: list[Cohort] = []
         self._positions = Positions()  # All indices that are kept here are positions.
 
     def __enter__(self) -> Self:
@@ -68,6 +74,13 @@ class Report:
     def add(self, output: Output) -> None:
         for trace in output.traces:
             self._spool.write(self._positions.follow(trace))
+        for judged in output.judged:
+            time = None if judged.times[0] == NO_TIME else format_time(int(judged.times[0]))
+            by = self._positions.offset(judged.device, time)
+            for index, lines in judged.bands:
+                edges = lines[1:3, ::BLOCK]
+                self._spool.write(Expected(judged.device, judged.names, index + by, edges))
+        self._cohorts += output.cohorts
         events = list(map(self._placed_event, output.events))
         for event in events:
             self._changes[event.device].append(event.change_index)
@@ -116,6 +129,8 @@ class Report:
             notice_count=self._notice_count,
             warnings=warnings,
             overviews=overviews,
+            cohorts=sorted(self._cohorts, key=_most_apart_first)[:MOST_COHORTS],
+            cohort_count=len(self._cohorts),
             incident_close_ups=incident_close_ups,
             band=describe_band,
         )
@@ -167,7 +182,7 @@ class Report:
             Overview(
                 device,
                 extents[device],
-                self._spool.features(device),
+                list(extents[device].features),
                 [incident for incident in incidents if incident.device == device],
                 [event for event in self._events if event.device == device],
                 self._profile(device).detector,
@@ -195,62 +210,44 @@ class Report:
         by_device = defaultdict(list)
         for drawing in drawings:
             by_device[drawing.device].append(drawing)
-        for trace in self._spool.read(by_device):
-            for drawing in by_device[trace.device]:
-                drawing.add(trace)
+        for item in self._spool.read(by_device):
+            for drawing in by_device[item.device]:
+                if isinstance(item, Trace):
+                    drawing.add(item)
+                elif isinstance(drawing, IncidentCloseUp):
+                    drawing.add_band(item)
 
     def _profile(self, device: str) -> Profile:
         return self._settings.all_profiles[self._settings.profile_number(device)]
 
 
 class Spool:
-    """A back-test's traces on disk. Write them all, then read those of some devices."""
+    """A back-test's traces and bands on disk. Write them all, then read those of some devices."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._numbers: dict[str, int] = {}
-        self._shapes: dict[tuple[str, ...], int] = {}
-        self.extents: dict[str, Extent] = {}
+        self.extents: defaultdict[str, Extent] = defaultdict(Extent)
 
-    def write(self, trace: Trace) -> None:
-        if trace.device not in self._numbers:
-            self._numbers[trace.device] = len(self._numbers)
-            self.extents[trace.device] = Extent()
-        shape = self._shapes.setdefault(trace.names, len(self._shapes))
-        extent = self.extents[trace.device]
-        extent.readings = max(extent.readings, trace.first_index + len(trace.times))
-        extent.judged |= bool((~np.isnan(trace.score) & np.isfinite(trace.threshold)).any())
-        extent.shapes.add(shape)
-        sizes = len(trace.times), len(trace.score)
-        self._file.write(
-            HEADING.pack(self._numbers[trace.device], shape, trace.first_index, *sizes)
-        )
-        for whole in (trace.times, trace.score_indices):
-            self._file.write(np.asarray(whole, np.int64).tobytes())
-        for real in (trace.values, trace.score, trace.threshold):
-            self._file.write(np.asarray(real, np.float64).tobytes())
+    def write(self, item: Trace | Expected) -> None:
+        pickle.dump((item.device, pickle.dumps(item)), self._file)
+        if isinstance(item, Trace):
+            extent = self.extents[item.device]
+            extent.readings = max(extent.readings, item.first_index + len(item.times))
+            extent.judged |= bool((~np.isnan(item.score) & np.isfinite(item.threshold)).any())
+            extent.features |= dict.fromkeys(item.names)
 
-    def features(self, device: str) -> list[str]:
-        shapes = self.extents[device].shapes
-        names = (name for names, at in self._shapes.items() if at in shapes for name in names)
-        return list(dict.fromkeys(names))
-
-    def read(self, devices: Container[str]) -> Iterator[Trace]:
-        names_of, device_of = list(self._shapes), list(self._numbers)
+    def read(self, devices: Container[str]) -> Iterator[Trace | Expected]:
+        end = self._file.tell()
         self._file.seek(0)
-        while heading := self._file.read(HEADING.size):
-            device, shape, first, readings, steps = HEADING.unpack(heading)
-            names = names_of[shape]
-            if device_of[device] not in devices:
-                self._file.seek(8 * (readings * (1 + len(names)) + 3 * steps), os.SEEK_CUR)
-                continue
-            times, indices = self._array(readings, np.int64), self._array(steps, np.int64)
-            values = self._array(readings * len(names), np.float64).reshape(readings, len(names))
-            score, threshold = self._array(2 * steps, np.float64).reshape(2, steps)
-            yield Trace(device_of[device], names, first, times, values, indices, score, threshold)
+        while self._file.tell() < end:
+            device, item = pickle.load(self._file)
+            if device in devices:
+                yield pickle.loads(item)
 
-    def _array(self, size: int, dtype: type) -> NDArray[Any]:
-        return np.frombuffer(self._file.read(8 * size), dtype)
+
+def _most_apart_first(cohort: Cohort) -> tuple[int, float]:
+    distances = (one.distance or 0 for one in cohort.members)
+    return -sum(bool(one.incidents) for one in cohort.members), -max(distances, default=0)
 
 
 def _worst_first(incident: Incident) -> tuple[bool, float, str]:

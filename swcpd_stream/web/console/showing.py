@@ -13,6 +13,7 @@ from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.fleet import Fleet
 from swcpd_stream.web.console.queries import Entry, Slice
 from swcpd_stream.web.console.site import Site, chosen_labels, chosen_offset
+from swcpd_stream.web.courses import OWN_BANDS
 from swcpd_stream.web.pages import environment
 
 PACKAGE = "swcpd_stream.web.console"
@@ -21,7 +22,6 @@ CONTENT_SECURITY_POLICY = (
     " connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
 )
 ROWS, FEW = 50, 8
-OWN_BANDS = ("peers", "limit", "drift")  # Views whose band is not the one in a status.
 LISTS = ("/", "/devices", "/history", "/groups", "/cohorts", "/marks")  # Labels filter these.
 
 

@@ -19,9 +19,9 @@ from swcpd_stream.web.console.exports import MOST_ROWS, as_csv, as_workbook
 from swcpd_stream.web.console.fleet import Device, DeviceFilter, Fleet
 from swcpd_stream.web.console.marks import Marks
 from swcpd_stream.web.console.queries import Entry, Filter, Group, Queries, Slice
-from swcpd_stream.web.console.showing import FEW, OWN_BANDS, ROWS, link, rows, show
+from swcpd_stream.web.console.showing import FEW, ROWS, link, rows, show
 from swcpd_stream.web.console.site import Site, choice, chosen_filter, chosen_labels
-from swcpd_stream.web.courses import Course, change_chart, incident_chart
+from swcpd_stream.web.courses import OWN_BANDS, Course, change_chart, incident_chart
 
 CARDS = 25
 DAY = 86_400 * SECOND
