@@ -41,6 +41,7 @@ class States:
         is_muted = np.array([profile.mutes("silent", None) for profile in self.fleet.profiles])
         states[silent] = SILENT
         states[usual | silent & is_muted[self.fleet.profile_of(slots)]] = ASLEEP
+        states[np.flatnonzero(silent)[self.presence.is_excused(slots[silent], idle)]] = PAUSED
         return states
 
     def learnt(self, slots: Index) -> Array:

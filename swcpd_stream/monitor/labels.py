@@ -62,9 +62,9 @@ class Labels(Stage):
                     moves[position] = profiles[slot] = profile
         return moves
 
-    def has_changed(self, slot: int) -> bool:
-        """In this batch."""
-        return slot in self._earlier
+    def changed(self) -> Index:
+        """The devices whose labels have changed in this batch."""
+        return np.fromiter(self._earlier, np.intp, len(self._earlier))
 
     def at(self, record: int, device: str) -> Labelled:
         """As a device stood at a record of the batch, whatever later records have brought."""

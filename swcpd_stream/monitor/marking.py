@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from swcpd_stream.detection.table import Column
 from swcpd_stream.events import Mark, Receipt, encode, format_time, parse_time
@@ -27,7 +28,8 @@ from swcpd_stream.readings.batch import NO_TIME
 
 PIN_KEY = b"\xfemark:"  # In the state topic, before the key of an order.
 LATELY = 8  # Marks that a status lists.
-UNPINNED = Pin(NEVER, NEVER)
+MOST_REMEMBERED = 64  # Orders of which it remembers the devices that they match.
+UNPINNED = Pin(NEVER, NO_TIME)
 
 
 @dataclass(eq=False)
@@ -78,6 +80,7 @@ class Marking(Stage):
         self._orders: list[Order] = []
         self._standing: dict[str, Order] = {}  # By the mark's id.
         self._seen: set[str] = set()
+        self._matching: dict[Order, NDArray[np.int8]] = {}  # By slot; -1 is not known.
         # By order: its earliest start, its latest, and its end.
         self._spans = np.empty((3, 0), np.int64)
 
@@ -132,6 +135,7 @@ class Marking(Stage):
         paused = np.zeros(len(stream), bool)
         marked = Marked([], paused, paused.copy())
         if self._orders:
+            self.forget(self._labels.changed())
             for number, positions in groups(self.fleet.partition_of(stream.slots)):
                 partition = self.fleet.partitions[number]
                 self._follow(partition, stream.take(positions), positions, marked, out)
@@ -165,6 +169,33 @@ class Marking(Stage):
 
     def is_paused(self, slots: Index) -> Mask:
         return self.state["pause"][slots]
+
+    def excuse(self, slots: Index, times: Ints, grace: Ints) -> Ints:
+        """For how long after these times a pause excuses each device's silence.
+
+        That is until its `grace` after the end of the pause, for it needs a moment to report.
+        """
+        reach, (start, _, until) = times.copy(), self._spans
+        if not (len(slots) and self._orders):
+            return reach - times
+        chosen, partitions = np.flatnonzero(until > (times - grace).min()), self.fleet.partitions
+        for number in chosen[np.argsort(start[chosen])].tolist():
+            if (order := self._orders[number]).undoes:
+                continue
+            if order.start > reach.max():
+                break
+            spans = np.zeros((2, max(partitions) + 1), np.int64)
+            for one in partitions.values():
+                spans[:, one.number] = _lasts(order, one)
+            begins, ends = spans[:, self.fleet.partition_of(slots)]
+            at = np.flatnonzero((begins <= reach) & (begins < ends) & (reach < ends + grace))
+            at = at[self._matches(order, slots[at])]
+            reach[at] = ends[at] + grace[at]
+        return reach - times
+
+    def forget(self, slots: Index) -> None:
+        for known in self._matching.values():
+            known[slots[slots < len(known)]] = -1
 
     def _add(self, key: str, mark: Mark, start: str | None, applied: dict[str, str]) -> Order:
         start_time, until = (parse_time(time) if time else NO_TIME for time in (start, mark.until))
@@ -218,7 +249,7 @@ class Marking(Stage):
                 is_late[:], pauses[:] = True, False
             elif order.mark.until:
                 is_due &= pauses | is_late
-            matched = self._match(order.mark, stream, is_due | pauses)
+            matched = self._match(order, stream, is_due | pauses)
             marked.paused[positions[pauses & matched]] = True
             if len(at := np.flatnonzero(is_due & matched)):
                 marked.due.append(Due(order, positions[at], is_late[at]))
@@ -230,16 +261,39 @@ class Marking(Stage):
         names = (self.fleet.names[slot] for slot in stream.runs.slots.tolist())
         return stream.runs.spread(np.array([order.applied.get(n, order.start) for n in names]))
 
-    def _match(self, mark: Mark, stream: Stream, asked: Mask) -> Mask:
+    def _match(self, order: Order, stream: Stream, asked: Mask) -> Mask:
         """Of the readings `asked` about, those whose device the mark is about at that moment."""
-        fleet, runs, matched = self.fleet, stream.runs, np.zeros(len(stream), bool)
-        for run in runs.containing(asked).tolist():
-            slot, own = runs.slots.item(run), slice(runs.first[run], runs.last[run] + 1)
-            name = fleet.names[slot]
-            if mark.labels and self._labels.has_changed(slot):
-                for at in (own.start + np.flatnonzero(asked[own])).tolist():
-                    labels = self._labels.at(stream.records.item(at), name).labels
-                    matched[at] = matches(mark, name, labels)
-            else:
-                matched[own] = matches(mark, name, fleet.labels(slot) if mark.labels else {})
+        matched = asked.copy()
+        matched[asked] = self._matches(order, stream.slots[asked])
+        if order.mark.labels:
+            for at in np.flatnonzero(
+                asked & np.isin(stream.slots, self._labels.changed())
+            ).tolist():
+                name = self.fleet.names[stream.slots[at]]
+                labels = self._labels.at(stream.records.item(at), name).labels
+                matched[at] = matches(order.mark, name, labels)
         return matched
+
+    def _matches(self, order: Order, slots: Index) -> Mask:
+        """By the labels that they have now."""
+        fleet = self.fleet
+        if not len(slots):
+            return np.zeros(0, bool)
+        known = self._matching.pop(order, np.zeros(0, np.int8))
+        if len(known) < len(fleet.names):
+            known = np.append(known, np.full(len(fleet.names) - len(known), -1, np.int8))
+        for slot in np.unique(slots[known[slots] < 0]).tolist():
+            known[slot] = matches(order.mark, fleet.names[slot], fleet.labels(slot))
+        self._matching[order] = known
+        if len(self._matching) > MOST_REMEMBERED:
+            del self._matching[next(iter(self._matching))]
+        return known[slots] > 0
+
+
+def _lasts(pause: Order, partition: PartitionState) -> tuple[int, int]:
+    """By the partition's clock: not from before it came into force, nor after its withdrawal."""
+    begins, ends = max(pause.start, partition.pins.get(pause.key, UNPINNED).time), pause.until
+    if pause.undone_by:
+        withdrawn = partition.pins.get(pause.undone_by.key, UNPINNED).time
+        ends = min(ends, max([withdrawn, *pause.undone_by.applied.values()]))
+    return min([begins, *pause.applied.values()]), ends

@@ -25,6 +25,7 @@ from swcpd_stream.monitor.clock import (
 )
 from swcpd_stream.monitor.fleet import Fleet, Stage
 from swcpd_stream.monitor.interface import Results
+from swcpd_stream.monitor.marking import Marking
 from swcpd_stream.monitor.partitions import Span, Timeline
 from swcpd_stream.monitor.stream import Index, Ints, Mask, Stream, groups
 from swcpd_stream.readings.batch import NO_TIME
@@ -35,13 +36,14 @@ MEAN_GAPS = 10  # The same, in plain means, which a few long pauses hardly move.
 SHORTEST = 5 * MINUTE  # Shorter pauses are everyday network trouble.
 GAPS_TO_LEARN = 10
 WHILE_LEARNING = DAY
+LAST_HEARD = ("silent_at", "last_seen", "last_seen_time")
 DEAD = -1  # As `silent_at`: before any clock, for a device whose death has been announced.
 
 
 class Presence(Stage):
     """All times here are the partition's, not the device's own."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, marking: Marking) -> None:
         super().__init__(
             fleet,
             last_seen_time=Column("<i8", fill=NO_TIME),
@@ -55,6 +57,7 @@ class Presence(Stage):
             gap_seconds=Column("<i8"),
             gap_squares=Column("<i8"),
         )
+        self._marking = marking
         self._alarms = fleet.unsaved_table(at=Column("<i8"), seen=Column("<i8", fill=NO_TIME))
         self._life = microseconds(fleet.settings.fleet.expire_after)
         given = [microseconds(p.silent_after) if p.silent_after else 0 for p in fleet.profiles]
@@ -74,18 +77,27 @@ class Presence(Stage):
         silent_at = np.where(timeout < life, seen + np.minimum(timeout, life), NEVER)
         silent_at[signs.idle], silent_at[[*signs.deaths]] = NEVER, DEAD
         was_silent_at = runs.previous(silent_at, state["silent_at"][runs.slots])
+        times = ticks.newest[readings] + lead
         for position, cause in signs.deaths.items():
-            if seen[position] <= was_silent_at[position]:
+            one = [position]
+            is_news = self._postponed(stream.slots[one], silent_at[one], seen[one], times[one]) < 0
+            if is_news.item() and seen[position] <= was_silent_at[position]:
                 name, time = (
                     self.fleet.names[stream.slots[position]],
-                    ticks.newest[readings[position]],
+                    times[position] - lead[position],
                 )
                 out.notice(int(stream.records[position]), "silent", name, cause, int(time))
         quiet_at = np.where(silent_at == NEVER, NEVER, np.minimum(silent_at, seen + pause))
         was_quiet_at = runs.previous(quiet_at, state["quiet_at"][runs.slots])
         if len(woken := np.flatnonzero(seen > np.minimum(was_quiet_at, was_silent_at))):
-            times = ticks.newest[readings] + lead
             since = runs.previous(times, state["last_seen_time"][runs.slots])
+            was_seen = runs.previous(seen, state["last_seen"][runs.slots])
+            was_silent_at[woken] = self._postponed(
+                stream.slots[woken], was_silent_at[woken], was_seen[woken], since[woken]
+            )
+            # A sleep that a pause explains foretells no other.
+            middle = (since[woken] + times[woken]) // 2
+            woken = woken[self._marking.excuse(stream.slots[woken], middle, 0 * middle) == 0]
             for slot, start, end in np.column_stack([stream.slots, since, times])[woken].tolist():
                 if end - start > SHORTEST:
                     sleep.remember(state["sleeps"][slot], start, end)
@@ -131,7 +143,7 @@ class Presence(Stage):
     def announce(self, timeline: Timeline, span: Span, slots: Index, out: Results) -> None:
         """Those of a partition's devices that fell silent or expired in this batch."""
         before, after, ticks = span.before, span.partition.clock, timeline.ticks
-        marks = self.state["silent_at"][slots]
+        marks = self._postponed(slots, *(self.state[name][slots] for name in LAST_HEARD))
         silent = (before.elapsed <= marks) & (marks < after.elapsed)
         records = timeline.records_passing(span, ticks.elapsed, marks[silent])
         self._say_silent(slots[silent], records, self.state["last_seen_time"][slots[silent]], out)
@@ -158,6 +170,12 @@ class Presence(Stage):
             usual[silent] = now[silent] <= self._usual_until(slots[silent])
         return silent, usual
 
+    def is_excused(self, slots: Index, idle: int) -> Mask:
+        """Whether a pause explains the silence of each, `idle` after their clocks."""
+        silent_at, seen, time = (self.state[name][slots] for name in LAST_HEARD)
+        now = time + (self._of_clocks("elapsed", slots) + idle - seen)
+        return self._marking.excuse(slots, now, np.clip(silent_at - seen, SHORTEST, DAY)) > 0
+
     def last_time(self, slots: Index) -> Ints:
         return self.state["last_seen_time"][slots]
 
@@ -171,6 +189,12 @@ class Presence(Stage):
     def seconds_seen(self, slots: Index) -> Ints:
         """From each device's first reading to its last."""
         return self.state["gap_seconds"][slots]
+
+    def _postponed(self, slots: Index, silent_at: Ints, seen: Ints, time: Ints) -> Ints:
+        """A silence that would begin in a pause begins after it."""
+        timeout = np.clip(silent_at - seen, 0, self._life)
+        delay = self._marking.excuse(slots, time + timeout, np.clip(timeout, SHORTEST, DAY))
+        return np.where((delay > 0) & (silent_at != NEVER), seen + timeout + delay, silent_at)
 
     def _usual_until(self, slots: Index) -> Ints:
         """The elapsed time at which each one's silence becomes news. It is worked out once."""

@@ -59,6 +59,37 @@ def test_pause_ends_the_open_incident_and_its_withdrawal_lets_the_fault_be_found
     assert feed.outcomes["paused"] == 50
 
 
+@pytest.mark.parametrize("batch", [10, 500])
+def test_pause_excuses_silence_and_a_device_that_stays_away_after_it_is_missed(batch):
+    feed, away = Feed(), {"back": 300, "gone": 500}
+    feed.monitor.give([mark("pause", "*", 200, 300)])
+    records = [
+        one
+        for one in pumps("back", "gone", "busy", count=500, step_at=None)
+        if not 199 <= (one["ts"] - START) // STEP < away.get(one["device"], 0)
+    ]
+    for step in range(0, 500, batch):
+        feed.send(between(records, step, step + batch))
+    [notice] = feed.notices
+    assert notice.device == "gone" and at(300) < format_time(
+        1000 * records[notice.source["offset"]]["ts"]
+    )
+    silent = [one for one in feed.statuses if one.state == "silent"]
+    assert {one.device for one in silent} == {"gone"}
+    assert min(one.source["offset"] for one in silent) >= notice.source["offset"]
+
+
+def test_pause_quiets_a_device_that_is_silent_already_even_if_no_record_comes():
+    feed, pause = Feed().send(pumps("p7", count=100)), mark("pause", until=5000)
+
+    def state_after(*marks):
+        feed.monitor.give(marks)
+        return [one.state for one in feed.monitor.idle(PARTITION, 3600, {})]
+
+    states = [state_after(), state_after(pause), state_after(replace(pause, withdrawn=True))]
+    assert states == [["silent"], ["paused"], ["silent"]]
+
+
 def test_mark_goes_by_the_labels_that_hold_at_each_reading():
     records = pumps("moves", "stays", count=100)
     for one in records:
