@@ -95,6 +95,7 @@ def test_dead_letter_keeps_binary_values_and_cuts_huge_ones():
         (
             [culprit(view="schedule"), culprit("flow")],
             "ended",
+            "back to normal after 30 readings: at worst, "
             "temp was 68.2, expected 55.1 to 57.0 at this time of day; flow was unusual too",
         ),
         (

@@ -34,9 +34,12 @@ PLAIN_BLOCKS, PLAIN_SCORE = 3, 5.0  # Out for so long, or so far, it needs no wi
 
 SLOTS = 3  # A device has so many open at most.
 CALM = 8  # Blocks inside its band since a feature was last out, which end its incident.
+WELL = 0.1  # The score up to which a block is inside.
 REST_SHARE = 0.6  # Of its range. If its band has moved farther, the machine is at rest.
 LONGEST_REST = 14 * DAY
 PROVISIONAL_ROOM = 0.1  # Of the scores of an incident that lasts.
+PROVISIONAL_MEMORY = 7 * DAY  # Its half-life, while the fault shows.
+PROVISIONAL_BRIEF = 2.0  # One block alone must be so many times as far out.
 WORSE = 1.25  # An incident that has grown by this factor starts to wait for `accept_after` again.
 
 # Habits and modes

@@ -36,19 +36,18 @@ def _set_provisional(incidents: Incidents, well: Array, held: Array) -> None:
     """The highest scores so far, with room for them to creep on as they did in this epoch."""
     newer = incidents.siblings("start_block") > incidents["start_block"][:, None]
     overlaid = np.max(incidents.siblings("held") & newer[..., None], axis=1)[:, None, None]
-    former = incidents["former_peak"]
-    peak = np.where(overlaid, former, incidents["peak"])
+    devices, before = incidents.devices, incidents["record"]
+    peak = np.where(overlaid, before, incidents["peak"])
+    kept = 0.5 ** (1 / devices.epochs_in(c.PROVISIONAL_MEMORY, 1))[:, None, None]
+    record = np.where(peak > 0, np.maximum(peak, peak + kept * (before - peak)), before)
     # A habit on top of it is a part of it.
-    usual = (incidents.siblings("peak") * newer[:, :, None, None, None]).max(axis=1)
-    habit = incidents.devices["habit"][:, None, None] & held & ~overlaid
-    growth = peak - former
-    peak = np.where(habit, np.maximum(peak, usual), peak) * ~well
-    allowed = (peak * (1 + c.PROVISIONAL_ROOM) + 2 * growth) * (peak >= c.HOLD)
+    record += (devices["habit"] * devices["last_blame"])[:, None, None] * (held & ~overlaid)
+    record *= ~well
+    allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0) * ~well
     # A feature that is not held only shares in the broken relations of those that are.
     allowed[:, SHARED] = np.where(held[:, 0], allowed.max(axis=1), allowed[:, SHARED])
     allowed[:, OWN] = allowed[:, SHARED] * held[:, 0]
-    incidents["peak"] = incidents["former_peak"] = peak
-    incidents["provisional"] = allowed
+    incidents["peak"], incidents["record"], incidents["provisional"] = 0, record, allowed
 
 
 def is_overdue(incidents: Incidents) -> Array:

@@ -54,7 +54,9 @@ class Judged(Arrays):
         out = score >= 1
         accused = (own >= 1) | out & (blame == blame.max(axis=-1, keepdims=True))
         before = previous(scores.devices["last_score"], score)
-        brief = scores.brief & ~allowance.any(axis=(0, 1))
+        brief = scores.brief & (scores.channels >= 1 + c.PROVISIONAL_BRIEF * allowance).any(
+            axis=(0, 1)
+        )
         confirmed = (total(out) >= 2) | any_feature(out & (brief | (before >= 1)))
         joining, weight = accused & confirmed[..., None], np.where(accused, score, own)
         side, early = sides[DOWN] > sides[UP], out & (before >= c.HOLD)
@@ -226,7 +228,11 @@ def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> 
     rests = (count >= c.CALM) & ~(np.abs(edge - edges / count) <= reach)
     rests &= (waited < c.LONGEST_REST)[..., None]
     well = (
-        ahead & (course.judged.score == 0) & ~rests & ~scores.excused & ~np.isnan(scores.blocks.low)
+        ahead
+        & (course.judged.score <= c.WELL)
+        & ~rests
+        & ~scores.excused
+        & ~np.isnan(scores.blocks.low)
     )
     seen_well = running(np.add, incidents["calm"], well)
     calm = seen_well - running(np.maximum, np.zeros_like(count[0]), seen_well * out)
@@ -236,7 +242,7 @@ def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> 
 def _note(course: Course, passed: Array, mine: Array, outside: Array) -> None:
     """The evidence in the blocks that were `passed`, of which the cells `mine` were in trouble."""
     scores, incidents = course.scores, course.incidents
-    peak = np.moveaxis((scores.channels * mine).max(axis=2), 2, 0)
+    peak = np.moveaxis((scores.sustained * mine).max(axis=2), 2, 0)
     incidents["peak"] = np.maximum(incidents["peak"], peak)
     incidents["box"] = np.fmax(incidents["box"], modes.box(scores.blocks, mine))
     everything = (outside & (incidents["phase"] == FRESH))[..., None]

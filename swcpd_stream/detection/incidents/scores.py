@@ -29,6 +29,7 @@ class Scores:
     blocks: Blocks
     seen: Seen
     channels: Array  # (own or shared, side, ...): the highest score of such views, at least 0.
+    sustained: Array  # The lower of those, and those of the block before.
     plainest: Array  # The place in VIEWS of the first that sees it out, or else past them all.
     brief: Array  # Whether it is so far out that one block is enough.
     excused: Array  # By a known mode.
@@ -48,7 +49,14 @@ class Scores:
         if len(chosen) == len(self.at):
             return self
         seen = {view: one.of(chosen) for view, one in self.seen.items()}
-        arrays = self.channels, self.plainest, self.brief, self.excused, self.earlier
+        arrays = (
+            self.channels,
+            self.sustained,
+            self.plainest,
+            self.brief,
+            self.excused,
+            self.earlier,
+        )
         own = (one.take(chosen, axis=-2) for one in arrays)
         return Scores(self.at[chosen], self.devices.of(chosen), self.blocks.of(chosen), seen, *own)
 
@@ -106,7 +114,11 @@ def look_closer(devices: Devices, blocks: Blocks, seen: Seen, by_view: Array) ->
     extremes = np.stack([blocks.smallest, blocks.largest], axis=1)
     earlier = previous(devices["last_extremes"].swapaxes(0, 1), extremes).swapaxes(0, 1)
     devices["last_extremes"] = extremes[-1].swapaxes(0, 1)
-    return Scores(at, devices, blocks, seen, channels, plainest, brief, excused, earlier)
+    last = np.moveaxis(devices["last_channels"], 0, 2)[:, :, None]
+    sustained = np.minimum(channels, np.concatenate([last, channels[:, :, :-1]], axis=2))
+    sustained *= sustained >= c.HOLD
+    devices["last_channels"] = np.moveaxis(channels[:, :, -1], 2, 0)
+    return Scores(at, devices, blocks, seen, channels, sustained, plainest, brief, excused, earlier)
 
 
 def _mute_echoes(devices: Devices, blocks: Blocks, seen: Seen, by_view: Array) -> None:

@@ -22,18 +22,10 @@ def review(device):
     for part in [part for incident in incidents for part in incident.parts]:
         part.held &= part.calm < long
     for incident in incidents:
-        newer = [one for one in device.slots if one.start > incident.start]
+        newer = [one for one in incidents if one.start > incident.start]
         for place, part in enumerate(incident.parts):
-            overlaid = any(place in one.held for one in newer if one in incidents)
-            peak = np.zeros((2, 2)) + (part.former_peak if overlaid else part.peak)
-            growth = peak - part.former_peak
-            if device.features[place].habit and part.held and not overlaid:
-                peak = np.max([peak, *(one.parts[place].peak for one in newer)], axis=0)
-            part.peak = part.former_peak = peak = peak * (part.calm < long)
-            own, shared = (peak * (1 + c.PROVISIONAL_ROOM) + 2 * growth) * (peak >= c.HOLD)
-            part.provisional = np.array(
-                [np.maximum(own, shared)] * 2 if part.held else [0 * own, shared]
-            )
+            overlaid = any(place in one.held for one in newer)
+            set_provisional(device, device.features[place], part, overlaid, part.calm >= long)
         level = max(incident.parts[place].blame for place in incident.held)
         if level > c.WORSE * incident.level:
             incident.level_clock = now if incident.level else incident.level_clock
@@ -50,6 +42,18 @@ def review(device):
     needed = {place for one in incidents if one not in due for place in one.held}
     for incident in [one for one in due if not one.held & needed]:
         accept(device, incident)
+
+
+def set_provisional(device, feature, part, overlaid, is_well):
+    before, peak = part.record, part.record if overlaid else part.peak
+    faded = peak + (before - peak) * 0.5 ** (1 / device.epochs_in(c.PROVISIONAL_MEMORY, 1))
+    record = np.where(peak > 0, np.maximum(peak, faded), before)
+    if feature.habit and part.held and not overlaid:
+        record = record + feature.last_blame
+    allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0)
+    own, shared = allowed * (not is_well)
+    part.provisional = np.array([np.maximum(own, shared)] * 2 if part.held else [0 * own, shared])
+    part.peak, part.record = 0 * peak, record * (not is_well)
 
 
 def accept(device, incident):

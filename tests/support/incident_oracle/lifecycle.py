@@ -28,7 +28,7 @@ class Part:
     calm: int = 0
     edges: list = field(default_factory=list)
     peak: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
-    former_peak: np.ndarray | float = 0
+    record: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
     provisional: np.ndarray | float = 0
 
 
@@ -73,25 +73,28 @@ class Judged:
 class Oracle(Device):
     """`updates` holds (position, state, outcome, start, detected, end, score, culprits)."""
 
+    channels = 0  # Of the block before.
+
     def judge(self, block):
         scored, number = score_block(self, block), len(self.blocks) - 1
         channels = np.array(
             [[[one.channel(shared, s) for s in SIDES] for shared in (0, 1)] for one in scored]
         )
-        allowance = np.zeros_like(channels, float)
+        allowance, sustained = np.zeros_like(channels, float), np.minimum(channels, self.channels)
+        self.channels, sustained = channels, sustained * (sustained >= c.HOLD)
         for incident in [one for one in self.incidents if one.lasts]:
             both = np.maximum(allowance, [part.provisional for part in incident.parts])
             foreign = set(np.flatnonzero((channels - both).max(axis=(1, 2)) >= 1).tolist())
-            self.follow(incident, scored, channels, Judged(channels, allowance), foreign=foreign)
+            self.follow(incident, scored, sustained, Judged(channels, allowance), foreign=foreign)
             allowance = both if incident in self.incidents else allowance
 
         judged, before = Judged(channels, allowance), [one.last_score for one in self.features]
         for feature, score in zip(self.features, judged.scores, strict=True):
             feature.last_score = score
         out = np.flatnonzero(judged.scores >= 1).tolist()
+        far = (channels >= 1 + c.PROVISIONAL_BRIEF * allowance).any(axis=(1, 2))
         confirmed = len(out) >= 2 or any(
-            before[place] >= 1 or (scored[place].brief and not allowance[place].any())
-            for place in out
+            before[p] >= 1 or (scored[p].brief and far[p]) for p in out
         )
         early = {place for place in out if before[place] >= c.HOLD}
         if confirmed and all(one.lasts for one in self.incidents):
@@ -101,10 +104,12 @@ class Oracle(Device):
             self.slots.append(Incident(start, start, self.seen - 1, parts, self.clock_of(start)))
         for incident in [one for one in self.incidents if not one.lasts]:
             joining = judged.accused - incident.held if confirmed else set()
-            self.follow(incident, scored, channels, judged, joining=joining, early=early)
+            self.follow(incident, scored, sustained, judged, joining=joining, early=early)
         self.alert |= bool(self.incidents)
 
-    def follow(self, incident, scored, channels, judged, foreign=(), joining=frozenset(), early=()):
+    def follow(
+        self, incident, scored, sustained, judged, foreign=(), joining=frozenset(), early=()
+    ):
         block, number, held = self.blocks[-1], len(self.blocks) - 1, incident.held
         outside = bool(joining) or any(judged.scores[place] >= c.HOLD for place in held)
         mine = [place for place in range(len(scored)) if outside and place not in foreign]
@@ -114,7 +119,7 @@ class Oracle(Device):
             self.note_calm(incident, place, scored[place], judged.scores[place])
             if place in mine:
                 part.blame = max(part.blame, judged.blame[place])
-                part.peak = np.maximum(part.peak, channels[place])
+                part.peak = np.maximum(part.peak, sustained[place])
                 least, most = block.extremes(place)
                 part.reach = min(part.reach[0], least), max(part.reach[1], most)
 
@@ -171,7 +176,7 @@ class Oracle(Device):
         if score >= c.HOLD:
             part.calm = 0
             part.edges += [edge] * (part.held and not isnan(edge))
-        if score or scored.excused or isnan(self.blocks[-1].low[place]):
+        if score > c.WELL or scored.excused or isnan(self.blocks[-1].low[place]):
             return
         part.calm += (
             len(part.edges) < c.CALM
