@@ -425,12 +425,15 @@ def make_feature(change: FeatureChange) -> Feature:
     )
 
 
-def incident_id(device: str, detected_index: int, detected_time: int | None) -> str:
-    return stable_id(device, "incident", detected_index, format_time(detected_time))
+def incident_id(device: str, index: int, time: int | None, topic: str = "") -> str:
+    """Of its detection. `topic` tells devices of one name apart."""
+    return stable_id(device, f"incident{topic}", index, format_time(time))
 
 
-def make_incident(device: str, update: IncidentUpdate, source: Source | None) -> Incident:
-    incident = incident_id(device, update.detected_index, update.detected_time)
+def make_incident(
+    device: str, update: IncidentUpdate, source: Source | None, topic: str = ""
+) -> Incident:
+    incident = incident_id(device, update.detected_index, update.detected_time, topic)
     features = [_blamed(culprit) for culprit in update.features]
     # The sentence rounds the published numbers, so that it agrees with a reader who does the same.
     published = tuple(

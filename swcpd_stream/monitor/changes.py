@@ -92,7 +92,7 @@ class Changes(FeatureStage[Pool]):
                 pool.settings.method,
                 on_the_compass(change, angles),
                 out.source(record),
-                incident=incidents.open_at(position, device) if incidents else None,
+                incident=incidents.open_at(position) if incidents else None,
                 angles=angles,
             )
             out.event(record, event)

@@ -136,7 +136,7 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
         """These devices are about to lose some features. Returns the endings of their incidents."""
         return []
 
-    def abandon(self, devices: list[str], features: Names, stored: Arrays) -> list[Incident]:
+    def abandon(self, slots: Index, features: Names, stored: Arrays) -> list[Incident]:
         """The endings of the incidents in these devices' section, which a restore cannot use."""
         return []
 

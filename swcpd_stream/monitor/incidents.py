@@ -2,7 +2,7 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,7 +19,9 @@ from swcpd_stream.detection.incidents import (
 from swcpd_stream.detection.incidents.constants import BLOCK
 from swcpd_stream.detection.incidents.pool import Found
 from swcpd_stream.detection.pool import NO_TIME, Names
-from swcpd_stream.events import Incident, Mark, incident_id, make_incident
+from swcpd_stream.detection.table import Column
+from swcpd_stream.events import Incident, Mark, Source, incident_id, make_incident
+from swcpd_stream.monitor.clock import NEVER
 from swcpd_stream.monitor.fleet import FeatureStage, Fleet
 from swcpd_stream.monitor.interface import Judged, Results
 from swcpd_stream.monitor.placement import Placed
@@ -36,13 +38,10 @@ class IncidentHistory:
     before: OpenIncidents  # Their devices are runs.
     positions: Index  # Ascending: the reading that decided each of `updates`.
     updates: list[IncidentUpdate]
+    name: Callable[[int, int, int | None], str]  # The id, by slot and detection.
 
-    def open_at(self, position: int, device: str) -> str | None:
+    def open_at(self, position: int) -> str | None:
         """The id of the newest."""
-        return next(reversed(self.all_open_at(position, device)), None)
-
-    def all_open_at(self, position: int, device: str) -> list[str]:
-        """Their ids, oldest first."""
         run = int(np.searchsorted(self.runs.last, position))
         own = slice(*np.searchsorted(self.before.device, [run, run + 1]))
         detected = dict(map(_moment, self.before.detected[own]))
@@ -51,7 +50,7 @@ class IncidentHistory:
             detected[update.detected_index] = update.detected_time
             if update.state == "ended":
                 del detected[update.detected_index]
-        return [incident_id(device, *moment) for moment in detected.items()]
+        return self.name(self.runs.slots.item(run), *detected.popitem()) if detected else None
 
 
 class Incidents(FeatureStage[IncidentPool]):
@@ -60,7 +59,8 @@ class Incidents(FeatureStage[IncidentPool]):
     section = "incidents"
 
     def __init__(self, fleet: Fleet, *, trace: bool = False) -> None:
-        super().__init__(fleet)
+        # The index from which a device's ids include its topic: see `PartitionState.named_from`.
+        super().__init__(fleet, named_from=Column("<i8", fill=NEVER))
         self._trace = trace
 
     def applies_to(self, profile: Profile) -> bool:
@@ -82,15 +82,17 @@ class Incidents(FeatureStage[IncidentPool]):
         if group not in self.pools:
             return None
         pool, runs, rows = self.pools[group], stream.runs, self.rows(stream.runs.slots)
+        self._follow_naming(stream, first_index, out)
         before = pool.open_incidents(rows)
         pool.traced = [] if self._trace else None
         found = pool.update(rows, runs.counts, stream.times, values, first_index, counters, asked)
         for at, update in found:
-            out.incident(int(stream.records[at]), self.fleet.names[stream.slots[at]], update)
+            record = stream.records.item(at)
+            out.incident(record, self._message(stream.slots.item(at), update, out.source(record)))
         if self._trace:
             out.output.judged += self._judged(pool, placed, first_index)
         positions = np.array([at for at, _ in found], np.intp)
-        return IncidentHistory(runs, before, positions, [update for _, update in found])
+        return IncidentHistory(runs, before, positions, [update for _, update in found], self._id)
 
     def _judged(self, pool: IncidentPool, placed: Placed, first_index: Ints) -> Iterator[Judged]:
         bands, runs = defaultdict(list), placed.stream.runs
@@ -143,23 +145,21 @@ class Incidents(FeatureStage[IncidentPool]):
     ) -> Array:
         named = np.asarray((members & features).any(axis=2))
         for at, slot in np.argwhere(named) if mark.incident else ():
-            own = incident_id(self.fleet.names[slots[at]], *_moment(detected[at, slot]))
-            named[at, slot] = own == mark.incident
+            named[at, slot] = self.id_of(slots[at], detected[at, slot]) == mark.incident
         return named
 
     def _tell(self, endings: Found, slots: Index, records: Index, out: Results) -> None:
         """endings: by row, in the pool of these devices."""
         place_of = {row: at for at, row in enumerate(self.rows(slots).tolist())}
         for row, update in endings:
-            out.incident(
-                int(records[place_of[row]]), self.fleet.names[slots[place_of[row]]], update
-            )
+            slot, record = slots.item(place_of[row]), records.item(place_of[row])
+            out.incident(record, self._message(slot, update, out.source(record)))
 
-    def abandon(self, devices: list[str], features: Names, stored: Arrays) -> list[Incident]:
+    def abandon(self, slots: Index, features: Names, stored: Arrays) -> list[Incident]:
         pool = IncidentPool(IncidentSettings(), len(features))
-        rows = pool.add(features, len(devices))  # In a new pool, these count from 0.
+        rows = pool.add(features, len(slots))  # In a new pool, these count from 0.
         pool.table.load(rows, stored)
-        return [make_incident(devices[row], update, None) for row, update in pool.lose(rows)]
+        return [self._message(slots[row], update) for row, update in pool.lose(rows)]
 
     def drop(self, slots: Index, features: Names) -> list[Incident]:
         out = []
@@ -168,11 +168,11 @@ class Incidents(FeatureStage[IncidentPool]):
             dropped = np.isin(self.fleet.features(own[0]).names, features)
             slot_of = dict(zip(rows.tolist(), own.tolist(), strict=True))
             for row, update in pool.relearn(rows, np.tile(dropped, (len(rows), 1))):
-                out.append(make_incident(self.fleet.names[slot_of[row]], update, None))
+                out.append(self._message(slot_of[row], update))
         return out
 
     def id_of(self, slot: int, detected: Ints) -> str:
-        return incident_id(self.fleet.names[slot], *_moment(detected))
+        return self._id(slot, *_moment(detected))
 
     def open_ids(self, slots: Index) -> list[list[str]]:
         """Of each device's open incidents, oldest first."""
@@ -180,8 +180,32 @@ class Incidents(FeatureStage[IncidentPool]):
         for pool, members in self.by_pool(slots):
             state = pool.open_incidents(self.rows(slots[members]))
             for at, detected in zip(members[state.device].tolist(), state.detected, strict=True):
-                ids[at].append(incident_id(self.fleet.names[slots[at]], *_moment(detected)))
+                ids[at].append(self.id_of(slots[at], detected))
         return ids
+
+    def _follow_naming(self, stream: Stream, first_index: Ints, out: Results) -> None:
+        named_from, runs = self.state["named_from"], stream.runs
+        if all(partition.named_from == NEVER for partition in self.fleet.partitions.values()):
+            return
+        for run in np.flatnonzero(named_from[runs.slots] > first_index).tolist():
+            slot, records = (
+                runs.slots.item(run),
+                stream.records[runs.first[run] : runs.last[run] + 1],
+            )
+            before = out.batch.offsets[records].searchsorted(self.fleet.partition(slot).named_from)
+            if before < len(records):
+                named_from[slot] = first_index[run] + before
+
+    def _topic(self, slot: int, index: int) -> str:
+        is_named = index >= self.state["named_from"][slot]
+        return self.fleet.partition(slot).partition.topic if is_named else ""
+
+    def _id(self, slot: int, index: int, time: int | None) -> str:
+        return incident_id(self.fleet.names[slot], index, time, self._topic(slot, index))
+
+    def _message(self, slot: int, update: IncidentUpdate, source: Source | None = None) -> Incident:
+        topic = self._topic(slot, update.detected_index)
+        return make_incident(self.fleet.names[slot], update, source, topic)
 
 
 def _moment(detected: Ints) -> tuple[int, int | None]:

@@ -9,7 +9,6 @@ import numpy as np
 from msgspec import structs
 from numpy.typing import NDArray
 
-from swcpd_stream.detection.incidents import IncidentUpdate
 from swcpd_stream.events import (
     Cohort,
     Event,
@@ -20,7 +19,6 @@ from swcpd_stream.events import (
     Severity,
     Source,
     Status,
-    make_incident,
     make_notice,
 )
 from swcpd_stream.monitor.summaries import Summaries, Word
@@ -154,10 +152,7 @@ class Results:
     def event(self, record: int, event: Event) -> None:
         self._events.append((record, self._labelled(record, event)))
 
-    def incident(self, record: int, device: str, update: IncidentUpdate) -> None:
-        self.add_incident(record, make_incident(device, update, self.source(record)))
-
-    def add_incident(self, record: int, incident: Incident) -> None:
+    def incident(self, record: int, incident: Incident) -> None:
         self.incidents.append((record, self._labelled(record, incident)))
 
     def notice(

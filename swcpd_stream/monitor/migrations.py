@@ -17,11 +17,13 @@ from swcpd_stream.detection.incidents import slots
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.monitor import snapshot
-from swcpd_stream.monitor.clock import Clock
+from swcpd_stream.monitor.clock import NEVER, Clock
 from swcpd_stream.monitor.snapshot import Arrays, Header, Section, StoredColumn, hash_settings
 from swcpd_stream.settings.model import Profile
 
 Columns = tuple[StoredColumn, ...]
+
+CLOCK_SIZE_2 = 8  # Format 1 had a shorter clock alone, and format 2 one number after it.
 
 
 class Opened(NamedTuple):
@@ -55,11 +57,11 @@ def open_snapshot(value: bytes, profile: Profile) -> Opened:
     return Opened(version, features, sections, objects, arrays)
 
 
-def read_clock(numbers: list[int]) -> tuple[Clock, int]:
-    """A checkpoint's clock, and the last offset whose refusals are stored."""
-    if len(numbers) > CLOCK_SIZE_1:
-        return Clock(*numbers[:-1]), numbers[-1]
-    return Clock(*numbers), -1
+def read_clock(numbers: list[int]) -> tuple[Clock, int, int]:
+    """A checkpoint's clock, the last offset whose refusals are stored, and its `named_from`."""
+    if len(numbers) > CLOCK_SIZE_2 + 1:
+        return Clock(*numbers[:-2]), numbers[-2], numbers[-1]
+    return Clock(*numbers[:CLOCK_SIZE_2]), [*numbers[CLOCK_SIZE_2:], -1][0], NEVER
 
 
 def migrate(version: int, sections: dict[str, Arrays]) -> None:
@@ -195,7 +197,6 @@ MIGRATIONS: dict[int, Callable[[dict[str, Arrays]], None]] = {1: _from_1_to_2, 2
 
 # Format 1
 
-CLOCK_SIZE_1 = 4  # Its checkpoints held a clock alone.
 DEVICE_1: Columns = (
     ("offset", "<i8", ()),
     ("heard_time", "<i8", ()),

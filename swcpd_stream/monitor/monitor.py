@@ -13,7 +13,7 @@ from swcpd_stream.monitor.averaging import Averaging
 from swcpd_stream.monitor.births import Births
 from swcpd_stream.monitor.census import States
 from swcpd_stream.monitor.changes import Changes
-from swcpd_stream.monitor.clock import SECOND, Clock, microseconds
+from swcpd_stream.monitor.clock import SECOND, microseconds
 from swcpd_stream.monitor.conditions import Conditions
 from swcpd_stream.monitor.deltas import Deltas
 from swcpd_stream.monitor.error_codes import ErrorCodes
@@ -21,6 +21,7 @@ from swcpd_stream.monitor.fleet import Fleet, Memory
 from swcpd_stream.monitor.holding import Holding
 from swcpd_stream.monitor.incidents import Incidents
 from swcpd_stream.monitor.interface import (
+    FILES,
     Batch,
     Census,
     Entry,
@@ -34,6 +35,7 @@ from swcpd_stream.monitor.interface import (
 from swcpd_stream.monitor.joining import TagJoiner
 from swcpd_stream.monitor.labels import Labels
 from swcpd_stream.monitor.marking import Due, Marking
+from swcpd_stream.monitor.migrations import read_clock
 from swcpd_stream.monitor.ordering import Duplicates, Ordering
 from swcpd_stream.monitor.partitions import PartitionState, RefusalLog, Timeline
 from swcpd_stream.monitor.persistence import Restoring, Saving
@@ -45,8 +47,6 @@ from swcpd_stream.monitor.statuses import Statuses
 from swcpd_stream.monitor.stream import Index, Stream, stable_order
 from swcpd_stream.monitor.summarising import Summarising
 from swcpd_stream.settings.model import Settings
-
-FIRST_CLOCK_SIZE = 4  # Of the first release. Since, the last offset with refusals follows a clock.
 
 
 class Monitor:
@@ -85,7 +85,7 @@ class Monitor:
         self._states = States(
             fleet, self._presence, self._conditions, self._marking, self._changes, self._incidents
         )
-        self._statuses = Statuses(fleet, self._states, clock)
+        self._statuses = Statuses(fleet, self._states, self._summarising.cohort, clock)
 
         self._restoring = Restoring(fleet, self._restarts, self._saving)
         self._partitions: dict[Partition, PartitionState] = {}
@@ -215,9 +215,10 @@ class Monitor:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""
         self.close(partition)
         number = next(n for n in itertools.count() if n not in self._fleet.partitions)
-        numbers = list(clock or ())
-        refusals = RefusalLog(numbers.pop()) if len(numbers) > FIRST_CLOCK_SIZE else RefusalLog()
-        state = PartitionState(partition, number, Clock(*numbers), refusals)
+        start, until, named_from = read_clock(list(clock or ()))
+        if len(self._fleet.settings.kafka.input_topic) > 1 and partition != FILES:
+            named_from = min(named_from, until + 1)
+        state = PartitionState(partition, number, start, RefusalLog(until), named_from)
         self._partitions[partition] = self._fleet.partitions[number] = state
 
     def close(self, partition: Partition) -> None:
@@ -243,7 +244,7 @@ class Monitor:
         is_alive = ~self._presence.is_expired(slots)  # An expired device's have ended already.
         out = self._begin(no_records(partition))
         for ending in itertools.chain(*itertools.compress(abandoned.values(), is_alive)):
-            out.add_incident(0, ending)
+            out.incident(0, ending)
         deleted = [(notice.device.encode(), None) for notice in notices if notice.device]
         return Restored(
             [*notices, *out.finish().incidents],

@@ -67,7 +67,8 @@ class Saving(Stage):
     def replay_point(self, partition: PartitionState) -> ReplayPoint:
         oldest = self._oldest(partition)
         clock = oldest.clock if oldest else partition.clock
-        return ReplayPoint(oldest.offset if oldest else None, (*clock, partition.refusals.until))
+        numbers = (*clock, partition.refusals.until, partition.named_from)
+        return ReplayPoint(oldest.offset if oldest else None, numbers)
 
     def save(self, partition: PartitionState, limit: int, max_bytes: int) -> list[Entry]:
         saved: list[Entry] = []
@@ -200,7 +201,7 @@ class Restoring:
         [(_, value)] = self._saving.snapshots(slots)
         fleet.restart(slots)
         for ending in self._load(slots, profile, [open_snapshot(value, fleet.profiles[profile])]):
-            out.add_incident(record, structs.replace(ending, source=out.source(record)))
+            out.incident(record, structs.replace(ending, source=out.source(record)))
 
     def finish(self, partition: PartitionState) -> list[Notice]:
         """A notice for each snapshot that was of no use at all. Those are to be deleted."""
@@ -281,7 +282,7 @@ class Restoring:
             ):
                 pool.table.load(stage.rows(slots), stored)
                 continue
-            endings += stage.abandon([fleet.names[slot] for slot in slots], features, stored)
+            endings += stage.abandon(slots, features, stored)
             if pool:
                 stage.start_empty(slots)
                 afresh.append(stage.section)

@@ -60,7 +60,13 @@ class Statuses(FeatureStage[FeatureTable]):
     section = "status"
     is_stored = False
 
-    def __init__(self, fleet: Fleet, states: States, clock: Callable[[], float] | None) -> None:
+    def __init__(
+        self,
+        fleet: Fleet,
+        states: States,
+        cohort: Callable[[int], str | None],
+        clock: Callable[[], float] | None,
+    ) -> None:
         """Without a clock, it gives none."""
         super().__init__(fleet, reading_time=Column("<i8", fill=NO_TIME))
         self._told = fleet.unsaved_table(
@@ -71,7 +77,7 @@ class Statuses(FeatureStage[FeatureTable]):
             judged_period=Column("<i8", fill=NO_TIME),
             paused_period=Column("<i8", fill=NO_TIME),
         )
-        self._states, self._clock = states, clock
+        self._states, self._cohort, self._clock = states, cohort, clock
         self._every = microseconds(fleet.settings.fleet.status_every)
         self._allowance, self._allowed_at = 0.0, -np.inf
         self._room = MOST_VALUES
@@ -263,6 +269,7 @@ class Statuses(FeatureStage[FeatureTable]):
                 learnt=share,
                 usually_silent=state == ASLEEP,
                 expired=state == EXPIRED,
+                cohort=self._cohort(slot),
                 marks=[*self._states.marking.lately.get(slot, ())],
                 source=source(record),
             )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from swcpd_stream.events import encode
+from swcpd_stream.monitor.interface import Partition
 from tests.support.monitoring import DAY, PARTITION, START, Feed, by_time
 from tests.support.schemas import validate
 
@@ -100,7 +101,9 @@ def test_incident_is_lost_when_its_device_never_comes_back():
     assert feed.monitor.census().worst == []
 
 
-@pytest.mark.parametrize("settings", [{"incidents": False}, {"interval": "1h"}, {"exclude": "rpm"}])
+@pytest.mark.parametrize(
+    "settings", [{"incidents": False}, {"interval": "1h"}, {"exclude": "temp"}]
+)
 def test_incident_is_lost_when_new_settings_drop_its_history(settings):
     before = Feed().send(press()[: REPAIR - 10])
     (ending,) = Feed(**settings).restore(before.save()).incidents
@@ -127,3 +130,41 @@ def test_device_that_was_stored_without_incidents_stays_warm_and_starts_to_learn
     after.offset = before.offset
     assert after.send(records[400:]).incidents[0].start_index == pytest.approx(FAULT, abs=4)
     assert after.notices == []
+
+
+def test_excluding_a_feature_keeps_the_open_incident_and_what_was_learnt_of_the_others():
+    before = Feed().send(press()[: REPAIR - 10])
+    after = Feed(exclude="rpm").restore(before.save())
+    after.offset = before.offset
+    (ending,) = after.send(press()[REPAIR - 10 :]).incidents
+    assert (ending.incident, ending.outcome) == (before.incidents[0].incident, "recovered")
+    assert not after.notices
+
+
+def test_feature_that_becomes_an_angle_learns_anew_alone():
+    before = Feed().send(press()[: REPAIR - 10])
+    after = Feed(angle="rpm").restore(before.save())
+    after.offset = before.offset
+    after.send(press()[REPAIR - 10 :])
+    assert [one.outcome for one in after.incidents] == ["recovered"]
+    assert after.notices[0].summary.endswith("warms up again for rpm")
+    assert [one.expected is None for one in after.statuses[-1].features] == [True, False]
+
+
+def test_one_name_in_two_topics_has_two_incidents():
+    feed, other = Feed(input_topic="sensors,more"), Partition("more", 0)
+    feed.monitor.open(other)
+    feed.send(press()).send(press(), other)
+    assert len({one.incident for one in feed.incidents}) == 2
+    assert {one.incident for one in feed.events} <= {None, *(i.incident for i in feed.incidents)}
+
+
+@pytest.mark.parametrize("topics", [("sensors", "sensors,more"), ("sensors,more", "sensors")])
+@pytest.mark.parametrize("is_saved", [True, False])
+def test_open_incident_keeps_its_id_when_a_topic_comes_or_goes(topics, is_saved):
+    before = Feed(input_topic=topics[0]).send(press()[: REPAIR - 10])
+    snapshots = before.save() if is_saved else []
+    after = Feed(before.monitor.replay_point(PARTITION).clock, input_topic=topics[1])
+    after.restore(snapshots).send(press())
+    assert after.incidents[-1].state == "ended"
+    assert {one.incident for one in after.incidents} == {before.incidents[0].incident}
