@@ -249,7 +249,7 @@ class Fleet:
 
     def _published(self, profile: int, own: OwnLabels) -> dict[str, str]:
         chosen = self.profiles[profile]
-        copied = {*map(label_name, chosen.label)}
+        copied = {*map(label_name, (*chosen.label, *chosen.peers))}
         return {**chosen.labels, **{name: value for name, value in own if name in copied}}
 
     def selected(self, profile: int, names: Names) -> Names:
