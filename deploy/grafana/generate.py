@@ -5,11 +5,23 @@ from pathlib import Path
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models.dashboard import Dashboard, DynamicConfigValue
 
-from deploy.grafana.panels import Panel, Spans, board, figure, graph, latest, ranking, worst
+from deploy.grafana.panels import (
+    Panel,
+    Spans,
+    board,
+    choice,
+    figure,
+    graph,
+    label_choice,
+    latest,
+    ranking,
+    worst,
+)
+from swcpd_stream.monitor.census import WORST_INCIDENTS
 
-WORST_INCIDENTS = 50
 FOLDER = Path(__file__).parent / "dashboards"
 JOB = 'job=~"$job"'
+CHOSEN = 'job=~"$job", $label=~"$value"'  # For the series that have the devices' labels.
 WORKER = 'job=~"$job", instance=~"$instance"'
 
 
@@ -28,24 +40,25 @@ def quantiles(histogram: str) -> dict[str, str]:
 def fleet() -> Dashboard:
     return board(
         "Fleet",
-        "What is wrong in the fleet, what is changing, and which devices are not being watched.",
-        {"job": "swcpd_worker_info"},
+        "What is wrong in the fleet, what is changing, and which devices are not being watched. "
+        "A label narrows the panels of devices and of open incidents.",
+        [choice("job", "swcpd_worker_info"), *label_choice("swcpd_devices")],
         [*fleet_incidents(), *fleet_figures(), *fleet_changes(), *fleet_health()],
         [incident_spans("critical", "red"), incident_spans("warning", "orange")],
     )
 
 
 def incident_spans(severity: str, colour: str) -> Spans:
-    series = f'swcpd_open_incident_score{{{JOB}, severity="{severity}"}}'
+    series = f'swcpd_open_incident_score{{{CHOSEN}, severity="{severity}"}}'
     query = f"topk(10, max by (device, feature, severity) ({series}))"
     return Spans(f"{severity.capitalize()} incidents", query, "{{device}}", "{{feature}}", colour)
 
 
 def fleet_incidents() -> list[Panel]:
     def open_now(severity: str) -> str:
-        return f'sum(swcpd_open_incidents{{{JOB}, severity="{severity}"}})'
+        return f'sum(swcpd_open_incidents{{{CHOSEN}, severity="{severity}"}})'
 
-    rows = f"max by (device, feature, severity, link) (swcpd_open_incident_score{{{JOB}}})"
+    rows = f"max by (device, feature, severity, link) (swcpd_open_incident_score{{{CHOSEN}}})"
     return [
         worst(
             "Open incidents",
@@ -55,25 +68,39 @@ def fleet_incidents() -> list[Panel]:
         figure("Critical", "Incidents open now.", open_now("critical"), warn_from=1).span(6),
         figure("Warning", "Incidents open now.", open_now("warning"), warn_from=1).span(6),
         figure(
-            "Incidents opened",
+            "Incidents opened, whole fleet",
             "In the chosen time range.",
             f"round(sum(increase(swcpd_incidents_total{{{JOB}}}[$__range])))",
         ).span(6),
         figure(
             "Still learning",
             "Devices that do not know their normal yet, and cannot raise an incident.",
-            f"sum(swcpd_learning_devices{{{JOB}}})",
+            f"sum(swcpd_learning_devices{{{CHOSEN}}})",
         ).span(6),
+        graph(
+            "Scores of the worst devices",
+            "Of those with an open incident. From 1 on, a device is outside its normal.",
+            {"{{device}}": f"topk(10, max by (device) (swcpd_device_score{{{CHOSEN}}}))"},
+            unit="short",
+            span=12,
+        ),
+        graph(
+            "Devices by state",
+            "One that is asleep is silent at a time when it usually is.",
+            {"{{state}}": f"sum by (state) (swcpd_devices{{{CHOSEN}}})"},
+            unit="short",
+            span=12,
+        ),
     ]
 
 
 def fleet_figures() -> list[Panel]:
     def devices(state: str) -> str:
-        return f'sum(swcpd_devices{{{JOB}, state="{state}"}})'
+        return f'sum(swcpd_devices{{{CHOSEN}, state="{state}"}})'
 
     return [
         figure(
-            "Changes",
+            "Changes, whole fleet",
             "Events in the chosen time range.",
             f"round(sum(increase(swcpd_events_total{{{JOB}}}[$__range])))",
         ),
@@ -84,8 +111,13 @@ def fleet_figures() -> list[Panel]:
         ),
         figure("Watching", "Devices that can raise a change.", devices("watching")),
         figure("Warming up", "Devices with too few readings so far.", devices("warming_up")),
-        figure("Paused", "Devices whose `when` condition does not hold.", devices("paused")),
-        figure("Silent", "Devices that have stopped sending.", devices("silent"), warn_from=1),
+        figure("Paused", "By a mark, or by their `when` condition.", devices("paused")),
+        figure(
+            "Silent",
+            "Devices that have stopped sending, and not as usual.",
+            devices("silent"),
+            warn_from=1,
+        ),
     ]
 
 
@@ -129,22 +161,18 @@ def fleet_health() -> list[Panel]:
     left_out = rate("swcpd_readings_total", f'{JOB}, outcome!~"used|joined"')
     return [
         graph(
-            "Devices not being watched",
-            "Warming up, paused or silent.",
-            {"{{state}}": f'sum by (state) (swcpd_devices{{{JOB}, state!="watching"}})'},
-            unit="short",
-        ),
-        graph(
             "Notices a minute",
             "Episodes that began. The notices topic names each device and feature.",
             {"{{kind}}": f"60 * sum by (kind) ({begun})"},
             unit="short",
+            span=12,
         ),
         graph(
             "Readings left out",
             "Readings that did not reach a detector, by cause.",
             {"{{outcome}}": f"sum by (outcome) ({left_out})"},
             unit="cps",
+            span=12,
         ),
     ]
 
@@ -153,7 +181,7 @@ def worker() -> Dashboard:
     return board(
         "Worker",
         "Whether the workers keep up, commit and stay within their memory.",
-        {"job": "swcpd_worker_info", "instance": f"swcpd_worker_info{{{JOB}}}"},
+        [choice("job", "swcpd_worker_info"), choice("instance", f"swcpd_worker_info{{{JOB}}}")],
         [*worker_figures(), *worker_flow(), *worker_delivery(), *worker_resources()],
     )
 

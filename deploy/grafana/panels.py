@@ -25,11 +25,10 @@ Panel = stat.Panel | timeseries.Panel | table.Panel | bargauge.Panel
 def board(
     name: str,
     description: str,
-    choices: Mapping[str, str],
+    choices: Sequence[dashboard.QueryVariable],
     panels: Sequence[Panel],
     marks: Sequence["Spans"] = (),
 ) -> model.Dashboard:
-    """A dashboard with a drop-down list for each label in `choices`, filled by its query."""
     built = (
         dashboard.Dashboard(f"swcpd / {name}")
         .uid(f"swcpd-{name.lower()}")
@@ -48,8 +47,8 @@ def board(
             dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
         )
     )
-    for label, query in choices.items():
-        built.with_variable(_choice(label, query))
+    for variable in choices:
+        built.with_variable(variable)
     for spans in marks:
         built.annotation(spans)
     for number, panel in enumerate(panels, 1):
@@ -209,14 +208,30 @@ def _query(expression: str, number: int = 0) -> prometheus.Dataquery:
     return prometheus.Dataquery().datasource(SOURCE).expr(expression).ref_id(chr(ord("A") + number))
 
 
-def _choice(label: str, series: str) -> dashboard.QueryVariable:
+def choice(label: str, series: str) -> dashboard.QueryVariable:
+    """A drop-down list of a label's values."""
+    return _several(label, f"label_values({series}, {label})")
+
+
+def label_choice(metric: str) -> list[dashboard.QueryVariable]:
+    """Two lists: a device label, and its values. `job` stands in while there is no such label."""
+    name = _listing("label", f"label_names({metric})").regex("/^(job|label_.+)$/")
+    return [
+        name.current(model.VariableOption(text="job", value="job")),
+        _several("value", f"label_values({metric}, $label)").all_value(".*"),
+    ]
+
+
+def _several(name: str, query: str) -> dashboard.QueryVariable:
+    everything = model.VariableOption(text="All", value="$__all")
+    return _listing(name, query).multi(True).include_all(True).current(everything)
+
+
+def _listing(name: str, query: str) -> dashboard.QueryVariable:
     return (
-        dashboard.QueryVariable(label)
-        .label(label.capitalize())
+        dashboard.QueryVariable(name)
+        .label(name.capitalize())
         .datasource(SOURCE)
-        .query(f"label_values({series}, {label})")
+        .query(query)
         .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
-        .multi(True)
-        .include_all(True)
-        .current(model.VariableOption(text="All", value="$__all"))
     )

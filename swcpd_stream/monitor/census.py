@@ -19,7 +19,7 @@ from swcpd_stream.monitor.stream import Index, Mask, groups
 
 WATCHING, LEARNING, PAUSED, SILENT, ASLEEP = range(len(DEVICE_STATES))
 # Each of these makes time series in Prometheus.
-MOST_LISTED = 50
+WORST_INCIDENTS = 50
 MOST_LABEL_SETS = 200
 
 
@@ -63,7 +63,7 @@ class States:
             parts["learning"].append(own[~pool.is_warm(rows)])
             parts["warning"].append(own[found.device[~found.is_critical]])
             parts["critical"].append(own[found.device[found.is_critical]])
-            listed = np.lexsort((-found.score, ~found.is_critical))[:MOST_LISTED]
+            listed = np.lexsort((-found.score, ~found.is_critical))[:WORST_INCIDENTS]
             if len(listed):
                 now = np.fmax.reduce(pool.now(rows[found.device[listed]]).score, axis=1)
             for place, at in enumerate(listed.tolist()):
@@ -85,7 +85,7 @@ class States:
             tallies=self._by_labels(slots, counted),
             devices={one.partition: len(one.slots) for one in fleet.partitions.values()},
             false_events_per_day=self._false_events_per_day(slots[states < SILENT]),
-            worst=worst[:MOST_LISTED],
+            worst=worst[:WORST_INCIDENTS],
         )
 
     def _by_labels(self, slots: Index, counted: dict[str, Index]) -> list[Tally]:

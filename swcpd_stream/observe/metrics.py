@@ -3,6 +3,7 @@
 import itertools
 import math
 import threading
+from collections import Counter as Tallied
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, get_args
@@ -13,12 +14,12 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.results import Kind
 from swcpd_stream.events import STATUS_TYPES, TYPES, NoticeKind, Severity
-from swcpd_stream.monitor.interface import DEVICE_STATES, OUTCOMES
+from swcpd_stream.monitor.census import WORST_INCIDENTS
+from swcpd_stream.monitor.interface import DEVICE_STATES, OUTCOMES, Tally
 from swcpd_stream.observe.status import (
     BLAMED_FEATURES,
     BLAMES_KEPT,
     RECENT_CHANGES,
-    WORST_INCIDENTS,
     PartitionState,
     Status,
 )
@@ -74,8 +75,11 @@ class _Registry:
 class Metrics(_Registry):
     """A worker's metrics."""
 
-    def __init__(self, console_url: str | None = None) -> None:
+    def __init__(self, console_url: str | None = None, labels: Sequence[str] = ()) -> None:
+        """`labels`: the names of all that a device may have."""
         super().__init__()
+        self._label_names = labels
+        self._by_labels: Labels = {f"label_{name}": () for name in labels}
         self._console_url = console_url
         self._scraping = threading.Lock()
         self._declare_input()
@@ -165,24 +169,37 @@ class Metrics(_Registry):
             {"outcome": get_args(Outcome)},
         )
         self._open_incidents = self._declare(
-            Gauge, "swcpd_open_incidents", "Incidents open now.", {"severity": get_args(Severity)}
+            Gauge,
+            "swcpd_open_incidents",
+            "Incidents open now.",
+            {"severity": get_args(Severity), **self._by_labels},
         )
         self._open_scores = self._declare(
             Gauge,
             "swcpd_open_incident_score",
             f"The score of each of the {WORST_INCIDENTS} worst open incidents."
             " With `console_url`, the link leads to its page.",
-            {"device": (), "feature": (), "severity": (), "link": ()},
+            {"device": (), "feature": (), "severity": (), "link": (), **self._by_labels},
+        )
+        self._device_scores = self._declare(
+            Gauge,
+            "swcpd_device_score",
+            "The score that the devices of those incidents have now. From 1 on, one is outside.",
+            {"device": (), **self._by_labels},
         )
         self._learning = self._declare(
             Gauge,
             "swcpd_learning_devices",
             "Devices that are still learning their normal, and cannot raise an incident yet.",
+            self._by_labels,
         )
 
     def _declare_fleet(self) -> None:
         self._devices = self._declare(
-            Gauge, "swcpd_devices", "Devices that this worker holds.", {"state": DEVICE_STATES}
+            Gauge,
+            "swcpd_devices",
+            "Devices that this worker holds. One that is silent as usual is asleep.",
+            {"state": DEVICE_STATES, **self._by_labels},
         )
         self._partition_devices = self._declare(
             Gauge, "swcpd_partition_devices", "Devices in a partition.", BY_PARTITION
@@ -268,6 +285,7 @@ class Metrics(_Registry):
         """The text for Prometheus. Gauges are worked out here, so the loop never pays for them."""
         with self._scraping:
             self._ready.set(status.why_not_ready() is None)
+            self._show_tallies(status)
             self._show_incidents(status)
             self._show_partitions(status)
             self._show_fleet(status)
@@ -285,19 +303,36 @@ class Metrics(_Registry):
             if known.lag is not None:
                 self._lag.labels(*partition).set(known.lag)
 
+    def _show_tallies(self, status: Status) -> None:
+        sums: dict[tuple[str, ...], Tallied[str]] = {}
+        for labels, counts in status.census.tallies or [Tally({}, Tallied())]:
+            sums.setdefault(self._values(labels), Tallied()).update(counts)
+        for gauge in (
+            (self._devices, self._open_incidents, self._learning) if self._by_labels else ()
+        ):
+            gauge.clear()
+        for values, counts in sums.items():
+            (self._learning.labels(*values) if values else self._learning).set(counts["learning"])
+            for state in DEVICE_STATES:
+                self._devices.labels(state, *values).set(counts[state])
+            for severity in get_args(Severity):
+                self._open_incidents.labels(severity, *values).set(counts[severity])
+
     def _show_incidents(self, status: Status) -> None:
-        census, console = status.census, self._console_url
-        self._learning.set(census.learning)
-        for severity in get_args(Severity):
-            self._open_incidents.labels(severity).set(census.total(severity))
         self._open_scores.clear()
-        for one in census.worst[:WORST_INCIDENTS]:
-            link = f"{console}/incidents/{one.incident}" if console else ""
-            self._open_scores.labels(one.device, one.feature, one.severity, link).set(one.score)
+        self._device_scores.clear()
+        for one in reversed(status.census.worst):
+            values = self._values(one.labels)
+            link = f"{self._console_url}/incidents/{one.incident}" if self._console_url else ""
+            self._open_scores.labels(one.device, one.feature, one.severity, link, *values).set(
+                one.score
+            )
+            self._device_scores.labels(one.device, *values).set(one.score_now)
+
+    def _values(self, labels: Mapping[str, str]) -> tuple[str, ...]:
+        return tuple(labels.get(name, "") for name in self._label_names)
 
     def _show_fleet(self, status: Status) -> None:
-        for state in DEVICE_STATES:
-            self._devices.labels(state).set(status.census.states.get(state, 0))
         self._state_bytes.set(status.census.state_bytes)
         budget = status.census.state_budget
         self._state_limit.set(math.inf if budget is None else budget)

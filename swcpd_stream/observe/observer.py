@@ -42,7 +42,7 @@ class Observer:
         self.url: str | None = None
         self._settings = settings
         self._clock = clock
-        self._metrics = Metrics(settings.observe.console_url)
+        self._metrics = Metrics(settings.observe.console_url, settings.label_names)
         self._status = Status(clock)
         self._budget = BudgetLog()
         self._serving = contextlib.ExitStack()

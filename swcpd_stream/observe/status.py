@@ -14,7 +14,6 @@ PartitionState = Literal["restoring", "running"]
 # Kafka's own default timeout for a consumer. A loop that waits for a broker still turns.
 STALLED_AFTER_SECONDS = 300
 RECENT_CHANGES = 25
-WORST_INCIDENTS = 50
 BLAMED_FEATURES = 20
 BLAMES_KEPT = 10_000
 BLAMES_KEPT_SECONDS = 86_400

@@ -299,6 +299,12 @@ class Settings:
     def has_peers(self) -> bool:
         return any(profile.peers and profile.incidents for profile in self.all_profiles)
 
+    @property
+    def label_names(self) -> list[str]:
+        """All that a message may have."""
+        named = ((*one.labels, *map(p.label_name, one.label)) for one in self.all_profiles)
+        return sorted(set().union(*named))
+
     def profile_number(self, device: str, labels: Mapping[str, str] | None = None) -> int:
         """The place of a device's profile in `all_profiles`. `labels` are its records' own."""
         for number, profile in enumerate(self.profiles):

@@ -25,8 +25,10 @@ TARGETS = {
     for panel in board["panels"]
     for target in panel["targets"]
 }
+SITES = "lyon", "metz"
 CONSOLE = "https://example.com/plant"
 VARIABLES = {"$job": "swcpd", "$instance": ".+", "$__rate_interval": "1m", "$__range": "1h"}
+VARIABLES |= {"$label": "label_site", "$value": ".*"}
 
 
 class Prometheus:
@@ -76,7 +78,16 @@ def open_incidents() -> list[tuple[str, str]]:
     """Ovens that have left their normal by a little, by more and by far, and stay there."""
     rng, ovens = random.Random(0), {f"oven-{n}": 5 * 1.3**n for n in range(10)}
     return [
-        (oven, json.dumps({"device": oven, "temp": rng.gauss(200 + shift * (at >= 900), 1)}))
+        (
+            oven,
+            json.dumps(
+                {
+                    "device": oven,
+                    "site": SITES[oven < "oven-7"],
+                    "temp": rng.gauss(200 + shift * (at >= 900), 1),
+                }
+            ),
+        )
         for at in range(930)
         for oven, shift in ovens.items()
     ]
@@ -95,7 +106,9 @@ def prometheus(broker, tmp_path_factory):
         arguments = prometheus_arguments(folder, port, worker_port)
         stack.enter_context(running(folder / "prometheus.log", "prometheus", *arguments))
         worker = (*SWCPD, "run", *kafka, *own, "--false-alarm-every=365d", "--snapshot-every=1s")
-        stack.enter_context(running(folder / "worker.log", *worker, f"--console-url={CONSOLE}"))
+        stack.enter_context(
+            running(folder / "worker.log", *worker, f"--console-url={CONSOLE}", "--label=site")
+        )
         wait_for(prometheus.is_up, "Prometheus")
         wait_for(lambda: prometheus.series("swcpd_ready == 1"), "a scrape of the ready worker")
         broker.produce(topic, open_incidents())
@@ -132,8 +145,27 @@ def test_every_drop_down_list_has_a_choice(prometheus):
     assert queries
 
     for query in queries:
-        series, label = re.fullmatch(r"label_values\((.+), (\w+)\)", query).groups()
-        assert prometheus.ask(f"label/{label}/values", **{"match[]": as_grafana_sends(series)})
+        asked = re.fullmatch(
+            r"label_(?:values|names)\((.+?)(?:, (\w+))?\)", as_grafana_sends(query)
+        )
+        route = f"label/{asked[2]}/values" if asked[2] else "labels"
+        found = prometheus.ask(route, **{"match[]": asked[1]})
+        assert found if asked[2] else {"job", "label_site"} <= set(found)
+
+
+def test_a_label_narrows_the_devices_and_their_scores(prometheus):
+    def in_lyon(title: str) -> list[dict]:
+        return prometheus.series(
+            TARGETS[f"swcpd-fleet: {title} A"]["expr"].replace("$value", "lyon")
+        )
+
+    scores = {
+        row["metric"]["device"]: float(row["value"][1])
+        for row in in_lyon("Scores of the worst devices timeseries")
+    }
+    assert sorted(scores, key=scores.get) == ["oven-7", "oven-8", "oven-9"]
+    assert min(scores.values()) > 1
+    assert sum(float(row["value"][1]) for row in in_lyon("Devices by state timeseries")) == 3
 
 
 def test_the_latest_changes_name_the_device_and_feature_of_a_fault(prometheus):

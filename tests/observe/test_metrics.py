@@ -9,11 +9,12 @@ from scripts import metrics_page
 from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.events import make_dead_letter, make_notice
+from swcpd_stream.monitor import census
+from swcpd_stream.monitor.census import WORST_INCIDENTS
 from swcpd_stream.observe.status import (
     BLAMED_FEATURES,
     BLAMES_KEPT_SECONDS,
     RECENT_CHANGES,
-    WORST_INCIDENTS,
 )
 from swcpd_stream.readings.batch import REASONS
 from tests.support.observing import PARTITION, Watched, change_of, incident_of, overheating, steady
@@ -99,6 +100,19 @@ def test_all_open_incidents_are_counted_and_only_the_worst_are_named():
     link = f"https://example.com/plant/incidents/{worst.incident}"
     assert len(named) == WORST_INCIDENTS
     assert max(named, key=named.get) == (ODD_NAME, "temp", link, "critical")
+
+
+def test_devices_are_counted_by_their_commonest_labels(monkeypatch):
+    monkeypatch.setattr(census, "MOST_LABEL_SETS", 2)
+    sites = ["lyon", "lyon", "lyon", ODD_NAME, ODD_NAME, "metz", "pau"]
+    with Watched(label="state") as worker:
+        worker.take([steady(f"d{n}", 1)[0] | {"state": site} for n, site in enumerate(sites)])
+        counts = {
+            key: count for key, count in samples(worker.url, "swcpd_devices").items() if count
+        }
+        run("promtool", "check", "metrics", stdin=get(f"{worker.url}/metrics")[1])
+
+    assert counts == {("lyon", "warming_up"): 3, (ODD_NAME, "warming_up"): 2, ("", "warming_up"): 2}
 
 
 def test_memory_shows_against_its_limit_and_error_codes_are_counted():
