@@ -61,7 +61,7 @@ def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings
                 narrator.tell(chunk, output.refusals)
                 letters = _dead_letters(chunk, output)
                 console.add([*output.incidents, *output.events, *output.notices, *letters])
-                console.add(output.statuses)
+                console.add([*output.statuses, *output.cohorts])
         narrator.sum_up(backtest, backtest.census())
         with stop_requests() as stop, console.serve(narrator.said) as url:
             say(f"the console is at {url}; Ctrl-C stops it")

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from benchmarks.accuracy.common_causes import Fleet, chance_groups, crowds_found
-from tests.support.findings import DAY, HOUR, MINUTE, START, crowd, incident, reading
+from tests.support.findings import DAY, HOUR, MINUTE, START, crowd, incident, reading, status
 
 
 @pytest.fixture
@@ -102,9 +102,11 @@ def test_those_that_went_the_other_way_are_a_group_of_their_own(quiet):
         (["berlin"] * 12 + ["lyon"], {"berlin": 12}),
         (["berlin"] * 12 + ["lyon"] * 6, {"berlin": 12, "lyon": 6}),
         (["berlin"] * 3 + ["lyon"] * 3, {}),
+        ([*"abcdef"], {}),
     ],
 )
 def test_a_group_forms_within_what_its_members_share(quiet, sites, groups):
+    quiet.add(*(status(f"fan of {site}", labels={"site": site}) for site in sites))
     members = enumerate(zip(crowd(len(sites)), sites, strict=True))
     quiet.add(*(replace(one, labels={"site": s, "serial": str(n)}) for n, (one, s) in members))
     quiet.add(replace(incident("late", features=("voltage",)), labels={"site": "ulm"}))
@@ -112,6 +114,14 @@ def test_a_group_forms_within_what_its_members_share(quiet, sites, groups):
     with quiet.reading() as db:
         found = dict(db.execute("SELECT labels, devices FROM groups"))
     assert found == {f'{{"site":"{site}"}}': size for site, size in groups.items()}
+
+
+@pytest.mark.parametrize(("name", "size"), [("serial", 9), ("site", 8)])
+def test_serial_numbers_keep_no_group_from_forming_but_a_site_keeps_one_out(quiet, name, size):
+    quiet.add(*(replace(one, labels={"serial": one.device}) for one in crowd(8)))
+    quiet.add(replace(incident("late", features=("voltage",)), labels={name: "x"}))
+
+    assert sizes(quiet) == [size]
 
 
 def test_a_late_member_joins_and_the_group_ends_with_its_last(quiet):

@@ -5,13 +5,18 @@ import re
 import sqlite3
 import subprocess
 import sys
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
 from swcpd_stream.events import encode
 from swcpd_stream.observe.server import listen
+from swcpd_stream.settings.load import settings_from
+from swcpd_stream.web.console import ingest
+from swcpd_stream.web.console.database import SECOND, wall_time
 from tests.support.commands import swcpd
 from tests.support.console import ConsoleProcess
 from tests.support.findings import DAY, START, change, crowd, dead_letter, incident, notice
@@ -67,6 +72,28 @@ def test_a_kill_and_a_lost_file_lose_nothing_and_repeat_nothing(broker, alertman
         console.wait_for(lambda: "press" not in alertmanager.names(), "the last end")
         console.stop()
     assert "old" not in [page["labels"].get("device") for page in alertmanager.pages("firing")]
+
+
+def test_an_open_transaction_stops_as_of_but_not_the_other_topics(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(ingest, "HELD_UP", SECOND)
+    output, stop = broker.create_topic(unique("changes")), threading.Event()
+    incidents, outcomes = broker.create_topic(f"{output}.incidents"), []
+    own = {"output_topic": output, "database": str(tmp_path / "console.db")}
+    settings = settings_from({"bootstrap_servers": broker.address, **own})
+    with closing(ingest.Ingest(settings, outcomes.extend)) as reader, ThreadPoolExecutor() as pool:
+        running, progress = pool.submit(reader.run, stop), reader.progress
+        try:
+            wait_for(lambda: progress.as_of, "the first read")
+            with broker.open_transaction(output):
+                opened = wall_time()
+                wait_for(lambda: progress.held_up == (output,), "the warning")
+                publish(broker, incidents, incident("press"))
+                wait_for(lambda: outcomes == ["incident"], "the incident")
+                assert progress.watched_to < opened
+            wait_for(lambda: progress.watched_to > opened and not progress.held_up, "its end")
+        finally:
+            stop.set()
+        running.result()
 
 
 def test_a_corrupt_database_is_set_aside_and_rebuilt(broker, tmp_path):

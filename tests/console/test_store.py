@@ -14,6 +14,9 @@ from swcpd_stream.events import encode
 from swcpd_stream.kafka.reader import Position
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.web.console import entries
+from swcpd_stream.web.console.ingest import Progress
+from swcpd_stream.web.console.service import make_app
+from swcpd_stream.web.console.site import Site
 from swcpd_stream.web.console.store import Store
 from tests.support.console import Console
 from tests.support.findings import (
@@ -148,6 +151,7 @@ def test_a_noisy_sender_fills_neither_the_disk_nor_the_list(console, monkeypatch
 def test_a_database_of_format_1_opens_whole_and_goes_on(console, tmp_path):
     path, fixture = tmp_path / "old.db", Path(__file__).with_name("fixtures") / "format-1.db.gz"
     path.write_bytes(gzip.decompress(fixture.read_bytes()))
+    assert make_app(Site(path, "changes", Progress())).test_client().get("/").status_code == 503
 
     old = Console(path, START + HOUR)
 

@@ -64,6 +64,7 @@ class Likeness:
     feature: str
     size: tuple[float, float]
     features: set[str]
+    label_names: set[str]
 
     @classmethod
     def of(cls, feature: str, members: Sequence[Member]) -> "Likeness":
@@ -71,13 +72,15 @@ class Likeness:
         in_units, in_bands = map(median_low, zip(*sizes, strict=True))
         blamed = Counter(name for one in members for name in one.sizes)
         common = {name for name, count in blamed.items() if 2 * count >= len(sizes)}
-        return cls(feature, (in_units, in_bands), common | {feature})
+        named = {name for one in members for name in one.labels}
+        return cls(feature, (in_units, in_bands), common | {feature}, named)
 
     def admits(self, member: Member, least: float = 1 / SMALLER) -> bool:
         """Like by either measure will do: machines differ in size, and sensors in noise."""
         pairs = zip(member.sizes.get(self.feature, ()), self.size, strict=False)
         ratios = (own / usual if usual else 1 for own, usual in pairs)
-        return member.sizes.keys() <= self.features and any(least <= r <= LARGER for r in ratios)
+        is_akin = member.sizes.keys() <= self.features and member.labels.keys() <= self.label_names
+        return is_akin and any(least <= ratio <= LARGER for ratio in ratios)
 
 
 def sizes_of(incident: Incident) -> str:
@@ -150,7 +153,7 @@ def form_crowds(db: sqlite3.Connection) -> None:
         for crowd, members in crowds.items():
             shared = shared_labels(one.labels for one in members)
             joining |= {one.number: crowd for one in free if _belongs(one, shared)}
-        for cell in _cells([one for one in free if one.number not in joining]):
+        for cell in _cells(db, [one for one in free if one.number not in joining]):
             crowd = f"silent-{since // MINUTE}-{min(one.device for one in cell)}"
             joining |= {one.number: crowd for one in cell}
         db.executemany("UPDATE devices SET crowd = ?2 WHERE number = ?1", joining.items())
@@ -224,7 +227,7 @@ def _gather(db: sqlite3.Connection, feature: str, entries: Ints, now: int) -> No
             usual = Likeness.of(feature, _members(db, "cause = ?", group))
             joined = _assign(db, [one for one in near if usual.admits(one)], group)
             free = [one for one in free if one.number not in joined]
-    for party in _parties(feature, free):
+    for party in _parties(db, feature, free):
         shared = shared_labels(one.labels for one in party)
         for one in party:  # One that has left a group may have named it.
             if db.execute(
@@ -266,7 +269,9 @@ def _belongs(member: Member, shared: Mapping[str, str]) -> bool:
     return shared.items() <= member.labels.items()
 
 
-def _parties(feature: str, members: Sequence[Member]) -> Iterator[list[Member]]:
+def _parties(
+    db: sqlite3.Connection, feature: str, members: Sequence[Member]
+) -> Iterator[list[Member]]:
     """Those that went the same way about as far, within what they share."""
     for is_up in (False, True):
         rest = [one for one in members if (one.sizes.get(feature, [0])[0] > 0) == is_up]
@@ -274,11 +279,11 @@ def _parties(feature: str, members: Sequence[Member]) -> Iterator[list[Member]]:
             usual = Likeness.of(feature, rest)
             if not (alike := {one.number: one for one in rest if usual.admits(one)}):
                 break
-            yield from _cells(list(alike.values()))
+            yield from _cells(db, list(alike.values()))
             rest = [one for one in rest if one.number not in alike]
 
 
-def _cells(members: Sequence[Member]) -> Iterator[list[Member]]:
+def _cells(db: sqlite3.Connection, members: Sequence[Member]) -> Iterator[list[Member]]:
     """Enough devices that share labels, and as many labels as they can, for pages go by them."""
 
     def split(some: list[Member], names: list[str], shares: bool) -> Iterator[list[Member]]:
@@ -295,11 +300,19 @@ def _cells(members: Sequence[Member]) -> Iterator[list[Member]]:
         for key, part in parts.items():
             yield from split(part, names[1:], shares or bool(key))
 
-    named = {name for one in members for name in one.labels}
-    values = {name: len({one.labels.get(name) for one in members}) for name in sorted(named)}
-    # A label that differs for each, as a serial number does, tells nothing about a cause.
-    telling = sorted((n for n in values if values[n] < len(members)), key=values.__getitem__)
-    return split(list(members), telling, not telling)
+    def is_serial(name: str) -> bool:
+        """No other device has such a label's value, so it tells nothing about a cause."""
+        query = "SELECT 1 FROM devices WHERE instr(labels, ?) LIMIT 1 OFFSET 1"
+        tried = (label_text({name: one.labels.get(name, "")}) for one in members[:FEWEST_DEVICES])
+        return values[name] == len(members) and not any(
+            db.execute(query, (text[1:-1],)).fetchone() for text in tried
+        )
+
+    if len(members) >= FEWEST_DEVICES:
+        named = sorted({name for one in members for name in one.labels})
+        values = {name: len({one.labels.get(name) for one in members}) for name in named}
+        telling = sorted((name for name in named if not is_serial(name)), key=values.__getitem__)
+        yield from split(list(members), telling, not telling)
 
 
 @dataclass(frozen=True)
