@@ -219,3 +219,10 @@ def test_the_summary_counts_the_features_that_top_cut_off():
     event = make_event("pump", "calibrated", change, {"file": "pump.csv", "line": 1})
     assert event.unlisted_features == 10
     assert event.summary.endswith(", and 11 other features changed too")
+
+
+def test_a_change_out_of_a_constant_does_not_outrank_a_large_one():
+    after = (np.arange(1100) >= ONSET)[:, None]
+    woken, moved = after * (37 + 0.01 * noise(1, 3)), noise(1, 3) + 30 * after
+    starts, steps = ([one.score for (one,) in changes_of(fleet)] for fleet in (woken, moved))
+    assert 1 < min(starts) <= max(starts) < min(steps)

@@ -114,6 +114,7 @@ HOLDOFF = 1.125  # Windows after the onset before the next: the change has left 
 REPEAT_TOLERANCE = 0.25  # Of a shift. One that starts and ends this near the last repeats it.
 REPEAT_WINDOWS = 64  # Further apart, a repeat is a new incident and no cycle.
 CYCLE_REPEATS = 2  # A fault may strike twice. From the third time on it is a tank being refilled.
+CONSTANT_SCORE = 10.0  # At most, where there was no noise to measure by. As for 8 deviations.
 LISTING_TAIL = 0.002  # The chance that an event lists a bystander, for each kind.
 RANK_SCORE = 3.0  # Ranks must agree by so many standard errors: a few outliers cannot do that.
 RANK_SHARE = 0.85  # Few readings cannot reach that: this share of their utmost must do.

@@ -93,6 +93,8 @@ def decide(
         described, *(column.tolist() for column in columns), strict=True
     ):
         times = batch.time(device, first), batch.time(device, last)
+        if not features[0].before.std:
+            score = min(score, c.CONSTANT_SCORE)
         change = Change(first, last, *times, score, 1.0, features, unlisted=changed - len(features))
         findings.changes.append((batch.position(hop, device), change))
     moved = (attribution.evidence > 0) & (attribution.kind == LEVEL)
