@@ -10,13 +10,14 @@ from swcpd_stream.detection.counters import SLIGHT_SHARE, is_reset
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.state import (
     NO_MINUTE,
+    each,
     read_cells,
     write,
     write_cells,
 )
 from swcpd_stream.detection.incidents.week import minute_of_week
 from swcpd_stream.detection.pool import NO_TIME
-from swcpd_stream.detection.table import Rows, Table
+from swcpd_stream.detection.table import Column, Rows, Table
 
 RATE_ROUNDING = 1e-3  # Two rises that differ by less than this share are the same.
 
@@ -52,6 +53,10 @@ class Blocks:
         low, high, time, minute = own
         readings = None if self.readings is None else self.readings.take(devices, axis=1)
         return Blocks(low, high, time, minute, self.epoch[devices], readings)
+
+
+def step_columns(width: int) -> dict[str, Column]:
+    return {"last_missing": each(width, "?"), "last_time": Column("<i8", (), NO_TIME)}
 
 
 def by_block(series: Array) -> Array:

@@ -33,10 +33,11 @@ def describe(
     excerpts = iter(traces(incidents.of(at[drawn]), features[drawn]))
     worst = incidents["worst"] + origins(incidents)[:, None]
     views, counters, timed = PLACE_OF[incidents["view"]], devices["counter"], devices["timed"]
+    sides = incidents["side"]
     culprits: list[list[Culprit]] = [[] for _ in names]
     for own, feature, is_drawn in zip(at.tolist(), features.tolist(), drawn, strict=True):
         view = VIEWS[views[own, feature]]
-        label, against = view.explain(devices, own, feature)
+        label, against = view.explain(devices, own, feature, sides[own, feature])
         per: Literal["second", "reading"] = "second" if timed[own] else "reading"
         value, low, high = worst[own, :, feature].tolist()
         culprits[own].append(

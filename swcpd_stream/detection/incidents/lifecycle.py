@@ -158,7 +158,8 @@ class Tracker:
         plainer = mine & held & (scores.plainest < PLACE_OF[incidents["view"]])
         last = running(np.maximum, incidents["last_outside"], scores.numbers * outside)
 
-        ranks = rank(devices, scores.blocks, judged.weight / devices.settings.sensitivity)
+        lasted = scores.numbers - incidents["start_block"]
+        ranks = rank(devices, scores.blocks, judged.weight / devices.settings.sensitivity, lasted)
         bound = any_feature(_BINDING[scores.plainest] & mine & (held | joining))
         ranks = np.maximum(ranks, np.float32(CRITICAL) * bound) * outside
         ranks = running(np.maximum, incidents["score"], ranks)

@@ -13,7 +13,7 @@ from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import bands, habits, lasting, learning, marks, modes, slots
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.bands import Asked, Bands
-from swcpd_stream.detection.incidents.blocks import keep, summarise
+from swcpd_stream.detection.incidents.blocks import keep, step_columns, summarise
 from swcpd_stream.detection.incidents.buffering import CHUNK, Run, runs
 from swcpd_stream.detection.incidents.evidence import describe
 from swcpd_stream.detection.incidents.lifecycle import Tracker
@@ -40,7 +40,14 @@ class IncidentPool(FeatureTable):
     """`table` holds all that decides an incident. Its layout depends on the width alone."""
 
     def __init__(self, settings: IncidentSettings, width: int) -> None:
-        parts = columns, slots.columns, habits.columns, modes.columns, *(v.columns for v in VIEWS)
+        parts = (
+            columns,
+            step_columns,
+            slots.columns,
+            habits.columns,
+            modes.columns,
+            *(v.columns for v in VIEWS),
+        )
         super().__init__(width, Table({k: v for part in parts for k, v in part(width).items()}))
         self.settings = settings
         # If set, each run adds its rows, the index of its first readings, and its blocks' bands.

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 State = Literal["open", "updated", "ended"]
 Outcome = Literal["recovered", "accepted", "lost", "paused"]
 Severity = Literal["warning", "critical"]
-View = Literal["range", "schedule", "relation", "given", "drift"]
 
 
 @dataclass(frozen=True)

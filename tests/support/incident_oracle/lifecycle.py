@@ -130,7 +130,9 @@ class Oracle(Device):
             views = [scored[place].plainest for place in mine if place in held | joining]
             bound = CRITICAL * any(view and view.binding for view in views)
             sizes = [weight / self.settings.sensitivity for weight in weights]
-            incident.score = max(score, rank(self, block, sizes), bound)
+            incident.score = max(
+                score, rank(self, block, sizes, len(self.blocks) - 1 - incident.start), bound
+            )
         top = max((incident.parts[place].blame for place in held), default=0)
         worsens = score < CRITICAL <= incident.score or any(
             part.blame >= 2 * part.told and (place in incident.drawn or part.blame == top)

@@ -1,20 +1,28 @@
 """How much an incident matters."""
 
 import math
-from math import isnan
+from math import inf, isnan
 
 from swcpd_stream.detection.incidents import ranking as k
 from swcpd_stream.detection.incidents.views.range import RESOLUTION_MARGIN
 from tests.support.incident_oracle.signals import known
 
 
-def rank(device, block, scores):
+def rank(device, block, scores, lasted):
     """Of the device's newest block. A score is NaN where the feature is another incident's."""
     sizes = []
     for place, before in enumerate(device.blocks[-2].middle):
-        usual = k.SUDDEN_JUMPS * device.range.jumps[place]
-        usual += RESOLUTION_MARGIN * device.range.resolution(place)
-        sudden = max(block.high[place] - before, before - block.low[place]) / usual
-        if not isnan(scores[place]):
-            sizes.append(math.log(min(max(known([sudden, 1 + scores[place]])), k.LARGEST_SIZE)))
+        if isnan(scores[place]):
+            continue
+        low, high, grain = block.low[place], block.high[place], device.range.resolution(place)
+        usual = k.SUDDEN_JUMPS * device.range.jumps[place] + RESOLUTION_MARGIN * grain
+        sudden = min(max(high - before, before - low) / usual, k.AT_EDGE)
+
+        whole, most = device.range.envelopes[place], k.AT_EDGE * max(lasted / k.PATIENCE, 1)
+        side, centre = (0, whole.centre) if high + low > 2 * whole.centre else (1, -whole.centre)
+        if device.features[place].smallest_move < inf:
+            tail = (whole.edge[side] - centre + grain) / (whole.usual[side] - centre + grain)
+            most = max(known([most, k.LARGEST_SIZE / max(tail / k.PLAIN_TAIL, 1) ** 3]))
+        size = min(1 + (k.AT_EDGE - 1) * scores[place], most, k.LARGEST_SIZE)
+        sizes.append(math.log(max(known([size, sudden]))))
     return 1 + math.hypot(*sizes)

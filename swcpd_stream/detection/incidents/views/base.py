@@ -112,7 +112,9 @@ class View(ABC):
         """The devices have just gained or lost features. Their columns have moved along."""
         return
 
-    def explain(self, devices: Devices, device: int, feature: int) -> tuple[str, list[int]]:
+    def explain(
+        self, devices: Devices, device: int, feature: int, side: int
+    ) -> tuple[str, list[int]]:
         """Its label for one feature of one of `devices`, and the features that set the band."""
         return self.labels[0], []
 

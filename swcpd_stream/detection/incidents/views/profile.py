@@ -71,7 +71,9 @@ class Profile(View):
         for name, column in self.columns(1).items():
             devices[name] = column.fill
 
-    def explain(self, devices: Devices, device: int, feature: int) -> tuple[str, list[int]]:
+    def explain(
+        self, devices: Devices, device: int, feature: int, side: int
+    ) -> tuple[str, list[int]]:
         driver = int(devices.driver[device])
         return ("schedule", []) if driver == NO_DRIVER else ("given", [driver])
 

@@ -92,7 +92,9 @@ class Relation(View):
         if everything.shape[1] > GROUP:  # Its groups have moved.
             self.forget(devices, everything)
 
-    def explain(self, devices: Devices, device: int, feature: int) -> tuple[str, list[int]]:
+    def explain(
+        self, devices: Devices, device: int, feature: int, side: int
+    ) -> tuple[str, list[int]]:
         """The features that set most of what is expected, strongest first."""
         table, row = devices.table, devices.rows[device]
         size = table["weights"].shape[-1]
