@@ -21,12 +21,12 @@ from tests.support.programs import ROOT
 
 def close_ups(file, folder):
     """Each incident's latest message, with its first chart in the report and in the console."""
-    backtest, latest = Backtest(settings_from({}), trace=True), {}
+    backtest, latest = Backtest(settings_from({}), trace=True, statuses=True), {}
     console, page = Console(folder / "console.db"), folder / "report.html"
     with closing(console.store), Report(page, backtest.settings) as report:
         for _, output in backtest.run(read_files([str(file)], backtest.settings.payload)):
             report.add(output)
-            console.add(*output.incidents)
+            console.add(*output.incidents, *output.statuses)
             latest |= {one.incident: one for one in output.incidents}
         report.write([str(file)], 0, [])
         rows = {row[:36]: row for row in page.read_text().split('<details class="finding" id="')}
