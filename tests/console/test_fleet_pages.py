@@ -68,11 +68,13 @@ def test_a_healthy_device_is_told_from_a_misspelt_one(fleet):
 
 def test_an_open_incident_has_the_newest_reading_and_says_when_there_is_none_newer(fleet):
     page = f"/incidents/{HOT.incident}"
+    fleet.add(status("Pump-9", START + HOUR, value=126.0, incidents=[HOT.incident]))
     for path in ("/", page, "/device?name=Pump-9"):
         assert "Newest reading: 126.0, expected 55.1 to 57.0, at 2026-01-27 03:10" in fleet.text(
             path
         )
-        assert charts(fleet.get(path).text)[0].values[-1] == 126
+        chart = charts(fleet.get(path).text)[0]
+        assert (chart.x[-1], chart.values[-1]) == ((START + HOUR) / 1000, 126)
 
     fleet.add(status("Pump-9", START + HOUR, state="silent", incidents=[HOT.incident]))
     assert "has gone silent" in fleet.text(page)

@@ -200,7 +200,8 @@ def _completed(ask: Queries, entry: Entry, feature: BlamedFeature, course: Cours
     if feature.view in OWN_BANDS:
         week = week._replace(low=unknown, high=unknown)
     before = week.part((week.time >= entry.began) & (week.time < course.time[0]))
-    return Course.joined(before, course, week.part((week.time > course.time[-1]) & entry.open))
+    after = week.part(week.time > (course.time[-1] if entry.open else np.inf))
+    return Course.joined(before, course, after)
 
 
 def _large_charts(ask: Queries, entry: Entry, changes: Iterable[Entry]) -> dict[str, Markup]:
