@@ -110,8 +110,6 @@ class Assembly:
 
     def _names(self, roles: Roles, table: Table) -> list[str]:
         settings = self._settings
-        if len(roles.device) == 1 and self._are_names(column := table.columns[roles.device[0]]):
-            return column
         parts = [as_names(table.columns[path]) for path in roles.device]
         if not parts:
             names = outside_names(self._unread.records, table.records.tolist(), settings)
@@ -120,15 +118,6 @@ class Assembly:
         if not all(names) or max(map(len, names)) > settings.max_name_length:
             return list(map(self._checked_device, names, table.records.tolist()))
         return names
-
-    def _are_names(self, column: list[Any]) -> bool:
-        """Whether all are names as they stand. Their hashes then serve the monitor too."""
-        distinct = list(set(column))
-        return (
-            as_names(distinct) == distinct
-            and all(distinct)
-            and max(map(len, distinct)) <= self._settings.max_name_length
-        )
 
     def _checked_device(self, name: str, record: int) -> str:
         settings = self._settings
@@ -313,10 +302,12 @@ def _rows_by_pattern(flags: NDArray[np.bool_]) -> list[Rows]:
 
 
 def _block(names: tuple[str, ...], partial: bool, pieces: list[Piece], new_rows: Rows) -> Block:
-    """Empties `pieces` as it goes, so that the values are never in memory twice."""
+    """Empties `pieces`, so that the values do not stay in memory twice."""
     rows = new_rows[np.concatenate([places for places, _ in pieces])]
-    if len(pieces) == 1 and rows[0] >= 0 and (rows[1:] > rows[:-1]).all():
-        return Block(names, rows, np.ascontiguousarray(pieces.pop()[1]), partial)
+    if rows[0] >= 0 and (rows[1:] > rows[:-1]).all():
+        values = np.concatenate([piece for _, piece in pieces])
+        pieces.clear()
+        return Block(names, rows, np.ascontiguousarray(values), partial)
     order, targets = np.argsort(rows, kind="stable"), np.empty(len(rows), np.intp)
     targets[order] = np.arange(len(rows))
     values, end = np.empty((len(rows), len(names))), len(rows)

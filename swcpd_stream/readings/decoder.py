@@ -15,7 +15,7 @@ import numpy as np
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.assembly import Assembly
-from swcpd_stream.readings.batch import Readings, Records
+from swcpd_stream.readings.batch import Readings, Records, Rows
 from swcpd_stream.readings.columns import Table
 from swcpd_stream.readings.documents import MAX_VALUES, Document, Leaves, Tree, within_limits
 from swcpd_stream.readings.formats import FORMATS, IN_JSON
@@ -26,12 +26,14 @@ from swcpd_stream.readings.formats.rekeyed import Rekeyed
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.readings.plans import Plan, Plans
 from swcpd_stream.readings.roles import Roles
-from swcpd_stream.readings.shapes import Shapes
+from swcpd_stream.readings.shapes import FEWEST, Shapes
 from swcpd_stream.readings.unfolding import Unfolder
 
 # Values wait as Python's objects, at several times the size that they have in an array.
 _MOST_GATHERED = 200_000
 _VALUES_A_PATH = 10  # What a plan weighs.
+# Under these keys, a record may say by a value that it is Sparkplug's, or rekeyed.
+_TELLING_KEYS, _TELLING_VALUES = (b'"topic"', b'"key"', b'"swcpd"'), (b"v1.0", b'"STATE/', b"swcpd")
 
 Outcome = list[Document] | list[Reading] | DeadLetterError
 
@@ -64,6 +66,7 @@ class Decoder:
         self._plans = Plans(self._settings)
         self._unfold = Unfolder(self._settings, self._plans).unfold
         self._shapes = Shapes(self._of_json, self._plans)
+        self._plain_shapes = Shapes(self._of_json, self._plans, self._doubts)
 
     def decode(self, records: Records) -> Readings:
         """Any bytes give readings or a refusal. RetryLaterError from `schemas` passes through."""
@@ -112,14 +115,19 @@ class Decoder:
                 continue  # It may be a Protobuf message of zeros.
             unread.left[record] = False
             yield record, wanted, DeadLetterError(*why)
+        # Most batches are all plain JSON, and need not be searched for the other formats' marks.
+        left = np.flatnonzero(unread.left)
+        may_be_plain = wanted in IN_JSON and not self._framed and len(left) >= FEWEST
+        if tables and may_be_plain and self._plain_shapes.takes(unread.values[left[0]]):
+            _cut_short(self._plain_shapes, unread, left, tables)
         for one in self._formats:
+            if not unread.left.any():
+                return
             is_json = one.name == Json.name
             allowed = self._given.allows(one.name) or one.name == Rekeyed.name
             allowed |= is_json and wanted in IN_JSON
             if is_json and tables and (allowed or len(unread.opened_by) == len(unread.values)):
-                for plan, table in self._shapes.tables(unread):
-                    unread.left[table.records] = False
-                    tables.add(plan, table)
+                _cut_short(self._shapes, unread, unread.starting_with(b"{["), tables)
             if allowed or unread.opened_by:
                 rows = (row for row in one.claims(unread) if allowed or row in unread.opened_by)
                 yield from self._take(one, rows, unread)
@@ -152,8 +160,21 @@ class Decoder:
         if inners:
             unread.open(one.name, inners)
 
+    def _doubts(self, sample: bytes) -> tuple[bytes, ...] | None:
+        """What would let another format claim a record with these keys. None if they alone do."""
+        unread = Unread(Records([sample]))
+        if any(one.claims(unread) for one in self._formats if one.name != Json.name):
+            return None
+        return _TELLING_VALUES if any(key in sample for key in _TELLING_KEYS) else ()
+
     def _of_json(self, value: Any, record_bytes: int = MAX_VALUES) -> list[Document]:
         return within_limits(self._unfold(open_envelopes(value, self._settings)), record_bytes)
+
+
+def _cut_short(shapes: Shapes, unread: Unread, rows: Rows, assembly: Assembly) -> None:
+    for plan, table in shapes.tables(unread.values, rows):
+        unread.left[table.records] = False
+        assembly.add(plan, table)
 
 
 class _Gathered:

@@ -19,7 +19,6 @@ from swcpd_stream.readings.batch import Rows
 from swcpd_stream.readings.cache import Cache
 from swcpd_stream.readings.columns import Table
 from swcpd_stream.readings.documents import Document, Slot, ValuesNeededError
-from swcpd_stream.readings.formats.base import Unread
 from swcpd_stream.readings.jsontext import BASE64_STARTS, BODIES, JSON_ERRORS, from_base64
 from swcpd_stream.readings.plans import Plan, Plans
 
@@ -51,28 +50,33 @@ _LEAF = _Node("leaf")
 
 
 Reader = Callable[[Any], list[Document]]  # The general way, from a record's parsed JSON.
+# From a sample: the marks of those records of its shape that are not to be taken. None for all.
+Doubts = Callable[[bytes], Sequence[bytes] | None]
 
 
 class Shapes:
-    def __init__(self, reader: Reader, plans: Plans) -> None:
-        self._reader, self._plans = reader, plans
+    def __init__(self, reader: Reader, plans: Plans, doubts: Doubts = lambda sample: ()) -> None:
+        self._reader, self._plans, self._doubts = reader, plans, doubts
         self._shapes: Cache[_Node, _Shape | Literal[False]] = Cache(_CACHED_FIELDS)
 
-    def tables(self, unread: Unread) -> Iterator[tuple[Plan, Table]]:
-        """Tables for as many of the records as is quick."""
-        left = yield from self._take(unread, unread.starting_with(b"{["))
+    def tables(self, values: Sequence[Any], rows: Rows) -> Iterator[tuple[Plan, Table]]:
+        """Tables for as many of these records as is quick."""
+        left = yield from self._take(values, rows)
         if len(left) >= FEWEST:
-            for group in group_by_keys(_chosen(unread.values, left), FEWEST):
+            for group in group_by_keys(_chosen(values, left), FEWEST):
                 rows = left[group]
                 for _ in range(_TRIES):
-                    rows = yield from self._take(unread, rows)
+                    rows = yield from self._take(values, rows)
 
-    def _take(self, unread: Unread, rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
+    def takes(self, sample: bytes) -> bool:
+        return bool(self._shape(sample))
+
+    def _take(self, values: Sequence[Any], rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
         """As `_Shape.take`, with the shape of the first record."""
         if len(rows) < FEWEST:
             return rows
-        shape = self._shape(unread.values[rows[0]])
-        return (yield from shape.take(unread, rows)) if shape else rows[1:]
+        shape = self._shape(values[rows[0]])
+        return (yield from shape.take(values, rows)) if shape else rows[1:]
 
     def _shape(self, sample: bytes) -> "_Shape | Literal[False]":
         if len(sample) > _LARGEST_SAMPLE:
@@ -81,13 +85,15 @@ class Shapes:
             node = _node("", tree := msgspec.json.decode(sample))
             if (shape := self._shapes.get(node)) is not None:
                 return shape
+            if (marks := self._doubts(msgspec.json.encode(tree))) is None:
+                return self._shapes.keep(node, False, len(sample) // 10)
             expected = self._reader(tree)
         except (DeadLetterError, RecursionError, *JSON_ERRORS):
             return False
         shape = False
         # ValueError: msgspec allows no backslash or control character in a field's name.
         with suppress(DeadLetterError, ValuesNeededError, ValueError):
-            traced = _Shape(node, self._reader, self._plans)
+            traced = _Shape(node, self._reader, self._plans, marks)
             shape = traced.gives(sample, expected) and traced
         weight = sample.count(b",") + 10 * (sample.count(b"{") + sample.count(b"["))
         return self._shapes.keep(node, shape, weight)
@@ -109,8 +115,9 @@ def _node(key: str, value: Any) -> _Node:
 
 
 class _Shape:
-    def __init__(self, node: _Node, reader: Reader, plans: Plans) -> None:
+    def __init__(self, node: _Node, reader: Reader, plans: Plans, marks: Sequence[bytes]) -> None:
         slots: list[Slot] = []
+        self._marks = marks
         self._slots, tree = slots, _with_slots(node, slots)
         backwards = reader(_backwards(tree))  # A struct takes keys in any order.
         self._documents = reader(tree)
@@ -135,7 +142,7 @@ class _Shape:
         self._parser = _Parser(node, (_NUMBER if s in numbers else _EXACT for s in slots))
 
     def gives(self, sample: bytes, expected: list[Document]) -> bool:
-        columns, fits = self._parser.parse([sample], escaped=True)
+        columns, fits = self._parser.parse([sample])
         if not fits.all():
             return False
         known = dict(zip(self._slots, columns, strict=True))
@@ -144,13 +151,18 @@ class _Shape:
             for one in self._documents
         ]
 
-    def take(self, unread: Unread, rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
+    def take(
+        self, values: Sequence[bytes], rows: Rows
+    ) -> Generator[tuple[Plan, Table], None, Rows]:
         """Yields tables of the records that fit, and returns the rows of the others."""
-        fits, escaped = np.zeros(len(rows), bool), unread.anywhere(b"\\")
+        fits = np.zeros(len(rows), bool)
         size = max(_CHUNK // (len(self._slots) + 1), _FEWEST_A_CHUNK)
         for start in range(0, len(rows), size):
             chunk = slice(start, start + size)
-            columns, fitting = self._parser.parse(_chosen(unread.values, rows[chunk]), escaped)
+            texts = _chosen(values, rows[chunk])
+            if self._marks and any(map(b"".join(texts).__contains__, self._marks)):
+                break
+            columns, fitting = self._parser.parse(texts)
             if count := np.count_nonzero(fitting):
                 try:
                     tables = list(self._tables(columns, rows[chunk][fitting]))
@@ -253,11 +265,10 @@ class _Parser:
             "Shape", fields, array_like=node.kind == "array", forbid_unknown_fields=True, gc=False
         )
 
-    def parse(
-        self, texts: Sequence[bytes], escaped: bool
-    ) -> tuple[list[list[Any]], NDArray[np.bool_]]:
+    def parse(self, texts: Sequence[bytes]) -> tuple[list[list[Any]], NDArray[np.bool_]]:
         """The columns of the texts that fit, and which they are."""
         structs, fits = self._structs(texts)
+        escaped = b"\\" in b"".join(texts)
         while structs:
             misfits: set[int] = set()
             walk = _Walk(iter(self._inner), escaped, misfits)
@@ -301,7 +312,7 @@ class _Walk(NamedTuple):
                 self._note(texts, {text for text in set(texts) if not _equals(text, node.fixed)})
         elif node.kind in ("text", "base64"):
             texts = list(map(str.encode if node.kind == "text" else _body, items))
-            columns, fits = next(self.inner).parse(texts, b"\\" in b"".join(texts))
+            columns, fits = next(self.inner).parse(texts)
             self.misfits.update(np.flatnonzero(~fits).tolist())
             yield from columns
         else:

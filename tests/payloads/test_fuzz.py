@@ -155,8 +155,8 @@ def decode(decoder, values, first=0):
 def test_batch_gives_what_each_record_gives_alone(monkeypatch):
     taken, tables = [], Shapes.tables
 
-    def counting(self, unread):
-        found = list(tables(self, unread))
+    def counting(self, values, rows):
+        found = list(tables(self, values, rows))
         taken.extend(len(table.records) for _, table in found)
         return found
 

@@ -357,3 +357,9 @@ def test_edge_node_is_silent_only_by_the_death_of_its_newest_connection():
     assert feed.episodes("silent") == []
     assert send(feed, [node("NDEATH", 1, 2)]).episodes("silent") == [("plant/edge1", False)]
     assert feed.devices("silent") == 1
+
+
+def test_messages_among_plain_json_of_the_same_keys_are_still_sparkplug():
+    plain = json.dumps({"topic": "hall/p7", "payload": "70.1"}).encode()
+    *_, born = decode([Sent(plain, b"k")] * 20 + [sparkplug_in_base64(birth())])
+    assert in_seconds(born) == [(0, {"temp": 70, "rpm": 1480})]

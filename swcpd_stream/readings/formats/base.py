@@ -1,9 +1,10 @@
 """What a payload format provides: which records it claims, how it decodes one, and their roles."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -68,19 +69,14 @@ class Unread:
         return np.flatnonzero(self.left).tolist()
 
     def starting_with(self, first_bytes: bytes) -> Rows:
-        wanted = np.zeros(256, bool)
-        wanted[list(first_bytes)] = True
-        return np.flatnonzero(self.left & wanted.take(self._firsts) & (self.sizes > 0))
+        return np.flatnonzero(self.left & np.isin(self._firsts, list(first_bytes), kind="table"))
 
     def holding(self, mark: bytes, most_bytes: float = math.inf) -> list[int]:
         rows = np.flatnonzero(self.left & (self.sizes <= most_bytes))
-        if not (len(rows) and self.anywhere(mark)):
-            return []
-        return [row for row in rows.tolist() if mark in self.values[row]]
-
-    def anywhere(self, mark: bytes) -> bool:
-        """One byte is found many times quicker than several, so each is tried alone first."""
-        return all(byte in self._joined for byte in mark) and mark in self._joined
+        # One byte is found many times quicker than several, so each is tried alone first.
+        if len(rows) and all(byte in self._joined for byte in mark) and mark in self._joined:
+            return [row for row in rows.tolist() if mark in self.values[row]]
+        return []
 
     def open(self, name: str, inners: Mapping[int, Inner]) -> None:
         """Put these in the place of their records."""
@@ -100,11 +96,14 @@ class Unread:
 
     @cached_property
     def _joined(self) -> bytes:
-        return b"".join([*self.values, b"\0"])
+        return b"".join(compress(self.values, self.left.tolist()))
 
     @cached_property
-    def _firsts(self) -> Any:
-        return np.frombuffer(self._joined, np.uint8)[np.cumsum(self.sizes) - self.sizes]
+    def _firsts(self) -> Rows:
+        """-1 for a record that is empty or taken."""
+        firsts, rows = np.full(len(self.values), -1), np.flatnonzero(self.left & (self.sizes > 0))
+        firsts[rows] = [self.values[row][0] for row in rows.tolist()]
+        return firsts
 
 
 class Format:
@@ -117,9 +116,9 @@ class Format:
     def __init__(self, settings: PayloadSettings, schemas: SchemaLookup | None) -> None:
         self.settings, self.schemas = settings, schemas
 
-    def claims(self, unread: Unread) -> Iterable[int]:
+    def claims(self, unread: Unread) -> list[int]:
         """The records that may be its own, at a glance. A dialect of JSON leaves that to JSON."""
-        return ()
+        return []
 
     def decode(self, value: bytes, records: Records, row: int) -> Decoded | None:
         """None leaves the record to the next format. Raises DeadLetterError if it is broken."""

@@ -40,7 +40,9 @@ _KINDS: dict[str, Kind] = {
 _BINARY_STARTS = b"\x08\x12\x18"
 # A payload starts with its time, in milliseconds since 1971, and goes on with a metric or a number.
 _TIMED_PAYLOAD = re.compile(rb"\x08[\x80-\xff]{5}[\x01-\x7f][\x12\x18]")
-_LONGEST_BARE = 160  # A death or a state as JSON, with no metrics.
+# A death or a state as JSON, with no metrics.
+_BARE = re.compile(rb'(?:[^"]++|"(?:timestamp|seq|online|uuid|low|high|unsigned|[\d-][^"]*+)")*+')
+_LONGEST_BARE = 300
 _TOPIC_BYTES = 32 * 2**20
 
 
@@ -73,7 +75,8 @@ class Sparkplug(Format):
         rows = set(unread.starting_with(_BINARY_STARTS + b"O").tolist())
         rows.update(*map(unread.holding, (b'"metrics', b"Bv1.0", b"Jv1.0", b'"STATE/')))
         for mark in (b'"seq"', b'"online"'):
-            rows.update(unread.holding(mark, most_bytes=_LONGEST_BARE))
+            short = unread.holding(mark, _LONGEST_BARE)
+            rows.update(row for row in short if _BARE.fullmatch(unread.values[row]))
         return sorted(rows)
 
     def decode(self, value: bytes, records: Records, row: int) -> list[Reading] | None:
