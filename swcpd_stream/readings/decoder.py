@@ -33,7 +33,8 @@ from swcpd_stream.readings.unfolding import Unfolder
 _MOST_GATHERED = 200_000
 _VALUES_A_PATH = 10  # What a plan weighs.
 # Under these keys, a record may say by a value that it is Sparkplug's, or rekeyed.
-_TELLING_KEYS, _TELLING_VALUES = (b'"topic"', b'"key"', b'"swcpd"'), (b"v1.0", b'"STATE/', b"swcpd")
+_TOPICS = b"v1.0", b'"STATE/'
+_TELLING = {b'"topic"': _TOPICS, b'"key"': _TOPICS, b'"swcpd"': (b"swcpd",)}
 
 Outcome = list[Document] | list[Reading] | DeadLetterError
 
@@ -165,7 +166,7 @@ class Decoder:
         unread = Unread(Records([sample]))
         if any(one.claims(unread) for one in self._formats if one.name != Json.name):
             return None
-        return _TELLING_VALUES if any(key in sample for key in _TELLING_KEYS) else ()
+        return tuple({mark for key, marks in _TELLING.items() if key in sample for mark in marks})
 
     def _of_json(self, value: Any, record_bytes: int = MAX_VALUES) -> list[Document]:
         return within_limits(self._unfold(open_envelopes(value, self._settings)), record_bytes)
