@@ -12,7 +12,7 @@ from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.peers import lifecycle, reference
 from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIES, SUDDEN, WINDOW
-from swcpd_stream.detection.table import Rows
+from swcpd_stream.detection.table import Column, Rows
 from swcpd_stream.events import Incident, stable_id
 from swcpd_stream.monitor.summaries import Summaries, Word
 from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point
@@ -57,6 +57,7 @@ class Cohorts:
         self.series = Register[SeriesKey](SERIES)
         self.groups = Register[GroupKey](GROUPS)
         self.incidents: dict[IncidentKey, PeerIncident] = {}
+        self._known: dict[tuple[str, ...], Register[tuple[str, str]]] = {}  # By features; a cache.
 
     def judge(self, step: int, parts: Sequence[Part], words: Sequence[Word]) -> list[Incident]:
         """A step later than all before it, with all its summaries and the marks given in it."""
@@ -112,6 +113,7 @@ class Cohorts:
                 told.append(self._end(key, step, outcome))
             incident.faults = [fault for fault in incident.faults if fault.row not in gone]
         self.series.drop(rows)
+        self._known.clear()
         used = self.series.table["group"][self.series.all_rows()]
         self.groups.drop(np.setdiff1d(self.groups.all_rows(), used))
         return told
@@ -145,15 +147,16 @@ class Cohorts:
     def _compare(self, number: int, parts: Sequence[Part]) -> Iterator[Incident]:
         series, groups = self.series.table, self.groups.table
         cells = self._cells(parts)
-        heard = series["heard"][cells.rows]
-        series["heard"][cells.rows, 0] = number
-        series["heard"][cells.rows, 1] = cells.last_index
+        heard = series["heard"].take(cells.rows, axis=0)
+        series["heard"][:, 0][cells.rows] = number
+        series["heard"][:, 1][cells.rows] = cells.last_index
         own = series["group"][cells.rows]
         is_enough = np.bincount(own, minlength=groups.end) >= reference.FEWEST
         groups["recent"][np.flatnonzero(~is_enough), :, number % WINDOW] = np.nan
         if not (kept := is_enough[own]).any():
             return
-        cells, heard = Cells(*(column[kept] for column in cells)), heard[kept]
+        if not kept.all():
+            cells, heard = Cells(*(column[kept] for column in cells)), heard[kept]
         step = reference.compare(series, groups, cells.rows, cells.value, number)
         begins = np.stack([np.full(len(heard), number), heard[:, 1] + 1], axis=1)
         wishes = lifecycle.Wishes(cells.side, cells.min_effect, cells.sensitivity)
@@ -181,42 +184,45 @@ class Cohorts:
 
     def _cells(self, parts: Sequence[Part]) -> Cells:
         """A series that has two values in a step, as after a repeated record, gives the lower."""
-        keys: list[SeriesKey] = []
-        columns: list[tuple[Array, ...]] = []
+        columns: list[tuple[Array, ...]] = [tuple(np.zeros((len(Cells._fields), 0), np.intp))]
         for part, (summaries, places) in enumerate(parts):
-            values, is_rate = summaries.values[places], summaries.is_rate[places]
-            cohorts, devices = (
-                np.array([names[at] for at in places.tolist()], object)
-                for names in (summaries.cohorts, summaries.devices)
-            )
-            feature, at = np.nonzero(~np.isnan(values.T))
-            names = np.array(summaries.terms.features, object)[feature]
-            keys += zip(cohorts[at], names, is_rate[at, feature].tolist(), devices[at], strict=True)
-            wishes = (
-                np.array(own)[feature]
-                for own in (summaries.terms.sides, summaries.terms.min_effects)
-            )
+            values, terms = summaries.values[places], summaries.terms
+            at, feature = np.nonzero(present := ~np.isnan(values))
             columns.append(
-                (
-                    values[at, feature],
-                    np.full(len(at), part),
-                    places[at],
-                    summaries.last_index[places[at]],
-                    *wishes,
-                    np.full(len(at), summaries.terms.sensitivity),
+                Cells(
+                    rows=self._rows(summaries, places, present)[present],
+                    value=values[present],
+                    part=np.full(len(at), part),
+                    place=places[at],
+                    last_index=summaries.last_index[places][at],
+                    side=np.array(terms.sides)[feature],
+                    min_effect=np.array(terms.min_effects)[feature],
+                    sensitivity=np.full(len(at), terms.sensitivity),
                 )
             )
-        if not keys:
-            return Cells(*np.zeros((8, 0), np.intp))
-        rows, series = self.series.find(keys), self.series.table
-        if len(new := np.flatnonzero(series["group"][rows] < 0).tolist()):
-            series["group"][rows[new]] = self.groups.find([keys[at][:3] for at in new])
-        cells = Cells(rows, *map(np.concatenate, zip(*columns, strict=True)))
-        if np.bincount(rows).max() == 1:
+        cells = Cells(*map(np.concatenate, zip(*columns, strict=True)))
+        if np.bincount(cells.rows).max(initial=0) <= 1:
             return cells
         order = np.argsort(cells.value)
-        chosen = order[np.unique(rows[order], return_index=True)[1]]
+        chosen = order[np.unique(cells.rows[order], return_index=True)[1]]
         return Cells(*(column[chosen] for column in cells))
+
+    def _rows(self, summaries: Summaries, places: Rows, present: Array) -> Rows:
+        """(places, features): the series of each value. A device is looked up once for all."""
+        features, listed = summaries.terms.features, places.tolist()
+        if features not in self._known:
+            self._known[features] = Register({"rows": Column("<i4", (len(features), 2), -1)})
+        known, is_rate = self._known[features], summaries.is_rate[places].astype(np.intp)
+        devices = [(summaries.cohorts[at], summaries.devices[at]) for at in listed]
+        cells = (known.find(devices)[:, None] * len(features) + range(len(features))) * 2 + is_rate
+        rows = known.table["rows"].ravel()
+        if len(new := np.argwhere(present & (rows[cells] < 0)).tolist()):
+            keys = [
+                (devices[at][0], features[f], bool(is_rate[at, f]), devices[at][1]) for at, f in new
+            ]
+            found = rows[cells[tuple(np.transpose(new))]] = self.series.find(keys)
+            self.series.table["group"][found] = self.groups.find([key[:3] for key in keys])
+        return np.asarray(rows[cells], np.intp)
 
     def _fault_of(
         self, row: int, kind: int, point: Point, heard: Array

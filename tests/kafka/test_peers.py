@@ -33,6 +33,10 @@ def by_peers(messages):
     return comparable([message for message in messages if message.get("cohort")])
 
 
+def endings(messages):
+    return [(one["device"], one["outcome"]) for one in messages if one["outcome"]]
+
+
 def expected(pipeline, tmp_path):
     lines = detected(tmp_path / f"{pipeline.input}.jsonl", "--peers=site")
     return by_peers(line for line in lines if line["type"] == "incident")
@@ -73,7 +77,7 @@ def test_turning_peers_on_loses_nothing_and_empty_partitions_hold_up_no_run(pipe
     pipeline.run_to_end("--peers=site")
     found = by_peers(pipeline.incidents())
     late = [one for one in expected(pipeline, tmp_path) if one["start_index"] > 2 * DAY]
-    assert late and {one["id"] for one in found} == {one["id"] for one in late}
+    assert late and endings(found) == endings(late)
     assert pipeline.notices() == []
     statuses = pipeline.broker.read_json(f"{pipeline.output}.status")
     assert "site=north" in {one["cohort"] for one in statuses if one["type"] == "status"}

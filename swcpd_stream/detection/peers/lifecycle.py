@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.peers.reference import OUT, SETTLED, WELL, Step
+from swcpd_stream.detection.peers.reference import OUT, SETTLED, WELL, Step, either
 from swcpd_stream.detection.peers.state import LASTING, SUDDEN, WINDOW
 from swcpd_stream.detection.table import Rows, Table
 
@@ -37,7 +37,7 @@ class Faults(NamedTuple):
 
 def follow(series: Table, step: Step, wishes: Wishes, begins: Array) -> Faults:
     """begins: (series, 2), the number of this step and the index of its first reading."""
-    rows, was_open = step.rows, series["open"][step.rows]
+    rows, was_open = step.rows, series["open"].take(step.rows, axis=0)
     outside = np.sign(step.value - np.clip(step.value, step.low, step.high))
     matters = step.is_judged & (outside * wishes.side >= 0)
     matters &= np.abs(step.value - step.reference) >= wishes.min_effect
@@ -46,12 +46,12 @@ def follow(series: Table, step: Step, wishes: Wishes, begins: Array) -> Faults:
     run = series["run"][rows] = side + np.where(run * side > 0, run, 0)
     is_sudden = np.abs(run) >= step.patience
     is_apart = matters & step.is_upper & (step.apart * wishes.sensitivity * outside >= 1)
-    is_apart &= ~is_out & ~was_open.any(axis=1)
+    is_apart &= ~is_out & ~either(was_open)
     begun = is_apart | (np.abs(run) == 1)
     series["run_start"][rows[begun]] = begins[begun]
 
     opened = np.stack([is_sudden, is_apart], axis=1) & ~was_open
-    at = np.flatnonzero((was_open | opened).any(axis=1))
+    at = np.flatnonzero(either(was_open | opened))
     if not len(at):
         return Faults(at, *np.zeros((4, 0, 2), bool))
     rows, opened, is_out = rows[at], opened[at], is_out[at]

@@ -23,26 +23,37 @@ JOIN, PART = 0.2, 0.3  # With a spread below the one, it moves together, until a
 
 
 class Grouping:
-    """Quantiles of each group's values. `of` numbers the groups from 0, without holes."""
+    """Quantiles of each group's values. `of` numbers the groups from 0, without holes.
+
+    Groups of about one size are the rows of one array, which sorts several times as fast.
+    """
 
     def __init__(self, of: Rows) -> None:
         self.of, self.sizes = of, np.bincount(of)
-        self._keys = of.astype(np.min_scalar_type(len(self.sizes)))  # Small keys sort by radix.
-        self._first = np.cumsum(self.sizes) - self.sizes
+        widths = 2 ** np.ceil(np.log2(self.sizes)).astype(np.intp)
+        by_width = np.argsort(widths, kind="stable")
+        self._first = np.empty_like(widths)
+        self._first[by_width] = np.cumsum(widths[by_width]) - widths[by_width]
+        order = np.argsort(of.astype(np.min_scalar_type(len(widths))), kind="stable")
+        shifts = self._first - (np.cumsum(self.sizes) - self.sizes)
+        self._places = np.empty_like(of)
+        self._places[order] = np.arange(len(of)) + np.repeat(shifts, self.sizes)
+        self._widths, counts = np.unique(widths, return_counts=True)
+        self._ends = np.cumsum(self._widths * counts)
 
     def count(self, marked: Array) -> Array:
         return np.bincount(self.of[marked], minlength=len(self.sizes))
 
     def quantiles(self, values: Array, among: Array, *shares: float) -> list[Array]:
         """One (groups,) array for each share, with NaN for a group that has no value `among`."""
-        values = np.where(among, values, np.inf)
-        order = np.argsort(values)
-        order = order[np.argsort(self._keys[order], kind="stable")]
+        ranked = np.full(self._ends[-1], np.inf)
+        ranked[self._places] = np.where(among, values, np.inf)
+        for part, width in zip(np.split(ranked, self._ends[:-1]), self._widths, strict=True):
+            part.reshape(-1, width).sort()
         last, found = np.maximum(self.count(among) - 1, 0), []
         for share in shares:
             below = (place := share * last).astype(np.intp)
-            ends = below, np.minimum(below + 1, last)
-            low, high = (values[order[self._first + end]] for end in ends)
+            low, high = (ranked[self._first + at] for at in (below, np.minimum(below + 1, last)))
             found.append(low + (high - low) * (place - below))
         return found
 
@@ -73,17 +84,18 @@ def compare(series: Table, groups: Table, rows: Rows, value: Array, number: int)
 
     The groups learn from it. The series do so in `learn`, once their faults are known.
     """
-    own, of = np.unique(series["group"][rows], return_inverse=True)
-    grouping, is_open = Grouping(of), series["open"][rows]
+    is_present = np.bincount(group := series["group"][rows]) > 0
+    own, of = np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[group]
+    grouping, is_open = Grouping(of), series["open"].take(rows, axis=0)
     steps, level, together = groups["steps"][own], groups["level"][own], groups["together"][own]
     total, width = steps.sum(axis=1), np.where(steps.all(axis=1), np.ptp(level, axis=1), 0)
-    is_well = ~(is_open[:, SUDDEN] | is_open[:, LASTING])
+    is_well = ~either(is_open)
     reference, trusted = _reference(groups, own, grouping, value, is_well, number)
     groups["mean"][own] += (reference - groups["mean"][own]) / np.minimum(total + 1, 2 * MEMORY)
     half = (reference > groups["mean"][own]).astype(np.intp)
     place = np.clip(np.where(width > 0, (reference - level[:, 0]) / width, half), -0.5, 2)
 
-    usual = _between(series["offset"][rows], place[of])
+    usual = _between(series["offset"].take(rows, axis=0), place[of])
     residual = value - reference[of] - usual
     (typical,) = grouping.quantiles(1.5 * np.abs(residual), trusted, 0.5)
     learnt = _between(groups["spread"][own], np.clip(place, 0, 1))
@@ -94,13 +106,15 @@ def compare(series: Table, groups: Table, rows: Rows, value: Array, number: int)
     envelope[~together] = np.fmax.reduce(recent[:, HIGH], 1) - np.fmin.reduce(recent[:, LOW], 1)
     is_judged = (total >= WINDOW) & (together | ((envelope > 0) & (learnt > 1e-3 * envelope)))
     spread = np.fmax(close, envelope / 2)[of]
-    if (new := series["offset_steps"][rows].sum(axis=1) < WINDOW).any():
+    if (new := np.add(*series["offset_steps"].take(rows, axis=0).T) < WINDOW).any():
         # A new device may have any offset that the others have.
         (variety,) = grouping.quantiles(np.abs(usual), trusted & ~new, 0.75)
         spread[new] = np.hypot(spread[new], np.nan_to_num(variety)[of[new]])
 
     # To come closer to the others is never a fault.
-    fault = np.where(is_open[:, LASTING], _between(series["faulty"][rows], place[of]) - usual, 0)
+    fault = np.where(
+        is_open[:, LASTING], _between(series["faulty"].take(rows, axis=0), place[of]) - usual, 0
+    )
     least, most = (edge(edge(-usual, fault), 0) for edge in (np.minimum, np.maximum))
     excess = residual - np.clip(residual, least, most)
     beyond = np.where(excess == 0, 0, excess / spread)
@@ -140,18 +154,18 @@ def compare(series: Table, groups: Table, rows: Rows, value: Array, number: int)
 
 def learn(series: Table, step: Step) -> None:
     """A series' normal offset learns nothing from a fault, nor from a step that may begin one."""
-    is_open, half = series["open"][step.rows], step.is_upper.astype(np.intp)
+    is_open, half = series["open"].take(step.rows, axis=0), step.is_upper.astype(np.intp)
     gap, reach = step.value - step.reference, WELL * step.close_spread
     clipped = gap - step.residual + np.clip(step.residual, -reach, reach)
     within = ~(np.abs(step.beyond) * step.spread > OUT * step.close_spread)
-    goes_on = is_open[:, SUDDEN] & (series["calm"][step.rows, SUDDEN] == 0)
+    goes_on = is_open[:, SUDDEN] & (series["calm"][:, SUDDEN][step.rows] == 0)
     for name, chosen, values in (
-        ("offset", within & ~is_open.any(axis=1), clipped),
+        ("offset", within & ~either(is_open), clipped),
         ("faulty", np.where(is_open[:, LASTING], np.abs(step.beyond) < OUT, goes_on), gap),
     ):
         rows, steps = step.rows[chosen], series[f"{name}_steps"]
         _average(series[name], steps, rows, half[chosen], values[chosen])
-        steps[rows, half[chosen]] += 1
+        steps.ravel()[2 * rows + half[chosen]] += 1
 
 
 def _reference(
@@ -178,9 +192,9 @@ def _reference(
 
 
 def _apart(series: Table, rows: Rows, grouping: Grouping, width: Array) -> Array:
-    of, is_ill = grouping.of, series["open"][rows, LASTING]
-    offset = np.where(is_ill, series["faulty"][rows, 1], series["offset"][rows, 1])
-    steps = np.where(is_ill, series["faulty_steps"][rows, 1], series["offset_steps"][rows, 1])
+    of, is_ill = grouping.of, series["open"][:, LASTING][rows]
+    offset = np.where(is_ill, series["faulty"][:, 1][rows], series["offset"][:, 1][rows])
+    steps = np.where(is_ill, series["faulty_steps"][:, 1][rows], series["offset_steps"][:, 1][rows])
     among = ~is_ill & (settled := steps >= 2 * SETTLED)
     distance = offset - grouping.quantiles(offset, among, 0.5)[0][of]
     (deviation,) = grouping.quantiles(np.abs(distance), among, 0.5)
@@ -191,10 +205,15 @@ def _apart(series: Table, rows: Rows, grouping: Grouping, width: Array) -> Array
     return np.where(settled & (count >= FEWEST - 1)[of], distance / limit[of], np.nan)
 
 
+def either(pairs: Array) -> Array:
+    return np.asarray(pairs[:, 0] | pairs[:, 1])
+
+
 def _between(pairs: Array, place: Array) -> Array:
     """The line through each pair, which stands at places 0 and 1."""
     return np.asarray(pairs[:, 0] + (pairs[:, 1] - pairs[:, 0]) * place)
 
 
 def _average(means: Array, steps: Array, rows: Rows, half: Array, values: Array) -> None:
-    means[rows, half] += (values - means[rows, half]) / np.minimum(steps[rows, half] + 1, MEMORY)
+    means, at = means.ravel(), 2 * rows + half
+    means[at] += (values - means[at]) / np.minimum(steps.take(at) + 1, MEMORY)
