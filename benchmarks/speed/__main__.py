@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import backtest, console, detector, payloads, worker
+from benchmarks.speed import backtest, console, detector, payloads, peers, worker
 from benchmarks.speed.processes import leave_one_core_free
 from benchmarks.speed.table import HEADER
 from swcpd_stream.cli.process import prepare_process
@@ -15,6 +15,7 @@ PARTS = {
     "backtest": backtest.measure,
     "growth": detector.measure_growth,
     "payloads": payloads.measure,
+    "peers": peers.measure,
     "console": console.measure,
 }
 ON_REQUEST = {"large-fleet": worker.measure_large_fleet}  # It takes minutes more.

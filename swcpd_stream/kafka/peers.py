@@ -214,7 +214,10 @@ class PeerEngine:
         """Each partition of the input says how many there are."""
 
     def census(self) -> Census:
-        return Census([], {}, 0.0)
+        """It names all its open incidents."""
+        shards = (held.shard.steps.cohorts for held in self._held.values())
+        worst = [one.in_brief() for cohorts in shards for one in cohorts.incidents.values()]
+        return Census([], {}, 0.0, worst)
 
     def _load(self, held: _Held) -> None:
         if held.snapshot:

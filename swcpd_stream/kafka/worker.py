@@ -137,7 +137,7 @@ class Worker:
         self._report_health()
 
     def _beat(self) -> None:
-        self._observer.turn(self._claims.engines[self._jobs[0]])
+        self._observer.turn(*(self._claims.engines[job] for job in self._jobs))
         if time.monotonic() >= self._collect_at:
             _release_memory()
             self._collect_at = time.monotonic() + GC_SECONDS

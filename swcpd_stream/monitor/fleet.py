@@ -107,6 +107,7 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
     """
 
     section: ClassVar[str]
+    bytes_elsewhere: ClassVar[int] = 0  # That each feature makes another job keep.
     is_stored: ClassVar[bool] = True
 
     def __init__(self, fleet: "Fleet", **columns: Column) -> None:
@@ -356,6 +357,10 @@ def state_budget(memory_limit: int) -> int:
     return int(max(rest * STATE_SHARE, memory_limit * LEAST_SHARE))
 
 
+def _row_bytes(stage: FeatureStage[Any], pool: FeatureTable) -> int:
+    return pool.table.row_size + pool.width * stage.bytes_elsewhere
+
+
 class Memory:
     """Counts bytes from the tables' sizes, not from the process, so it costs next to nothing."""
 
@@ -367,11 +372,11 @@ class Memory:
 
     def used(self) -> int:
         fleet = self._fleet
-        tables = (pool.table for stage in fleet.feature_stages for pool in stage.pools.values())
+        pools = ((stage, pool) for stage in fleet.feature_stages for pool in stage.pools.values())
         devices = sum(len(partition.slots) for partition in fleet.partitions.values())
         return (
             devices * self.slot_bytes()
-            + sum(len(table) * table.row_size for table in tables)
+            + sum(len(pool.table) * _row_bytes(stage, pool) for stage, pool in pools)
             + fleet.feature_names * NAME_BYTES
             + sum(stage.object_bytes() for stage in fleet.stages)
         )
@@ -390,7 +395,7 @@ class Memory:
         group, chosen = DetectorGroup(profile, width), self._fleet.profiles[profile]
         if group not in self._row_bytes:
             self._row_bytes[group] = sum(
-                (stage.pools.get(group) or stage.make_pool(chosen, width)).table.row_size
+                _row_bytes(stage, stage.pools.get(group) or stage.make_pool(chosen, width))
                 for stage in self._fleet.feature_stages
                 if stage.applies_to(chosen)
             )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -39,6 +39,7 @@ OUTCOMES = (
     "skipped",
 )
 DEVICE_STATES = ("watching", "warming_up", "paused", "silent", "asleep")
+WORST_INCIDENTS = 50  # That a census names. Each makes time series in Prometheus.
 
 Entry = tuple[bytes, bytes | None]  # A key of the state topic, and its value. None deletes it.
 Found = TypeVar("Found")
@@ -247,6 +248,21 @@ class Census:
     def learning(self) -> int:
         """Devices that cannot have an incident yet."""
         return self.total("learning")
+
+    def with_incidents(self, more: list[OpenIncident]) -> "Census":
+        """Of these devices or others', that another job has found."""
+        tallies = {tuple(one.labels.items()): Counter(one.counts) for one in self.tallies}
+        for incident in more:
+            key = tuple(incident.labels.items())
+            tallies.setdefault(key if key in tallies else (), Counter())[incident.severity] += 1
+        worst = sorted(
+            [*self.worst, *more], key=lambda one: (one.severity != "critical", -one.score)
+        )
+        return replace(
+            self,
+            tallies=[Tally(dict(labels), counts) for labels, counts in tallies.items()],
+            worst=worst[:WORST_INCIDENTS],
+        )
 
     def total(self, name: str) -> int:
         return sum(tally.counts[name] for tally in self.tallies)

@@ -62,14 +62,15 @@ class Observer:
     def __exit__(self, *error: object) -> None:
         self._serving.close()
 
-    def turn(self, monitor: Fleet) -> None:
+    def turn(self, monitor: Fleet, *others: Fleet) -> None:
         """Call each time round the loop, also while idle, restoring or waiting for a broker.
 
         It is the heartbeat of /healthz, and takes a census when due.
         """
         self._status.beat()
-        if self._fleet_changed and self._clock() >= self._census_due:
-            self._status.census = monitor.census()
+        if (self._fleet_changed or others) and self._clock() >= self._census_due:
+            more = [incident for other in others for incident in other.census().worst]
+            self._status.census = monitor.census().with_incidents(more)
             self._budget.update(self._status.census)
             self._census_due = self._clock() + CENSUS_EVERY_SECONDS
             self._fleet_changed = False

@@ -17,6 +17,7 @@ from swcpd_stream.events import (
     rounded,
     stable_id,
 )
+from swcpd_stream.monitor.interface import OpenIncident
 from swcpd_stream.sentences import summarise_peers
 
 CRITICAL = 2.5  # A score. 1 opens an incident.
@@ -94,6 +95,14 @@ class PeerIncident(Struct):
     def open_rows(self) -> list[int]:
         return [fault.row for fault in self.faults if fault.is_open]
 
+    @property
+    def severity(self) -> Severity:
+        return "critical" if self.score >= CRITICAL else "warning"
+
+    def in_brief(self) -> OpenIncident:
+        feature, score = max(self.faults, key=lambda fault: fault.score).feature, self.score
+        return OpenIncident(self.device, self.id, feature, self.severity, score, score, self.labels)
+
     def tell(self, step: int, index: int, length: int, outcome: Outcome | None = None) -> Incident:
         """The next message, after this step and its last reading. `length` is in microseconds."""
         faults = [fault for fault in self.faults if fault.is_open or outcome]
@@ -107,7 +116,6 @@ class PeerIncident(Struct):
         state: Literal["open", "updated", "ended"]
         state = "ended" if outcome else "updated" if self.messages else "open"
         self.messages, self.told = self.messages + 1, step
-        severity: Severity = "critical" if self.score >= CRITICAL else "warning"
         return Incident(
             id=stable_id(self.id, self.messages - 1, state),
             type="incident",
@@ -117,7 +125,7 @@ class PeerIncident(Struct):
             outcome=outcome,
             device=self.device,
             labels=self.labels,
-            severity=severity,
+            severity=self.severity,
             score=rounded(self.score),
             summary=_sentence(
                 features[0],
