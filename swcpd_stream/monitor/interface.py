@@ -251,7 +251,9 @@ class Census:
 
     def with_incidents(self, more: list[OpenIncident]) -> "Census":
         """Of these devices or others', that another job has found."""
-        tallies = {tuple(one.labels.items()): Counter(one.counts) for one in self.tallies}
+        tallies: dict[tuple[tuple[str, str], ...], Counter[str]] = {}
+        for labels, counts in self.tallies:
+            tallies.setdefault(tuple(labels.items()), Counter()).update(counts)
         for incident in more:
             key = tuple(incident.labels.items())
             tallies.setdefault(key if key in tallies else (), Counter())[incident.severity] += 1
