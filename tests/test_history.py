@@ -89,6 +89,7 @@ def test_what_is_left_out_of_a_frame_is_told(fleet):
 
 def test_limits_and_marks_are_obeyed_as_in_a_back_test(fleet, tmp_path):
     pause = {"kind": "pause", "device": "a", "time": str(TIMES[1150]), "until": str(TIMES[1300])}
+    pause["note"] = None  # As an export of a table leaves it.
     (tmp_path / "marks").write_text(f"\ufeff{json.dumps(pause)}\r\n\r\n", encoding="utf-8")
     fleet.to_csv(tmp_path / "a.csv", index=False)
     flags = "--limit=temp > 90", "--marks", tmp_path / "marks"

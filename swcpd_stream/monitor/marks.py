@@ -27,7 +27,7 @@ def read_mark(given: bytes | str | Mapping[str, object] | Mark, *, said: int | N
     try:
         if isinstance(given, bytes | str):
             given = msgspec.json.decode(given, type=dict[str, object])
-        fields = msgspec.to_builtins(given)
+        fields = {k: v for k, v in msgspec.to_builtins(given).items() if v is not None}
         for name in sorted(fields.keys() - {*FIELDS, "type", "schema_version"}):
             raise ValueError(f"it has no field {name[:40]}; the nearest is {nearest(name, FIELDS)}")
         mark = msgspec.convert(fields, Mark)
