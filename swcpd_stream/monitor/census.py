@@ -44,8 +44,15 @@ class States:
         states[np.flatnonzero(silent)[self.presence.is_excused(slots[silent], idle)]] = PAUSED
         return states
 
+    def is_learning(self, slots: Index) -> Mask:
+        """Without incidents, it is enough to have warmed up for changes."""
+        is_warm = self.changes.is_warm(slots)
+        for pool, members in self.incidents.by_pool(slots):
+            is_warm[members] = pool.is_warm(self.incidents.rows(slots[members]))
+        return ~is_warm
+
     def learnt(self, slots: Index) -> Array:
-        """From 0 to 1. Without incidents, it is enough to have warmed up for changes."""
+        """How far that has got, from 0 to 1."""
         shares = self.changes.is_warm(slots).astype(float)
         for pool, members in self.incidents.by_pool(slots):
             shares[members] = pool.learnt(self.incidents.rows(slots[members]))

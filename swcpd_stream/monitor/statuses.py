@@ -41,7 +41,8 @@ MOST_A_SECOND = 500  # Of those, for the whole worker.
 MOST_VALUES = 50_000
 UNTOLD, EXPIRED = -1, ASLEEP + 1  # Beside the states.
 NAMES: tuple[DeviceState, ...] = ("watching", "learning", "paused", "silent", "silent", "silent")
-VALUE, LOWEST, HIGHEST = range(3)
+SINCE = "value", "lowest", "highest"  # Of each feature, since the last status.
+FEW_READINGS = 16
 
 News = dict[tuple[PartitionState, str], list[tuple[int, Incident]]]  # Each with its record.
 
@@ -89,7 +90,8 @@ class Statuses(FeatureStage[FeatureTable]):
         return self._clock is not None
 
     def make_pool(self, profile: Profile, width: int) -> FeatureTable:
-        return FeatureTable(width, Table({"since": Column("<f8", (3, width), np.nan, (1,))}))
+        each = Column("<f8", (width,), np.nan, (0,))
+        return FeatureTable(width, Table(dict.fromkeys(SINCE, each)))
 
     def restart(self, slots: Index) -> None:
         self._told["state"][slots] = UNTOLD
@@ -140,7 +142,7 @@ class Statuses(FeatureStage[FeatureTable]):
         since = _stretches(table, self.rows(runs.slots), runs, values, asked.positions)
         if len(asked.positions):
             due = stream.take(asked.positions)
-            states = np.where(self._states.learnt(due.slots) < 1, LEARNING, WATCHING)
+            states = np.where(self._states.is_learning(due.slots), LEARNING, WATCHING)
             if self.fleet.profiles[group.profile].incidents:
                 has_values = ~np.isnan(values[asked.positions]).all(axis=1)
                 states[has_values & np.isnan(asked.bands.score).all(axis=1)] = LEARNING
@@ -161,7 +163,9 @@ class Statuses(FeatureStage[FeatureTable]):
         told["state"][np.concatenate([changed, *self._renewed])] = UNTOLD
         told["state"][self._overdue(heard[told["has_incident"][heard]], self._clock())] = UNTOLD
         self._heard, self._renewed, self._room = [], [], MOST_VALUES
-        if len(slots := np.union1d(heard[told["state"][heard] != WATCHING], silent)):
+        heard = heard[told["state"][heard] != WATCHING]
+        heard = heard[(told["state"][heard] != LEARNING) | ~self._states.is_learning(heard)]
+        if len(slots := np.union1d(heard, silent)):
             slots = slots[fleet.partition_of(slots) >= 0]
             last = np.zeros(max(timeline.spans) + 1, np.intp)
             for number, span in timeline.spans.items():
@@ -203,7 +207,7 @@ class Statuses(FeatureStage[FeatureTable]):
         self, slots: Index, records: Index, idle: int, source: Callable[[int], Source]
     ) -> None:
         states, presence = (
-            self._states.of(slots, self._states.learnt(slots) < 1, idle),
+            self._states.of(slots, self._states.is_learning(slots), idle),
             self._states.presence,
         )
         states[presence.is_expired(slots)] = EXPIRED
@@ -216,8 +220,8 @@ class Statuses(FeatureStage[FeatureTable]):
         features: list[list[FeatureStatus]] = [[] for _ in range(len(slots))]
         for pool, members in self.by_pool(slots):
             rows = self.rows(slots[members])
-            since = pool.table["since"][rows]
-            pool.table["since"][rows] = _emptied(since)
+            since = np.array([pool.table[name][rows] for name in SINCE])
+            pool.table["lowest"][rows] = pool.table["highest"][rows] = np.nan
             for at, own in zip(members, self._features(slots[members], since), strict=True):
                 features[at] = own
         indices = self._states.changes.readings(slots) - 1
@@ -228,7 +232,7 @@ class Statuses(FeatureStage[FeatureTable]):
     ) -> list[list[FeatureStatus]]:
         """Of devices in one group. Without bands, they are those of now."""
         incidents, fleet = self._states.incidents, self.fleet
-        per = np.full(since[:, VALUE].shape, None)
+        per = np.full(since.shape[1:], None)
         if pool := incidents.pools.get(fleet.features(slots[0]).group):
             rows = incidents.rows(slots)
             bands, timed = bands or pool.now(rows), pool.table["timed"][rows, None]
@@ -297,46 +301,51 @@ def _indices(runs: Runs, first_index: Ints) -> Ints:
 
 
 def _stretches(table: Table, rows: Index, runs: Runs, values: Array, due: Index) -> Array:
-    """(due, 3, width): what each due reading ends. What follows the last is kept in the table."""
-    ends = np.union1d(runs.last, due) if len(due) else runs.last
+    """(SINCE, due, width): what each due reading ends. What follows the last stays in the table."""
+    is_end = np.zeros(len(values), bool)
+    is_end[runs.last] = is_end[due] = True
+    ends, number = np.flatnonzero(is_end), np.cumsum(is_end) - is_end
     starts = np.concatenate([[0], ends[:-1] + 1])
-    since = values[ends, None].repeat(3, axis=1)
-    if len(ends) < len(values):
-        since[:, LOWEST] = np.fmin.reduceat(values, starts)
-        since[:, HIGHEST] = np.fmax.reduceat(values, starts)
-        if np.isnan(since[:, VALUE]).any():
-            places = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-            places = np.maximum(np.maximum.reduceat(places, starts), starts[:, None])
-            since[:, VALUE] = np.take_along_axis(values, places, axis=0)
-    first = np.searchsorted(starts, runs.first) if len(due) else slice(None)
-    carried, own = table["since"].take(rows, axis=0), since[first]
-    np.copyto(
-        own[:, VALUE],
-        carried[:, VALUE],
-        where=np.isnan(own[:, VALUE]) & ~np.isnan(carried[:, LOWEST]),
-    )
-    np.fmin(own[:, LOWEST], carried[:, LOWEST], out=own[:, LOWEST])
-    np.fmax(own[:, HIGHEST], carried[:, HIGHEST], out=own[:, HIGHEST])
-    if not len(due):
-        table["since"][rows] = since
-        return since[:0]
-    since[first], told = own, np.searchsorted(ends, due)
-    ended = since[told]
-    since[told] = _emptied(ended)
-    table["since"][rows] = since[np.searchsorted(ends, runs.last)]
-    return ended
+    first, told, last = number[runs.first], number[due], number[runs.last]
+    value = values.take(ends, axis=0)
+    if np.isnan(value.min()):
+        places = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+        places = np.maximum(np.maximum.reduceat(places, starts), starts[:, None])
+        value = np.take_along_axis(values, places, axis=0)
+        earlier = np.where(np.isnan(table["lowest"][rows]), np.nan, table["value"][rows])
+        value[first] = np.where(np.isnan(value[first]), earlier, value[first])
+    ended = [value[told]]
+    # The value stays, for a status that comes before any other reading.
+    _items(table["value"])[rows] = _items(value)[last]
+    for name, extreme in ("lowest", np.fmin), ("highest", np.fmax):
+        own = _reduced(extreme, values, starts, ends)
+        _items(own)[first] = _items(
+            extreme(own.take(first, axis=0), table[name].take(rows, axis=0))
+        )
+        ended.append(own[told])
+        own[told] = np.nan
+        _items(table[name])[rows] = _items(own)[last]
+    return np.array(ended)
 
 
-def _emptied(since: Array) -> Array:
-    """The last value stays, for a status that comes before any other reading."""
-    emptied = since.copy()
-    emptied[:, LOWEST:] = np.nan
-    return emptied
+def _reduced(extreme: np.ufunc, values: Array, starts: Index, ends: Index) -> Array:
+    """`reduceat`, which is slow for the few readings that a device of a fleet has in a batch."""
+    if (longest := (ends - starts).max()) > FEW_READINGS:
+        return np.asarray(extreme.reduceat(values, starts))
+    reduced = values.take(starts, axis=0)
+    for step in range(1, longest + 1):
+        extreme(reduced, values.take(np.minimum(starts + step, ends), axis=0), out=reduced)
+    return reduced
+
+
+def _items(rows: Array) -> Array:
+    """A view with one item a row, which NumPy scatters faster."""
+    return rows.view(f"V{rows.strides[0]}")[:, 0]
 
 
 def _described(names: Iterable[str], since: Array, bands: Bands, per: Array) -> list[FeatureStatus]:
     """A counter has its rate in the last block, and no extremes."""
-    value, lowest, highest = np.where(per.astype(bool), np.nan, since.transpose(1, 0, 2))
+    value, lowest, highest = np.where(per.astype(bool), np.nan, since)
     with np.errstate(all="ignore"):
         value = np.where(per.astype(bool), _rounded(bands.value, bands.value), value)
         low, high = (_rounded(edge, bands.high - bands.low) for edge in (bands.low, bands.high))
