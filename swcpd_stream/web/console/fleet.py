@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_args
 import msgspec
 import numpy as np
 
-from swcpd_stream.events import Cohort, DeviceState, Severity, Status
+from swcpd_stream.events import Cohort, DeviceState, FeatureStatus, Severity, Status
 from swcpd_stream.web.console import weeks
 from swcpd_stream.web.console.database import SEVERITIES, fold, read_labels
 from swcpd_stream.web.console.queries import Labels, Page, Slice, where
@@ -78,6 +78,13 @@ class Fleet:
     def named(self, name: str, topic: str = "") -> list[Device]:
         """One for each input topic that has the name, that of this topic first."""
         return self._devices("folded = ? AND name = ? ORDER BY topic != ?", fold(name), name, topic)
+
+    def features(self, device: Device) -> list[FeatureStatus]:
+        """A paused device's status has none, but its week has."""
+        if device.status and device.status.features:
+            return device.status.features
+        names = weeks.read_week(self._db, device.number).names
+        return [FeatureStatus(name, None, None, None, None, None) for name in names]
 
     def week(self, device: Device, names: Collection[str]) -> dict[str, Course]:
         week = weeks.read_week(self._db, device.number)

@@ -50,6 +50,7 @@ def fleet_routes(site: Site) -> Blueprint:
                 "device.html",
                 device=found[0],
                 namesakes=found[1:],
+                features=Fleet(ask.db).features(found[0]),
                 said=said,
                 charts=_week(ask, found[0], said),
                 timeline=_timeline(ask, name, said, is_live=site.progress is not None),
@@ -86,7 +87,7 @@ def _week(ask: Queries, device: Device, said: Sequence[Word]) -> Page[tuple[Feat
     entries = ask.findings_since(device.name, last - WEEK, Slice(MOST_MARKED)).items
     blames = [(entry, _blamed(entry)) for entry in entries]
     urgent = {name for entry, names in blames if entry.open for name in names}
-    features = sorted(status.features, key=lambda one: one.name not in urgent)
+    features = sorted(Fleet(ask.db).features(device), key=lambda one: one.name not in urgent)
     shown = wanted.of(features).items
     week = Fleet(ask.db).week(device, [one.name for one in shown])
 
