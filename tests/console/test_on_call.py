@@ -3,6 +3,7 @@
 import json
 import time
 from contextlib import closing, contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -33,7 +34,6 @@ class Pump:
                 ("pump", json.dumps({"device": "pump", "ts": self._time, "temp": value}))
             )
         self._pipeline.send(records)
-        return value
 
 
 @pytest.fixture(scope="module")
@@ -82,12 +82,11 @@ def test_a_page_leads_to_the_truth_as_the_fault_grows_and_the_worker_dies(
     broker, alertmanager, browser, tmp_path
 ):
     with paged(broker, alertmanager, tmp_path) as (pump, worker, url):
-        for width, more in ((1280, 40), (360, 76)):
+        for width, level, digits in ((1280, 95, "9"), (360, 125, "12")):
             with emulating(browser, width):
                 browser.get(url)
-                value = pump.send(16, more)
-                shows(browser, f"Newest reading: {value}")
-                assert charts(browser.page_source)[0].most.max() >= value
+                shows(browser, f"reading: {digits}", ".newest", partial(pump.send, 1, level - 50))
+                assert abs(charts(browser.page_source)[0].values[-1] - level) < 5
                 assert (illegible(browser, width), console_errors(browser)) == ([], [])
         assert "No worker" not in browser.page_source
 
