@@ -14,6 +14,7 @@ from swcpd_stream.web.charts import Line, Size, Span, Style, Values, advances, c
 
 # Views whose band is in no status and no trace, but only in the excerpt.
 OWN_BANDS = ("peers", "limit", "drift")
+LONG_STRETCH = 8  # Readings.
 
 
 class Course(NamedTuple):
@@ -38,9 +39,21 @@ class Course(NamedTuple):
         try:
             times = [parse_time(time) if time else None for time in excerpt.time]
             rows = [excerpt.index, times, excerpt.value, *spread, *band]
-            return cls(*floats(np.array(rows, np.float64)))
+            return cls(*floats(np.array(rows, np.float64)))._held()
         except (ValueError, OverflowError):
             return None
+
+    def _held(self) -> "Course":
+        """A long stretch gets a point at its end too, or a step would be drawn as a slope."""
+        more = np.diff(self.position) - 1
+        long = np.flatnonzero((more >= LONG_STRETCH) & (self.least < self.most)[:-1])
+        if not len(long):
+            return self
+        paces = np.diff(self.time) / (more + 1).clip(1)
+        ends = np.array(self)[:, long]
+        ends[0] += more[long]
+        ends[1] += more[long] * np.minimum(paces[long], np.median(paces))  # The rest is silence.
+        return Course(*np.insert(np.array(self), long + 1, ends, axis=1))
 
     @property
     def timed(self) -> bool:

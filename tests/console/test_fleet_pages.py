@@ -70,7 +70,7 @@ def test_an_open_incident_has_the_newest_reading_and_says_when_there_is_none_new
     page = f"/incidents/{HOT.incident}"
     fleet.add(status("Pump-9", START + HOUR, value=126.0, incidents=[HOT.incident]))
     for path in ("/", page, "/device?name=Pump-9"):
-        assert "Newest reading: 126.0, expected 55.1 to 57.0, at 2026-01-27 03:10" in fleet.text(
+        assert "reading of temp: 126.0, expected 55.1 to 57.0, at 2026-01-27 03:10" in fleet.text(
             path
         )
         chart = charts(fleet.get(path).text)[0]

@@ -85,7 +85,7 @@ def test_a_page_leads_to_the_truth_as_the_fault_grows_and_the_worker_dies(
         for width, level, digits in ((1280, 95, "9"), (360, 125, "12")):
             with emulating(browser, width):
                 browser.get(url)
-                shows(browser, f"reading: {digits}", ".newest", partial(pump.send, 1, level - 50))
+                shows(browser, f"of temp: {digits}", ".newest", partial(pump.send, 1, level - 50))
                 assert abs(charts(browser.page_source)[0].values[-1] - level) < 5
                 assert (illegible(browser, width), console_errors(browser)) == ([], [])
         assert "No worker" not in browser.page_source

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 from flask import Blueprint, request
@@ -95,8 +96,8 @@ def _week(ask: Queries, device: Device, said: Sequence[Word]) -> Page[tuple[Feat
         first = week[name].time[0]
         for span in (*_spans_of(said), *(_span(entry) for entry, names in blames if name in names)):
             if span.start <= last and (span.end or span.start) >= first:
-                end = span.end if span.end in (None, math.inf) else min(span.end or last, last)
-                yield Span(max(span.start, first), end, span.caption, span.tone, span.href)
+                end = span.end and min(span.end, last)
+                yield replace(span, start=max(span.start, first), end=end)
 
     drawn = (one for one in shown if one.name in week and week[one.name].timed)
     charts = [(one, week[one.name].chart(one.name, spans(one.name), "row")) for one in drawn]
@@ -130,7 +131,13 @@ def _timeline(ask: Queries, name: str, said: Sequence[Word], is_live: bool) -> M
     # Up to the present, unless the readings are a replay, whose history that would squeeze.
     if timed and is_live and 0 < wall_time() - last < max(last - first, DAY):
         last = wall_time() - room
+    if timed and last > wall_time():  # A pause lies ahead, but what is open may not last to it.
+        lanes = {title: list(map(_until_now, lane)) for title, lane in lanes.items()}
     return timeline("The device's history", (first - room, last + room), lanes, timed=timed)
+
+
+def _until_now(span: Span) -> Span:
+    return replace(span, end=max(span.start, wall_time())) if span.end == math.inf else span
 
 
 def _span(entry: Entry, cluster: Cluster | None = None) -> Span:
