@@ -78,10 +78,10 @@ def summarise_incident(update: IncidentUpdate) -> str:
 def _length(update: IncidentUpdate) -> str:
     if update.start_time is None or update.end_time is None:
         return counted((update.end_index or 0) - update.start_index, "reading")
-    return _span(max(update.end_time - update.start_time, 0) / 1e6)
+    return duration(max(update.end_time - update.start_time, 0) / 1e6)
 
 
-def _span(seconds: float) -> str:
+def duration(seconds: float) -> str:
     unit, size = next((one for one in UNITS if seconds >= 2 * one[1]), UNITS[-1])
     return f"{seconds / size:.0f} {unit}"
 
@@ -104,7 +104,7 @@ def summarise_peers(
     if others:
         sentence += f"; {_listed(others)} differ{'ed' if outcome else 's' * (len(others) == 1)} too"
     return (
-        f"{ENDINGS[outcome].format(_span(seconds))}: at worst, {sentence}" if outcome else sentence
+        f"{ENDINGS[outcome].format(duration(seconds))}: at worst, {sentence}" if outcome else sentence
     )
 
 

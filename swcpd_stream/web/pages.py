@@ -7,7 +7,7 @@ import jinja2
 from markupsafe import Markup
 
 from swcpd_stream.events import format_time, parse_time
-from swcpd_stream.sentences import describe_sample
+from swcpd_stream.sentences import describe_sample, duration
 from swcpd_stream.text import counted, printable
 from swcpd_stream.web.cohorts import cohort_charts, picked_out
 
@@ -54,17 +54,6 @@ def number(value: float) -> str:
     ('1,234,567', '1,235', '0.0123', '86.4')
     """
     return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
-
-
-def duration(seconds: float) -> str:
-    """
-    >>> [duration(seconds) for seconds in (3, 200, 7300, 400_000)]
-    ['3 s', '3 min', '2 h', '4 d']
-    """
-    for unit, length in (("d", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds // length:.0f} {unit}"
-    return f"{max(int(seconds), 0)} s"
 
 
 def when(time: str | int | None, index: int | None = None) -> Markup:
