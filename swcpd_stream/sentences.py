@@ -104,7 +104,9 @@ def summarise_peers(
     if others:
         sentence += f"; {_listed(others)} differ{'ed' if outcome else 's' * (len(others) == 1)} too"
     return (
-        f"{ENDINGS[outcome].format(duration(seconds))}: at worst, {sentence}" if outcome else sentence
+        f"{ENDINGS[outcome].format(duration(seconds))}: at worst, {sentence}"
+        if outcome
+        else sentence
     )
 
 
