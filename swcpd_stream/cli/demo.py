@@ -207,7 +207,7 @@ def _introduce(terminal: Console, path: str | None, url: str | None) -> None:
             style="dim",
         )
     if url:
-        terminal.print(f"Status page: {url}", style="dim")
+        terminal.print(f"Metrics: {url}", style="dim")
     terminal.print()
 
 
