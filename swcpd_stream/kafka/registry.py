@@ -47,8 +47,8 @@ def _configuration(kafka: KafkaSettings) -> dict[str, object]:
         "ssl.key.password": "" if kafka.schema_registry_cert else None,
     }
     if token:
-        given["bearer.auth.credentials.source"] = "STATIC_TOKEN"
-        given |= {"bearer.auth.token": token, "bearer.auth.logical.cluster": ""}
+        given |= {"bearer.auth.credentials.source": "STATIC_TOKEN", "bearer.auth.token": token}
+        given |= {"bearer.auth.logical.cluster": "", "bearer.auth.identity.pool.id": ""}
     usual = {"url": ",".join(urls), "timeout": TIMEOUT, "max.retries": 0}
     return usual | {key: value for key, value in given.items() if value is not None}
 

@@ -66,6 +66,22 @@ def test_nested_message_with_imports_and_well_known_types_is_read(registry, in_h
     assert decode(sent, lookup(registry)) == [[Reading("s1", None, values)], READING]
 
 
+def test_what_protobufs_json_spells_oddly_is_not_misread(described):
+    odd = messages()["plant.Odd"](
+        channel=3,
+        value=1.5,
+        mode=9,
+        device=b"12",
+        extra={"type_url": "type.example/Unknown", "value": b"\x08\x01"},
+        date={"year": 2026, "month": 1, "day": 1},
+        motors={"a": {"torque": {"value": 2}}},
+    )
+    values = {"channel": 3, "value": 1.5, "mode": None, "motors.a.current": 0, "motors.a.torque": 2}
+    assert decode([odd.SerializeToString()], message="Odd", **described) == [
+        [Reading("0x3132", START_US, values)]
+    ]
+
+
 def test_repeated_tags_take_whichever_value_they_have(described):
     tags = [{"name": "temp", "double_value": 0.0}, {"name": "rpm", "int_value": 1480}]
     record = messages()["plant.Tags"](device="p7", ts=MS, tags=tags).SerializeToString()

@@ -14,6 +14,7 @@ from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf import json_format, message_factory
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
+from google.type import date_pb2
 from grpc_tools import protoc
 from opentelemetry.proto.collector.metrics.v1.metrics_service_pb2 import (
     ExportMetricsServiceRequest,
@@ -38,6 +39,8 @@ PROTOS = {
         package plant;
         import "google/protobuf/duration.proto";
         import "google/protobuf/timestamp.proto";
+        import "google/protobuf/any.proto";
+        import "google/type/date.proto";
         import "parts/motor.proto";
         message Pump {
           string device = 1;
@@ -70,6 +73,15 @@ PROTOS = {
           int64 ts = 2;
           repeated Tag tags = 3;
         }
+        message Odd {
+          int64 channel = 1;
+          double value = 2;
+          Line.Mode mode = 3;
+          bytes device = 4;
+          google.protobuf.Any extra = 5;
+          google.type.Date date = 6;
+          map<string, Motor> motors = 7;
+        }
         message Node { double x = 1; Node next = 2; repeated Node all = 3; }
     """,
 }
@@ -91,6 +103,7 @@ def descriptor_set() -> bytes:
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_text(text)
         paths = f"-I{folder}", f"-I{files('grpc_tools') / '_proto'}"
+        paths += (f"-I{Path(date_pb2.__file__).parents[2]}",)
         out = Path(folder, "out")
         assert protoc.main(["protoc", *paths, "--include_imports", f"-o{out}", "plant.proto"]) == 0
         return out.read_bytes()

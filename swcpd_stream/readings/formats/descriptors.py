@@ -28,6 +28,8 @@ Descriptor = Any  # Of a message, a field or a file. The classes differ between 
 _GOOGLES = re.compile(r"google/(?:protobuf|type)/\w+\.proto")
 _BAD_SCHEMA = (DecodeError, TypeError, ValueError, KeyError, RecursionError)
 _COMPILE = "protoc --include_imports -o FILE YOUR.proto"
+_LONGS = (FieldDescriptor.CPPTYPE_INT64, FieldDescriptor.CPPTYPE_UINT64)
+_NOT_AS_THEY_ARE = (*_LONGS, FieldDescriptor.CPPTYPE_ENUM, FieldDescriptor.CPPTYPE_MESSAGE)
 _DATES = {
     "google.type.Date": "{year:04}-{month:02}-{day:02}",
     "google.type.TimeOfDay": "{hours:02}:{minutes:02}:{seconds:02}.{nanos:09}",
@@ -146,10 +148,7 @@ def _well_known(name: str) -> FileDescriptorProto:
 
 def transcoder(descriptor: Descriptor) -> Transcoder:
     parse, types = GetMessageClass(descriptor).FromString, _types_under(descriptor)
-    fields = [field for one in types for field in one.fields]
-    is_plain = not any(map(_as_one_value, types)) and not any(
-        f.type == f.TYPE_BYTES for f in fields
-    )
+    misread = {one.full_name: list(filter(_may_be_misread, one.fields)) for one in types}
     widest = max(len(one.fields) for one in types)
 
     def transcode(datum: bytes) -> bytes:
@@ -165,7 +164,7 @@ def transcoder(descriptor: Descriptor) -> Transcoder:
                 always_print_fields_with_no_presence=True,  # A zero is a reading.
                 preserving_proto_field_name=True,
             )
-            return _encode(tree if is_plain else _mended(tree, descriptor))
+            return _encode(_mended(tree, descriptor, misread))
         except (DecodeError, ValueError, TypeError, RecursionError, json_format.Error):
             name = descriptor.full_name[:200]
             raise DeadLetterError("unreadable", f"the record is no Protobuf {name}") from None
@@ -195,33 +194,38 @@ def _check_size(message: Any) -> None:
                     waiting += held if field.is_repeated else [held]
 
 
-def _mended(tree: Any, descriptor: Descriptor) -> Any:
-    """With a value of ours where Protobuf's JSON would be misread: bytes, decimals and dates."""
-    if descriptor.full_name == "google.protobuf.BytesValue":
-        return bytes_as_text(base64.b64decode(tree))
+def _may_be_misread(field: Descriptor) -> bool:
+    return field.type == field.TYPE_BYTES or field.cpp_type in _NOT_AS_THEY_ARE
+
+
+def _mended(tree: Any, descriptor: Descriptor, misread: Mapping[str, list[Descriptor]]) -> Any:
+    """With our values where Protobuf's JSON has base64, long integers as text, or parts."""
     if descriptor.full_name.startswith("google.protobuf."):
-        return tree
+        wrapped = descriptor.fields_by_name.get("value")
+        return _mended_value(tree, wrapped, misread) if wrapped else tree
     if convert := _as_one_value(descriptor):
         return convert(defaultdict(int, tree))
-    for field in descriptor.fields:
+    for field in misread[descriptor.full_name]:
         if (held := tree.get(field.name)) is None:
             continue
-        if field.message_type and field.message_type.GetOptions().map_entry:
-            inner = field.message_type.fields_by_name["value"]
-            tree[field.name] = {key: _mended_value(one, inner) for key, one in held.items()}
-        elif field.is_repeated:
-            tree[field.name] = [_mended_value(one, field) for one in held]
+        if not field.is_repeated:
+            tree[field.name] = _mended_value(held, field, misread)
+        elif type(held) is list:
+            tree[field.name] = [_mended_value(one, field, misread) for one in held]
         else:
-            tree[field.name] = _mended_value(held, field)
+            inner = field.message_type.fields_by_name["value"]
+            tree[field.name] = {k: _mended_value(one, inner, misread) for k, one in held.items()}
     return tree
 
 
-def _mended_value(value: Any, field: Descriptor) -> Any:
+def _mended_value(value: Any, field: Descriptor, misread: Mapping[str, list[Descriptor]]) -> Any:
+    if field.cpp_type in _LONGS:
+        return int(value)
     if field.type == field.TYPE_BYTES:
         return bytes_as_text(base64.b64decode(value))
     if field.enum_type and type(value) is int:  # One that the schema does not name.
         return None
-    return _mended(value, field.message_type) if field.message_type else value
+    return _mended(value, field.message_type, misread) if field.message_type else value
 
 
 def _as_one_value(descriptor: Descriptor) -> Callable[[Mapping[str, Any]], Any] | None:
