@@ -17,7 +17,7 @@ from deploy.grafana.panels import (
     ranking,
     worst,
 )
-from swcpd_stream.monitor.census import WORST_INCIDENTS
+from swcpd_stream.monitor.interface import WORST_INCIDENTS
 
 FOLDER = Path(__file__).parent / "dashboards"
 JOB = 'job=~"$job"'

@@ -12,15 +12,19 @@ from swcpd_stream.monitor.changes import Changes
 from swcpd_stream.monitor.conditions import Conditions
 from swcpd_stream.monitor.fleet import Fleet
 from swcpd_stream.monitor.incidents import Incidents
-from swcpd_stream.monitor.interface import DEVICE_STATES, Census, OpenIncident, Tally
+from swcpd_stream.monitor.interface import (
+    DEVICE_STATES,
+    WORST_INCIDENTS,
+    Census,
+    OpenIncident,
+    Tally,
+)
 from swcpd_stream.monitor.marking import Marking
 from swcpd_stream.monitor.presence import Presence
 from swcpd_stream.monitor.stream import Index, Mask, groups
 
 WATCHING, LEARNING, PAUSED, SILENT, ASLEEP = range(len(DEVICE_STATES))
-# Each of these makes time series in Prometheus.
-WORST_INCIDENTS = 50
-MOST_LABEL_SETS = 200
+MOST_LABEL_SETS = 200  # Each makes time series in Prometheus.
 
 
 @dataclass(frozen=True)
@@ -36,13 +40,16 @@ class States:
 
     def of(self, slots: Index, is_learning: Mask, idle: int = 0) -> Index:
         states = np.where(is_learning, LEARNING, WATCHING)
-        states[self.conditions.is_paused(slots) | self.marking.is_paused(slots)] = PAUSED
+        states[self.is_paused(slots)] = PAUSED
         silent, usual = self.presence.silences(slots, idle)
         is_muted = np.array([profile.mutes("silent", None) for profile in self.fleet.profiles])
         states[silent] = SILENT
         states[usual | silent & is_muted[self.fleet.profile_of(slots)]] = ASLEEP
         states[np.flatnonzero(silent)[self.presence.is_excused(slots[silent], idle)]] = PAUSED
         return states
+
+    def is_paused(self, slots: Index) -> Mask:
+        return self.conditions.is_paused(slots) | self.marking.is_paused(slots)
 
     def is_learning(self, slots: Index) -> Mask:
         """Without incidents, it is enough to have warmed up for changes."""

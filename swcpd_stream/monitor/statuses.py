@@ -74,6 +74,7 @@ class Statuses(FeatureStage[FeatureTable]):
             state=Column("i1", fill=UNTOLD),
             at=Column("<f8"),
             has_incident=Column("?"),
+            has_sent=Column("?"),  # Since its last status of a whole batch.
             phase=Column("<i8", fill=-1),
             judged_period=Column("<i8", fill=NO_TIME),
             paused_period=Column("<i8", fill=NO_TIME),
@@ -105,6 +106,7 @@ class Statuses(FeatureStage[FeatureTable]):
         if self._clock:
             slots, phases = stream.runs.slots, self._told["phase"]
             self._heard.append(slots)
+            self._told["has_sent"][slots] = True
             # Devices that send in step must not all be due at once.
             for slot in slots[phases[slots] < 0].tolist():
                 name = self.fleet.names[slot].encode(errors="replace")
@@ -159,9 +161,8 @@ class Statuses(FeatureStage[FeatureTable]):
         for record, incident in out.incidents:
             news[timeline.partition_at(record), incident.device].append((record, incident))
         changed = np.array([one.slots[name] for one, name in news if name in one.slots], np.intp)
-        heard = np.concatenate([changed, *self._heard])
-        told["state"][np.concatenate([changed, *self._renewed])] = UNTOLD
-        told["state"][self._overdue(heard[told["has_incident"][heard]], self._clock())] = UNTOLD
+        renewed = np.concatenate([changed, self._overdue(timeline.spans), *self._renewed])
+        heard, told["state"][renewed] = np.concatenate([renewed, *self._heard]), UNTOLD
         self._heard, self._renewed, self._room = [], [], MOST_VALUES
         heard = heard[told["state"][heard] != WATCHING]
         heard = heard[(told["state"][heard] != LEARNING) | ~self._states.is_learning(heard)]
@@ -174,10 +175,11 @@ class Statuses(FeatureStage[FeatureTable]):
         return self._complete(news)
 
     def idle(self, partition: PartitionState, idle: int, source: Source) -> list[Status]:
-        """Those of the devices that fall silent if this long passes without any record."""
+        """Those that are due when this long has passed without any record."""
         if self._clock:
             slots = self.fleet.slots_of(partition)
-            slots = slots[self._states.presence.silences(slots, idle)[0]]
+            self._told["state"][overdue := self._overdue([partition.number])] = UNTOLD
+            slots = np.union1d(slots[self._states.presence.silences(slots, idle)[0]], overdue)
             self._tell_changes(slots, np.zeros_like(slots), idle, lambda record: source)
         return self._complete({})
 
@@ -194,22 +196,24 @@ class Statuses(FeatureStage[FeatureTable]):
         self._room -= len(due) * width
         return due
 
-    def _overdue(self, slots: Index, now: float) -> Index:
+    def _overdue(self, partitions: Iterable[int]) -> Index:
         """Of devices with an open incident, those that have waited longest, within the cap."""
+        assert self._clock
+        told, now = self._told, self._clock()
+        slots = np.flatnonzero(told["has_incident"][: told.end] & told["has_sent"][: told.end])
+        slots = slots[np.isin(self.fleet.partition_of(slots), [*partitions])]
         earned = (now - self._allowed_at) * MOST_A_SECOND
         self._allowance, self._allowed_at = min(self._allowance + earned, MOST_A_SECOND), now
-        slots = slots[self._told["at"][slots] <= now - INCIDENT_SECONDS]
-        slots = slots[np.argsort(self._told["at"][slots])[: int(self._allowance)]]
+        slots = slots[told["at"][slots] <= now - INCIDENT_SECONDS]
+        slots = slots[np.argsort(told["at"][slots])[: int(self._allowance)]]
         self._allowance -= len(slots)
         return slots
 
     def _tell_changes(
         self, slots: Index, records: Index, idle: int, source: Callable[[int], Source]
     ) -> None:
-        states, presence = (
-            self._states.of(slots, self._states.is_learning(slots), idle),
-            self._states.presence,
-        )
+        presence = self._states.presence
+        states = self._states.of(slots, self._states.is_learning(slots), idle)
         states[presence.is_expired(slots)] = EXPIRED
         told = self._told["state"][slots]
         # While a partition is idle, a silence may have been told before its clock shows it.
@@ -218,7 +222,10 @@ class Statuses(FeatureStage[FeatureTable]):
         times = self.state["reading_time"][slots]
         times = np.where(times == NO_TIME, presence.last_time(slots), times)
         features: list[list[FeatureStatus]] = [[] for _ in range(len(slots))]
-        for pool, members in self.by_pool(slots):
+        self._told["has_sent"][slots] = False
+        watched = np.flatnonzero(~self._states.is_paused(slots))  # The others' values are old.
+        for pool, members in self.by_pool(slots[watched]):
+            members = watched[members]
             rows = self.rows(slots[members])
             since = np.array([pool.table[name][rows] for name in SINCE])
             pool.table["lowest"][rows] = pool.table["highest"][rows] = np.nan

@@ -14,8 +14,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.results import Kind
 from swcpd_stream.events import STATUS_TYPES, TYPES, NoticeKind, Severity
-from swcpd_stream.monitor.census import WORST_INCIDENTS
-from swcpd_stream.monitor.interface import DEVICE_STATES, OUTCOMES, Tally
+from swcpd_stream.monitor.interface import DEVICE_STATES, OUTCOMES, WORST_INCIDENTS, Tally
 from swcpd_stream.observe.status import (
     BLAMED_FEATURES,
     BLAMES_KEPT,

@@ -83,6 +83,16 @@ def test_open_incidents_are_told_every_ten_seconds_in_turn_within_the_cap(monkey
     assert sorted(told[1] + told[2]) == ["o0", "o1", "o2", "o3"]
 
 
+def test_last_reading_of_a_burst_is_told_though_no_other_follows():
+    records = oven(count=1045, hot=range(1000, 1045))
+    feed = Feed(status_every="10y").send(records[:1040]).send(records[1040:])
+    assert feed.monitor.idle(PARTITION, 5, {}) == []
+    feed.now += 10
+    assert [one.index for one in feed.monitor.idle(PARTITION, 10, {})] == [1044]
+    feed.now += 10
+    assert feed.monitor.idle(PARTITION, 20, {}) == []
+
+
 def test_devices_in_step_are_not_all_due_at_once():
     feed = Feed().send(by_time(*(oven(f"o{n}", 31, period=MINUTE) for n in range(150))))
     assert max(Counter(status.index for status in feed.statuses if status.index).values()) < 25

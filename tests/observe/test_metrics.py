@@ -10,7 +10,7 @@ from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.events import make_dead_letter, make_notice
 from swcpd_stream.monitor import census
-from swcpd_stream.monitor.census import WORST_INCIDENTS
+from swcpd_stream.monitor.interface import WORST_INCIDENTS
 from swcpd_stream.observe.status import (
     BLAMED_FEATURES,
     BLAMES_KEPT_SECONDS,
