@@ -13,7 +13,7 @@ from swcpd_stream.advice.labels import Labels, Score, Span, match, match_spans
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import MAX_WINDOW, MIN_WINDOW, DetectorSettings
 from swcpd_stream.errors import StopError
-from swcpd_stream.monitor.interface import Output, Trace
+from swcpd_stream.monitor.interface import DeviceTrace, Output
 from swcpd_stream.monitor.positions import Positions
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.files.sorting import read_files
@@ -102,7 +102,7 @@ class Survey:
             return self.device_days * (DAY / budget)
         return self.readings / budget
 
-    def add(self, traces: Iterable[Trace]) -> None:
+    def add(self, traces: Iterable[DeviceTrace]) -> None:
         for trace in map(self.positions.follow, traces):
             device = self._devices.setdefault(trace.device, _Device())
             device.readings += len(trace.times)
@@ -139,7 +139,7 @@ class Survey:
         edges = [at for start, end in _own(self._labels.spans, device) for at in (start, end + 1)]
         return [*_own(self._labels.points, device), *edges] if self._labels.by_time else []
 
-    def _follow_clock(self, trace: Trace, device: _Device, timed: np.ndarray) -> None:
+    def _follow_clock(self, trace: DeviceTrace, device: _Device, timed: np.ndarray) -> None:
         times = trace.times[timed]
         steps = np.diff(times, prepend=times[0] if device.latest is None else device.latest)
         device.days += float(steps[steps > 0].sum()) / MICROSECONDS_A_DAY  # Not a clock's reset.

@@ -13,7 +13,7 @@ from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import encode, make_feature
 from swcpd_stream.frames import Sample, stack
-from swcpd_stream.monitor.interface import Trace
+from swcpd_stream.monitor.interface import DeviceTrace
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.sentences import summarise
 from swcpd_stream.settings.model import Settings
@@ -67,7 +67,7 @@ def _read(path: str, settings: Settings) -> Sample:
     backtest = Backtest(
         replace(settings, default=profile, profiles=()), trace=True, incidents=False
     )
-    traces: list[Trace] = []
+    traces: list[DeviceTrace] = []
     with Narrator([path]) as narrator:
         for chunk, output in backtest.run(read_files([path], settings.payload, narrator.advance)):
             narrator.tell(chunk, output.refusals)

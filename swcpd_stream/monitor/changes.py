@@ -16,7 +16,7 @@ from swcpd_stream.monitor.angles import angles_among, on_the_compass
 from swcpd_stream.monitor.fleet import FeatureStage, Fleet
 from swcpd_stream.monitor.holding import Fresh
 from swcpd_stream.monitor.incidents import IncidentHistory
-from swcpd_stream.monitor.interface import Results, Trace
+from swcpd_stream.monitor.interface import DeviceTrace, Results
 from swcpd_stream.monitor.placement import Placed
 from swcpd_stream.monitor.sleep import Absences
 from swcpd_stream.monitor.stream import Index, Ints, Mask, Stream
@@ -133,7 +133,7 @@ class Changes(FeatureStage[Pool]):
 
     def _traces(
         self, stream: Stream, values: NDArray[np.float64], findings: Findings
-    ) -> list[Trace]:
+    ) -> list[DeviceTrace]:
         positions = np.concatenate([np.zeros(0, np.intp), *(s.positions for s in findings.scores)])
         order = np.argsort(positions)
         positions = positions[order]
@@ -146,7 +146,7 @@ class Changes(FeatureStage[Pool]):
             index = int(self.state["readings"][slot])
             steps = slice(*np.searchsorted(positions, [first, last + 1]))
             traces.append(
-                Trace(
+                DeviceTrace(
                     device=self.fleet.names[slot],
                     names=self.fleet.features(slot).names,
                     first_index=index,

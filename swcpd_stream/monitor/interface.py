@@ -75,7 +75,7 @@ def no_records(partition: Partition) -> Batch:
 
 
 @dataclass(frozen=True)
-class Trace:
+class DeviceTrace:
     """What one device's detector was given and how it scored that, for the report."""
 
     device: str
@@ -116,7 +116,9 @@ class Output:
     refusals: list[Refusal] = field(default_factory=list)  # The decoder's too; one a record.
     outcomes: Counter[str] = field(default_factory=Counter)  # Readings, by OUTCOMES.
     error_codes: int = 0  # Values that were taken for missing.
-    traces: list[Trace] = field(default_factory=list)  # Only where the monitor is asked to trace.
+    traces: list[DeviceTrace] = field(
+        default_factory=list
+    )  # Only where the monitor is asked to trace.
     judged: list[Judged] = field(default_factory=list)  # Likewise.
 
 

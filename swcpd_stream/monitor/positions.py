@@ -6,7 +6,7 @@ The indices in traces and messages begin again at 0 when a device has expired. A
 from dataclasses import dataclass, replace
 
 from swcpd_stream.events import parse_time
-from swcpd_stream.monitor.interface import Trace
+from swcpd_stream.monitor.interface import DeviceTrace
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Positions:
     def __init__(self) -> None:
         self._lives: dict[str, list[_Life]] = {}
 
-    def follow(self, trace: Trace) -> Trace:
+    def follow(self, trace: DeviceTrace) -> DeviceTrace:
         """The trace, with positions in place of its indices."""
         lives = self._lives.setdefault(trace.device, [])
         first, last = int(trace.times.min()), int(trace.times.max())

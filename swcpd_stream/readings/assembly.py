@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import DELTA, NO_READING, NO_TIME, Block, Readings, Refusal, Rows
-from swcpd_stream.readings.columns import Table, rows_by_key, rows_by_names, take, to_matrix
+from swcpd_stream.readings.columns import DocumentTable, rows_by_key, rows_by_names, take, to_matrix
 from swcpd_stream.readings.dates import EARLIEST, LATEST, SECOND
 from swcpd_stream.readings.devices import as_labels, as_names, outside_names, why_no_device
 from swcpd_stream.readings.documents import check_fields, check_name
@@ -30,7 +30,7 @@ class Assembly:
     def __init__(self, settings: PayloadSettings, unread: Unread) -> None:
         self._settings, self._unread = settings, unread
         self._devices: list[str] = []
-        self._origins: list[tuple[Rows, Rows]] = []  # Records and ranks, as in a Table.
+        self._origins: list[tuple[Rows, Rows]] = []  # Records and ranks, as in a DocumentTable.
         self._stamps: dict[str, list[tuple[Rows, Column]]] = defaultdict(list)
         self._ages: list[tuple[Rows, NDArray[np.float64]]] = []
         self._pieces: dict[tuple[tuple[str, ...], bool], list[Piece]] = defaultdict(list)
@@ -49,7 +49,7 @@ class Assembly:
         fault = reason, message
         self._refusals[record] = min(self._refusals.get(record, fault), fault)
 
-    def add(self, plan: Plan, table: Table) -> None:
+    def add(self, plan: Plan, table: DocumentTable) -> None:
         for numeric, part in _by_numeric_fields(plan, table):
             roles = plan.roles(numeric)
             try:
@@ -108,7 +108,7 @@ class Assembly:
         for record in records.tolist():
             self.refuse(record, error.reason, str(error))
 
-    def _names(self, roles: Roles, table: Table) -> list[str]:
+    def _names(self, roles: Roles, table: DocumentTable) -> list[str]:
         settings = self._settings
         parts = [as_names(table.columns[path]) for path in roles.device]
         if not parts:
@@ -131,7 +131,7 @@ class Assembly:
             self.refuse(record, error.reason, str(error))
         return name
 
-    def _add_times(self, roles: Roles, table: Table, places: Rows) -> None:
+    def _add_times(self, roles: Roles, table: DocumentTable, places: Rows) -> None:
         if roles.age:
             self._ages.append((places, np.rint(np.array(table.columns[roles.age]) * SECOND)))
         if roles.time is not None:
@@ -142,7 +142,7 @@ class Assembly:
             else:
                 self._stamps[roles.time].append((places, column))
 
-    def _add_values(self, roles: Roles, table: Table, places: Rows, partial: bool) -> None:
+    def _add_values(self, roles: Roles, table: DocumentTable, places: Rows, partial: bool) -> None:
         settings, at = self._settings, {path: at for at, path in enumerate(roles.values)}
         columns = [table.columns[path] for path in roles.values]
         values, words = to_matrix(columns, [False] * len(columns), settings.decimal)
@@ -277,13 +277,15 @@ def _in_order(kept: Rows, owners: Rows, times: NDArray[np.int64], ranks: Rows) -
     return kept
 
 
-def _by_numeric_fields(plan: Plan, table: Table) -> Iterator[tuple[frozenset[str], Table]]:
+def _by_numeric_fields(
+    plan: Plan, table: DocumentTable
+) -> Iterator[tuple[frozenset[str], DocumentTable]]:
     columns = [table.columns[path] for path in plan.deciding]
     texts = [
         {value: plan.is_text(path, value) for value in set(column)}
         for path, column in zip(plan.deciding, columns, strict=True)
     ]
-    groups: Iterable[tuple[tuple[bool, ...], Table]]
+    groups: Iterable[tuple[tuple[bool, ...], DocumentTable]]
     if all(len(set(known.values())) == 1 for known in texts):
         groups = [(tuple(all(known.values()) for known in texts), table)]
     else:

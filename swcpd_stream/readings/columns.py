@@ -26,14 +26,14 @@ _PACKED_FLOAT = np.dtype([("tag", "u1"), ("value", ">f8")])
 
 
 @dataclass(frozen=True)
-class Table:
+class DocumentTable:
     """Documents that have the same paths, as one column for each path."""
 
     records: Rows  # (rows,): the record that each came from.
     ranks: Rows  # (rows,): where each stands among its record's documents.
     columns: dict[str, list[Any]]
 
-    def split(self, keys: Iterable[Key]) -> Iterator[tuple[Key, "Table"]]:
+    def split(self, keys: Iterable[Key]) -> Iterator[tuple[Key, "DocumentTable"]]:
         """The rows that share each key."""
         groups = rows_by_key(keys)
         for key, rows in groups.items():
@@ -41,7 +41,7 @@ class Table:
                 yield key, self
             else:
                 columns = {path: take(c, rows) for path, c in self.columns.items()}
-                yield key, Table(self.records[rows], self.ranks[rows], columns)
+                yield key, DocumentTable(self.records[rows], self.ranks[rows], columns)
 
 
 def rows_by_key(keys: Iterable[Key]) -> dict[Key, Rows]:

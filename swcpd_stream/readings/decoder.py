@@ -16,7 +16,7 @@ import numpy as np
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.assembly import Assembly
 from swcpd_stream.readings.batch import Readings, Records, Rows
-from swcpd_stream.readings.columns import Table
+from swcpd_stream.readings.columns import DocumentTable
 from swcpd_stream.readings.documents import MAX_VALUES, Document, Leaves, Tree, within_limits
 from swcpd_stream.readings.formats import FORMATS, IN_JSON
 from swcpd_stream.readings.formats.base import Format, Inner, Reading, SchemaLookup, Unread
@@ -210,7 +210,7 @@ class _Gathered:
         for plan, (origins, values) in self._documents.items():
             columns = {path: values[at :: len(plan.paths)] for at, path in enumerate(plan.paths)}
             self._assembly.add(
-                plan, Table(np.array(origins[::2]), np.array(origins[1::2]), columns)
+                plan, DocumentTable(np.array(origins[::2]), np.array(origins[1::2]), columns)
             )
         if self._readings:
             self._assembly.add_readings(np.array(self._records), self._readings)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import Rows
 from swcpd_stream.readings.cache import Cache
-from swcpd_stream.readings.columns import Table
+from swcpd_stream.readings.columns import DocumentTable
 from swcpd_stream.readings.documents import Document, Slot, ValuesNeededError
 from swcpd_stream.readings.jsontext import BASE64_STARTS, BODIES, JSON_ERRORS, from_base64
 from swcpd_stream.readings.plans import Plan, Plans
@@ -59,7 +59,7 @@ class Shapes:
         self._reader, self._plans, self._doubts = reader, plans, doubts
         self._shapes: Cache[_Node, _Shape | Literal[False]] = Cache(_CACHED_FIELDS)
 
-    def tables(self, values: Sequence[Any], rows: Rows) -> Iterator[tuple[Plan, Table]]:
+    def tables(self, values: Sequence[Any], rows: Rows) -> Iterator[tuple[Plan, DocumentTable]]:
         """Tables for as many of these records as is quick."""
         left = yield from self._take(values, rows)
         if len(left) >= FEWEST:
@@ -71,7 +71,9 @@ class Shapes:
     def takes(self, sample: bytes) -> bool:
         return bool(self._shape(sample))
 
-    def _take(self, values: Sequence[Any], rows: Rows) -> Generator[tuple[Plan, Table], None, Rows]:
+    def _take(
+        self, values: Sequence[Any], rows: Rows
+    ) -> Generator[tuple[Plan, DocumentTable], None, Rows]:
         """As `_Shape.take`, with the shape of the first record."""
         if len(rows) < FEWEST:
             return rows
@@ -153,7 +155,7 @@ class _Shape:
 
     def take(
         self, values: Sequence[bytes], rows: Rows
-    ) -> Generator[tuple[Plan, Table], None, Rows]:
+    ) -> Generator[tuple[Plan, DocumentTable], None, Rows]:
         """Yields tables of the records that fit, and returns the rows of the others."""
         fits = np.zeros(len(rows), bool)
         size = max(_CHUNK // (len(self._slots) + 1), _FEWEST_A_CHUNK)
@@ -174,14 +176,16 @@ class _Shape:
                 break
         return rows[~fits]
 
-    def _tables(self, columns: list[list[Any]], records: Rows) -> Iterator[tuple[Plan, Table]]:
+    def _tables(
+        self, columns: list[list[Any]], records: Rows
+    ) -> Iterator[tuple[Plan, DocumentTable]]:
         known, count = dict(zip(self._slots, columns, strict=True)), len(records)
         for plan, ranks in self._ranks.items():
             joined = {}
             for path in plan.paths:
                 parts = [_column(self._documents[at].leaves[path], known, count) for at in ranks]
                 joined[path] = parts[0] if len(parts) == 1 else _interleaved(parts)
-            yield plan, Table(np.repeat(records, len(ranks)), np.tile(ranks, count), joined)
+            yield plan, DocumentTable(np.repeat(records, len(ranks)), np.tile(ranks, count), joined)
 
 
 def _with_slots(node: _Node, slots: list[Slot]) -> Any:

@@ -16,7 +16,7 @@ from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.events import BlamedFeature, Event, Feature, Incident
 from swcpd_stream.monitor.angles import TURN
-from swcpd_stream.monitor.interface import Trace
+from swcpd_stream.monitor.interface import DeviceTrace
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.sentences import notable
 from swcpd_stream.web.charts import LARGEST, Line, Span, Values, chart, histograms, scatter
@@ -67,7 +67,7 @@ class Sketch:
         self.score, self.threshold = np.full((2, len(self.indices)), np.nan)
         self.times = np.full(len(self.indices), NO_TIME)
 
-    def add(self, trace: Trace) -> None:
+    def add(self, trace: DeviceTrace) -> None:
         start = max(self.span.start, trace.first_index)
         stop = min(self.span.stop, trace.first_index + len(trace.times))
         if start >= stop:
@@ -82,7 +82,7 @@ class Sketch:
         self._counts[at] += np.add.reduceat(~np.isnan(values), starts, dtype=np.float64)
         self.times[at] = np.where(self.times[at] == NO_TIME, times[starts], self.times[at])
 
-    def add_scores(self, trace: Trace) -> None:
+    def add_scores(self, trace: DeviceTrace) -> None:
         """Each bin keeps the step that came nearest to an alarm. The span must hold them all."""
         bins = (trace.score_indices - self.span.start) // self.bin_size
         excess = _excess(trace.score, trace.threshold)
@@ -117,7 +117,7 @@ class Sketch:
         """Where a reading lies on `x`."""
         return float(np.interp(index, self.indices, self.x))
 
-    def _columns(self, trace: Trace, rows: slice) -> Values:
+    def _columns(self, trace: DeviceTrace, rows: slice) -> Values:
         """(readings, names), with NaN for a feature that the device did not have at the time."""
         times = trace.times[rows]
         table = np.full((len(times), len(self.names) + 1), np.nan)
@@ -181,7 +181,7 @@ class Overview:
         self.rates |= _rates(one for incident in incidents for one in incident.features)
         self.sketch = Sketch(names, range(extent.readings), self.rates)
 
-    def add(self, trace: Trace) -> None:
+    def add(self, trace: DeviceTrace) -> None:
         self.sketch.add(trace)
         self.sketch.add_scores(trace)
 
@@ -249,7 +249,7 @@ class ChangeCloseUp:
         self._before.divide(MOST_SAMPLED)
         self._after.divide(MOST_SAMPLED)
 
-    def add(self, trace: Trace) -> None:
+    def add(self, trace: DeviceTrace) -> None:
         for sketch in (self.sketch, self._before, self._after):
             sketch.add(trace)
 
@@ -284,7 +284,7 @@ class IncidentCloseUp:
         self.sketch = Sketch([one.name for one, _ in self._told], span, _rates(incident.features))
         self._bands: list[Expected] = []
 
-    def add(self, trace: Trace) -> None:
+    def add(self, trace: DeviceTrace) -> None:
         self.sketch.add(trace)
 
     def add_band(self, band: Expected) -> None:

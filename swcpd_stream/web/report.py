@@ -18,7 +18,7 @@ from swcpd_stream.detection.methods import traits, warm_up
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import Cohort, Event, Incident, Notice, format_time
 from swcpd_stream.monitor.angles import angles_among
-from swcpd_stream.monitor.interface import Output, Trace
+from swcpd_stream.monitor.interface import DeviceTrace, Output
 from swcpd_stream.monitor.positions import Positions
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.sentences import describe_band
@@ -212,7 +212,7 @@ class Report:
             by_device[drawing.device].append(drawing)
         for item in self._spool.read(by_device):
             for drawing in by_device[item.device]:
-                if isinstance(item, Trace):
+                if isinstance(item, DeviceTrace):
                     drawing.add(item)
                 elif isinstance(drawing, IncidentCloseUp):
                     drawing.add_band(item)
@@ -228,15 +228,15 @@ class Spool:
         self._file = file
         self.extents: defaultdict[str, Extent] = defaultdict(Extent)
 
-    def write(self, item: Trace | Expected) -> None:
+    def write(self, item: DeviceTrace | Expected) -> None:
         pickle.dump((item.device, pickle.dumps(item)), self._file)
-        if isinstance(item, Trace):
+        if isinstance(item, DeviceTrace):
             extent = self.extents[item.device]
             extent.readings = max(extent.readings, item.first_index + len(item.times))
             extent.judged |= bool((~np.isnan(item.score) & np.isfinite(item.threshold)).any())
             extent.features |= dict.fromkeys(item.names)
 
-    def read(self, devices: Container[str]) -> Iterator[Trace | Expected]:
+    def read(self, devices: Container[str]) -> Iterator[DeviceTrace | Expected]:
         end = self._file.tell()
         self._file.seek(0)
         while self._file.tell() < end:
