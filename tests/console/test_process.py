@@ -40,7 +40,8 @@ def test_a_kill_and_a_lost_file_lose_nothing_and_repeat_nothing(broker, alertman
     flags += ["--database", database, "--page-after", "0"]
     flags += ["--alertmanager", f"http://127.0.0.1:{free_port()}"]  # It must hold up nothing.
     flags += ["--alertmanager", alertmanager.url]
-    history = [incident("old", START - DAY), incident("old", START - DAY, lasted=9)]
+    reset = [incident("press"), incident("press", lasted=5, outcome="lost", update=7)]
+    history = [*reset, incident("old", START - DAY), incident("old", START - DAY, lasted=9)]
     publish(broker, incidents, *history, incident("press"), *crowd())
     with broker.open_transaction(output):
         publish(broker, output, change("press"))

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 
 import structlog
@@ -12,7 +13,8 @@ import structlog
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.kafka.cluster import Cluster, connected
 from swcpd_stream.kafka.marks import mark_of
-from swcpd_stream.kafka.reader import Follower
+from swcpd_stream.kafka.reader import Follower, offset_of, partition_of
+from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.settings.model import Settings
 from swcpd_stream.web.console.database import SECOND, is_corruption, set_aside, wall_time
 from swcpd_stream.web.console.pipeline import Gap
@@ -79,6 +81,7 @@ class Ingest:
         self._kafka, self._keep, self._count = settings.kafka, settings.console.keep, count
         self._store = self._open()
         self._forgot = -FORGET_SECONDS
+        self._stamps: dict[Partition, int] = {}
 
     def run(self, stop: threading.Event) -> None:
         """Outlasts any trouble with Kafka or the file, for the pages must then say so."""
@@ -118,7 +121,7 @@ class Ingest:
     def _start_anew(self) -> None:
         progress = self.progress
         progress.as_of = progress.watched_to = progress.gaps = None
-        progress.is_informed = False
+        progress.is_informed, self._stamps = False, {}
         self._store.close()
         if progress.corruption:
             self._set_aside(progress.corruption)
@@ -184,7 +187,7 @@ class Ingest:
         moved = {p: at for p, at in follower.positions.items() if before.get(p) != at}
         if messages or moved:
             values, marks, gone, outcomes = [], [], [], []
-            for one in messages:
+            for one in sorted(messages, key=offset_of):
                 if one.topic() == self._kafka.marks:
                     try:
                         marks.append(mark_of(one))
@@ -193,8 +196,16 @@ class Ingest:
                 elif one.topic() == self._kafka.status and one.value() is None:
                     gone.append((one.key() or b"").decode(errors="replace"))
                 else:
-                    values.append((one.value(), max(one.timestamp()[1], 0) * 1000))
+                    published = self._published(partition_of(one), one.timestamp()[1] * 1000)
+                    values.append((one.value(), published))
+            values.sort(key=itemgetter(1))
             outcomes += self._store.add(values, moved, marks, gone)
             self._count(outcomes + ["mark"] * len(marks))
             self.progress.trouble = None
         return bool(messages)
+
+    def _published(self, partition: Partition, stamp: int) -> int:
+        """It orders messages, so it rises within a partition, whatever the workers' clocks say."""
+        told = min(stamp, wall_time()) if stamp > 0 else wall_time()
+        self._stamps[partition] = max(told, self._stamps.get(partition, 0) + 1)
+        return self._stamps[partition]

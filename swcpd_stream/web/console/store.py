@@ -63,8 +63,7 @@ class Store:
         its type, `repeated` or `foreign`.
         """
         with self._writing() as now:
-            # A worker whose clock is ahead must not have the last word for ever.
-            outcomes = [self._add(value, min(time or now, now)) for value, time in messages]
+            outcomes = [self._add(value, time or now) for value, time in messages]
             for key in gone:
                 self._devices.bury(key)
             self._db.executemany(
