@@ -118,7 +118,7 @@ def _move_to_slot(old: Arrays) -> None:
         "worst_block": start[:, None],
         "calm": (blocks - 1 - last)[:, None],
         "side": value < low,
-        "peak": (np.stack([value >= low, value < low], axis=1) * blame[:, None] / 2)[:, None],
+        "peak": np.stack([value >= low, value < low], axis=1) * blame[:, None] / 2,
         "level_clock": slots.clock(old["start"]),
         "lane": np.where(old["member"] & (rank < 3), rank, -1),
         "stretch": stretch,

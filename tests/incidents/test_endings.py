@@ -1,19 +1,31 @@
 """How incidents are updated and end, and what is learnt from them."""
 
+from datetime import timedelta
+
 import numpy as np
 import pytest
 
 from tests.support.machines import DAY, Machine, Recording, feed, incidents, updates_of
 
 
-def outcomes(recording):
-    return [(round(i.start_index / 288), i.outcome) for i in incidents(recording)]
+def outcomes(recording, **settings):
+    return [(round(i.start_index / 288), i.outcome) for i in incidents(recording, **settings)]
+
+
+def days(recording, **settings):
+    return [i.start_index // 288 for i in incidents(recording, **settings)]
+
+
+def pump(machine, on, hotter):
+    """It is hotter only while it runs."""
+    temp = 30 + (40 + hotter) * on + machine.noise(0.5)
+    return machine.record(temp=temp, current=2 + 38 * on + machine.noise(0.5))
 
 
 def test_an_incident_is_updated_when_a_feature_joins_and_when_it_turns_critical():
     machine = Machine(days=14)
-    recording = machine.too_hot(machine.span(12, 0, 9), by=3)
-    recording.features["rpm"] += 30 * machine.span(12, 3, 6) + 3000 * machine.span(12, 6, 3)
+    recording = machine.too_hot(machine.span(12, 0, 9), by=2.2)
+    recording.features["rpm"] += 22 * machine.span(12, 3, 6) + 60 * machine.span(12, 6, 3)
 
     told = [update for _, update in updates_of(recording)]
 
@@ -37,22 +49,47 @@ def test_a_fault_that_pauses_briefly_is_one_incident():
     assert len(incidents(machine.too_hot(machine.span(12, 0, 2) | machine.span(12, 3, 2)))) == 1
 
 
-def test_a_long_fault_is_not_learnt_and_is_found_again_every_week():
-    machine = Machine(days=42)
-    fault = (machine.seconds > 10 * DAY) & (machine.seconds // DAY % 7 == 4) & (machine.hour < 11)
+def test_a_fault_stays_open_until_its_repair_and_is_found_again():
+    machine = Machine(days=30)
+    recording = machine.too_hot(machine.span(8, 0, 14 * 24) | machine.span(26, 0, 6), by=25)
 
-    assert outcomes(machine.too_hot(fault)) == [(day, "recovered") for day in (11, 18, 25, 32, 39)]
+    first, second = incidents(recording)
+
+    assert (first.outcome, second.outcome) == ("recovered", "recovered")
+    assert abs(first.end_index - 22 * 288) <= 4
+    assert second.features[0].high == pytest.approx(first.features[0].high, abs=0.3)
 
 
-def test_a_new_normal_is_accepted_after_a_day_and_a_fault_on_top_of_it_shows():
-    machine = Machine()
-    recording = machine.too_hot(machine.span(22, 0, 4))
-    recording.features["temp"] += 20 * machine.span(12, 0, 1000)
+@pytest.mark.parametrize("feature", ["temp", "rpm"])
+def test_a_further_fault_is_an_incident_beside_one_that_lasts(feature):
+    machine = Machine(days=15)
+    recording = machine.too_hot(machine.span(10, 0, 1000), by=20)
+    recording.features[feature] += {"temp": 6, "rpm": 90}[feature] * machine.span(13, 0, 4)
 
-    accepted = incidents(recording)[0]
+    lasting, further = incidents(recording)
 
-    assert outcomes(recording) == [(12, "accepted"), (22, "recovered")]
-    assert 288 <= accepted.end_index - accepted.start_index <= 288 + 128
+    assert outcomes(recording) == [(10, None), (13, "recovered")]
+    assert [one.name for one in further.features] == [feature]
+    assert (lasting.number, len(lasting.features)) == (0, 1)
+
+
+def test_faults_that_last_end_each_with_its_own_repair():
+    machine = Machine(days=22)
+    recording = machine.too_hot(machine.span(10, 0, 7 * 24), by=20)
+    recording.features["rpm"] += 90 * machine.span(13, 0, 7 * 24)
+
+    assert [(i.outcome, round(i.end_index / 288)) for i in incidents(recording)] == [
+        ("recovered", 17),
+        ("recovered", 20),
+    ]
+
+
+def test_a_spike_at_its_start_hides_nothing_on_top_of_a_lasting_fault():
+    machine = Machine(days=15)
+    recording = machine.too_hot(machine.span(10, 0, 1000), by=20)
+    recording.features["temp"] += 500 * machine.span(10, 0, 1 / 3) + 9 * machine.span(13, 0, 4)
+
+    assert days(recording) == [10, 13]
 
 
 def test_a_feature_that_was_out_only_in_passing_keeps_its_normal():
@@ -60,29 +97,73 @@ def test_a_feature_that_was_out_only_in_passing_keeps_its_normal():
     recording = machine.too_hot(machine.span(12, 0, 1000))
     recording.features["rpm"] += 200 * (machine.span(12, 0, 1) | machine.span(14, 0, 1))
 
-    assert outcomes(recording) == [(12, "accepted"), (14, "recovered")]
+    assert outcomes(recording) == [(12, None), (14, "recovered")]
 
 
-def test_a_machine_that_rests_at_weekends_is_reported_on_its_first_only():
-    machine = Machine(days=42)
-    running = machine.seconds // DAY % 7 < 5
+def test_missing_readings_are_no_recovery():
+    machine = Machine(days=14)
+    recording = machine.too_hot(machine.span(10, 0, 6))
+    recording.features["temp"][machine.span(10, 4, 48)] = np.nan
 
-    assert outcomes(machine.record(power=30 * running + machine.noise())) == [(5, "accepted")]
+    (*_, (position, ended)) = updates_of(recording)
+
+    assert (ended.outcome, position // 288) == ("recovered", 12)
 
 
-def test_two_modes_that_take_turns_are_both_learnt():
+@pytest.mark.parametrize("running", ["in shifts", "at random"])
+def test_a_rest_is_no_recovery_from_a_fault_that_shows_under_load(running):
+    machine = Machine(days=31)
+    on = machine.shift if running == "in shifts" else machine.states([0, 1], 100)
+    recording = pump(machine, on, 25 * machine.span(23, 0, 6 * 24))
+
+    (incident,) = incidents(recording)
+
+    assert incident.outcome == "recovered"
+    assert abs(incident.end_index - np.flatnonzero(on * machine.span(23, 0, 6 * 24))[-1]) <= 4
+
+
+@pytest.mark.parametrize("rate", [0.5, 1, 8])
+def test_a_creep_is_one_incident_that_says_when_it_has_doubled_and_turns_critical(rate):
+    machine = Machine(days=16 + 28 / rate)
+    creep = rate * np.maximum(machine.seconds / DAY - 16, 0)
+
+    told = [update for _, update in updates_of(machine.too_hot(creep, by=1))]
+
+    distances = [u.features[0].value - u.features[0].high for u in told]
+    assert {u.detected_index for u in told} == {told[0].detected_index}
+    assert (told[0].severity, told[-1].severity, told[-1].outcome) == ("warning", "critical", None)
+    assert 3 <= len(told) <= 9
+    assert distances[-1] > 12
+
+
+@pytest.mark.parametrize(("wait", "end"), [(timedelta(days=5), 15), (None, None)])
+def test_an_incident_is_accepted_only_after_the_time_that_is_set(wait, end):
+    machine = Machine(days=46)
+
+    (incident,) = incidents(machine.too_hot(machine.span(10, 0, 9999), by=20), accept_after=wait)
+
+    assert (incident.outcome, end and incident.end_index // 288) == (end and "accepted", end)
+
+
+def test_after_acceptance_a_fault_on_top_shows_and_a_late_repair_does_not():
     machine = Machine(days=50)
-    second = (machine.seconds > 15 * DAY) & (machine.seconds // (5 * DAY) % 2 == 1)
+    recording = machine.too_hot(20 * machine.span(8, 0, 38 * 24) + 6 * machine.span(44, 0, 4), by=1)
 
-    # The range holds both after two turns, and the schedule after a third. Four more follow.
-    assert outcomes(machine.too_hot(second, by=20)) == [(day, "accepted") for day in (15, 20, 25)]
+    assert outcomes(recording) == [(8, "accepted"), (44, "recovered")]
 
 
-def test_what_comes_back_every_day_is_a_habit_after_three_times():
+def test_what_gets_worse_is_not_accepted():
+    machine = Machine(days=24)
+    creep = 3 * np.maximum(machine.seconds / DAY - 10, 0)
+
+    assert outcomes(machine.too_hot(creep, by=1), accept_after=timedelta(days=5)) == [(10, None)]
+
+
+def test_a_warning_that_comes_back_every_day_is_a_habit_after_three_times():
     machine = Machine(days=24)
     backups = sum(machine.span(day, day % 7, 1) for day in range(12, 24))
 
-    assert [day for day, _ in outcomes(machine.too_hot(backups))] == [12, 13, 14]
+    assert days(machine.too_hot(backups, by=2.5)) == [12, 13, 14]
 
 
 def test_a_far_worse_fault_is_no_part_of_a_habit():
@@ -90,7 +171,31 @@ def test_a_far_worse_fault_is_no_part_of_a_habit():
     sizes = {12: 4, 13: 4, 14: 60, 20: 60}
     fault = sum(size * machine.span(day, 0, 1) for day, size in sizes.items())
 
-    assert [day for day, _ in outcomes(machine.too_hot(fault, by=1))] == list(sizes)
+    assert days(machine.too_hot(fault, by=1)) == list(sizes)
+
+
+def test_a_critical_routine_is_reported_for_three_weeks_and_not_missed_for_three_more():
+    machine = Machine(days=54)
+    hot = sum(machine.span(day, 10, 0.5) for day in range(10, 48))
+
+    assert days(machine.too_hot(hot, by=25)) == list(range(10, 32))
+
+
+def test_a_fault_every_week_at_any_hour_is_never_learnt():
+    machine = Machine(days=50)
+    starts = {11: 3, 18: 14, 25: 8, 32: 20, 39: 1, 46: 11}
+    fault = sum(machine.span(day, hour, 3) for day, hour in starts.items())
+
+    assert days(machine.too_hot(fault, by=25)) == list(starts)
+
+
+def test_a_machine_that_rests_at_weekends_is_reported_for_three_weeks():
+    machine = Machine(days=56)
+    running = machine.seconds // DAY % 7 < 5
+
+    found = outcomes(machine.record(power=30 * running + machine.noise()))
+
+    assert found == [(day, "recovered") for day in (5, 12, 19, 26)]
 
 
 def test_a_dropped_device_ends_its_incident_as_lost():
@@ -103,14 +208,11 @@ def test_a_dropped_device_ends_its_incident_as_lost():
     now = pool.open_incidents(rows)
     ((row, lost),) = pool.lose(rows)
 
-    assert now.is_open.tolist() == [False, True]
-    assert (now.detected_index[1], now.detected_time[1]) == (
-        opened.detected_index,
-        opened.detected_time,
-    )
-    assert (recording.names[now.feature[1]], now.score[1]) == ("temp", lost.score)
+    assert (now.device.tolist(), recording.names[now.feature[0]]) == ([1], "temp")
+    assert now.detected.tolist() == [[opened.detected_index, opened.detected_time]]
+    assert now.score.tolist() == [lost.score]
     assert (row, lost.state, lost.outcome, lost.end_index) == (rows[1], "ended", "lost", 2879)
-    assert not pool.open_incidents(rows).is_open.any()
+    assert not len(pool.open_incidents(rows).device)
     assert pool.lose(rows) == []
 
 

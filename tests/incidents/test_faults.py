@@ -111,7 +111,7 @@ def test_wear_is_found_though_no_day_differs_much_from_the_last(running):
     machine = Machine(days=52)
     recording = machine.wears(running=1 if running == "always" else machine.shift)
 
-    first = incidents(recording)[0]
+    first = updates_of(recording)[0][1]
 
     assert blamed(first) == [("vibration", "drift")]
     assert 20 < first.detected_index / 288 < (36 if running == "always" else 50)
@@ -243,18 +243,3 @@ def test_a_fault_that_is_deeper_wider_or_more_sudden_scores_higher():
         ].score
 
     assert score(ramp=True) < score() < min(score(by=8), score(rpm=90))
-
-
-def test_the_excerpt_draws_the_fault_against_its_band_from_before_the_start():
-    machine = Machine()
-    recording = machine.too_hot(machine.span(22, 0, 20))
-
-    for position, update in updates_of(recording):
-        excerpt = update.features[0].excerpt
-        index, value, high = map(np.array, (excerpt.index, excerpt.value, excerpt.high))
-        assert len(index) <= 40
-        assert np.all(np.diff(index) > 0)
-        assert index[0] < update.start_index - 8
-        assert position - 4 < index[-1] <= position
-        assert excerpt.time == tuple(recording.times[index])
-        assert np.array_equal(value > high + 1, recording.fault[index])

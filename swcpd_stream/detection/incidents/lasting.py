@@ -8,7 +8,6 @@ from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import habits, learning, modes
 from swcpd_stream.detection.incidents.slots import LASTING, Incidents, clock
-from swcpd_stream.detection.incidents.state import OWN, SHARED
 from swcpd_stream.detection.incidents.views import PLACE_OF, VIEWS
 from swcpd_stream.detection.incidents.views.range import RANGE
 
@@ -22,9 +21,10 @@ def review(incidents: Incidents) -> None:
     incidents.of(old & room & (lasted >= c.EPOCH))["phase"] = LASTING
 
     # What was out only in passing goes back to its own normal.
-    well = incidents["calm"] >= c.EPOCH * devices.epochs_in(c.DAY, 1)
+    incidents["quiet"] = quiet = (incidents["quiet"] + 1) * ~incidents["peak"].any(axis=1)
+    well = (quiet + 1 > devices.epochs_in(c.DAY, 1)) & (incidents["calm"] >= c.CALM)
     incidents["held"] = held = incidents["held"] & ~well
-    _set_provisional(incidents, well[:, None, None], held[:, None, None])
+    _set_provisional(incidents, held[:, None])
 
     level, before = (incidents["blame"] * held).max(axis=1), incidents["level"]
     worse = level > c.WORSE * before
@@ -32,21 +32,19 @@ def review(incidents: Incidents) -> None:
     incidents["level_clock"] = np.where(worse & (before > 0), now, incidents["level_clock"])
 
 
-def _set_provisional(incidents: Incidents, well: Array, held: Array) -> None:
+def _set_provisional(incidents: Incidents, held: Array) -> None:
     """The highest scores so far, with room for them to creep on as they did in this epoch."""
     newer = incidents.siblings("start_block") > incidents["start_block"][:, None]
-    overlaid = np.max(incidents.siblings("held") & newer[..., None], axis=1)[:, None, None]
+    overlaid = np.max(incidents.siblings("held") & newer[..., None], axis=1)[:, None]
     devices, before = incidents.devices, incidents["record"]
     peak = np.where(overlaid, before, incidents["peak"])
-    kept = 0.5 ** (1 / devices.epochs_in(c.PROVISIONAL_MEMORY, 1))[:, None, None]
+    kept = 0.5 ** (1 / devices.epochs_in(c.PROVISIONAL_MEMORY, 1))[:, None]
     record = np.where(peak > 0, np.maximum(peak, peak + kept * (before - peak)), before)
     # A habit on top of it is a part of it.
-    record += (devices["habit"] * devices["last_blame"])[:, None, None] * (held & ~overlaid)
-    record *= ~well
-    allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0) * ~well
-    # A feature that is not held only shares in the broken relations of those that are.
-    allowed[:, SHARED] = np.where(held[:, 0], allowed.max(axis=1), allowed[:, SHARED])
-    allowed[:, OWN] = allowed[:, SHARED] * held[:, 0]
+    record += (devices["habit"] * devices["last_blame"])[:, None] * ~overlaid
+    record *= held
+    allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0) * held
+    allowed += c.PROVISIONAL_NOISE * (record > 0)
     incidents["peak"], incidents["record"], incidents["provisional"] = 0, record, allowed
 
 

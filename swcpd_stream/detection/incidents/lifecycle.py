@@ -20,7 +20,7 @@ from swcpd_stream.detection.incidents.slots import (
     clock,
     find,
 )
-from swcpd_stream.detection.incidents.state import DOWN, OWN, UP
+from swcpd_stream.detection.incidents.state import DOWN, NEVER, OWN, SHARED, UP
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.incidents.views import PLACE_OF, VIEWS
 from swcpd_stream.detection.incidents.views.range import RANGE
@@ -98,7 +98,7 @@ class Tracker:
         allowance = np.zeros_like(scores.channels)
         for at, incidents in by_age(*find(devices, devices["incident_phase"] == LASTING)):
             own, older = scores.of(at), allowance.take(at, axis=-2)
-            both = np.maximum(older, np.moveaxis(incidents["provisional"], 0, 2)[:, :, None])
+            both = np.maximum(older, _allowance(own, incidents))
             self._follow_lasting(own, incidents, older, both)
             over = (incidents["phase"] == CLOSED) & (own.numbers >= incidents["closed"])
             allowance[..., at, :] = np.where(over[..., None], older, both)
@@ -152,7 +152,8 @@ class Tracker:
         scores, judged, incidents = course.scores, course.judged, course.incidents
         devices, held = scores.devices, incidents["held"]
         ahead = (self.places >= course.cursor)[..., None]
-        joining, out = judged.joining & ~held & ahead, (judged.score >= c.HOLD) & ahead
+        joining, lingers = judged.joining & ~held & ahead, scores.sustained.any(axis=0)
+        out = (judged.score >= np.where(lingers, c.HOLD, 1)) & ahead
         outside = any_feature(joining | out & held)
         mine = outside[..., None] & ~judged.foreign
         plainer = mine & held & (scores.plainest < PLACE_OF[incidents["view"]])
@@ -213,6 +214,17 @@ class Tracker:
         return np.column_stack([index, self.run.times[reading, scores.at]])
 
 
+def _allowance(scores: Scores, incidents: Incidents) -> Array:
+    """The scores that lasting incidents account for, in the shape of the channels.
+
+    Their own features have a provisional normal. The others share in their broken relations.
+    """
+    held, own = incidents["held"], incidents["provisional"].swapaxes(0, 1)[:, None]
+    broken = (scores.channels[SHARED].max(axis=0) * held).max(axis=-1, keepdims=True)
+    shared = np.where(held, own, c.OWN_BLAME * broken * (broken >= c.HOLD))
+    return np.array(np.broadcast_arrays(own, shared))
+
+
 def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> dict[str, Array]:
     """As of each block: how long each feature has been seen to be well, and what that rests on.
 
@@ -228,24 +240,21 @@ def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> 
     waited = (scores.numbers - last_outside) * c.BLOCK * scores.devices["period"]
     rests = (count >= c.CALM) & ~(np.abs(edge - edges / count) <= reach)
     rests &= (waited < c.LONGEST_REST)[..., None]
-    well = (
-        ahead
-        & (course.judged.score <= c.WELL)
-        & ~rests
-        & ~scores.excused
-        & ~np.isnan(scores.blocks.low)
-    )
-    seen_well = running(np.add, incidents["calm"], well)
-    calm = seen_well - running(np.maximum, np.zeros_like(count[0]), seen_well * out)
+    score = course.judged.score
+    well = (score <= c.WELL) & ~rests & ~np.isnan(scores.blocks.low)
+    steps = np.where(score >= c.HOLD, NEVER, well - c.SETBACK * (score > c.WELL)) * ahead
+    tally = running(np.add, incidents["calm"], steps)
+    calm = tally - running(np.minimum, np.zeros_like(count[0]), tally)
     return {"calm": calm, "edge_sum": edges, "edge_count": count}
 
 
 def _note(course: Course, passed: Array, mine: Array, outside: Array) -> None:
     """The evidence in the blocks that were `passed`, of which the cells `mine` were in trouble."""
     scores, incidents = course.scores, course.incidents
-    peak = np.moveaxis((scores.sustained * mine).max(axis=2), 2, 0)
+    peak = (scores.sustained * mine).max(axis=1).swapaxes(0, 1)
     incidents["peak"] = np.maximum(incidents["peak"], peak)
-    incidents["box"] = np.fmax(incidents["box"], modes.box(scores.blocks, mine))
+    clearly = any_feature(course.judged.score >= 1)[..., None]
+    incidents["box"] = np.fmax(incidents["box"], modes.box(scores.blocks, mine & clearly))
     everything = (outside & (incidents["phase"] == FRESH))[..., None]
     leave_unlearnt(scores.devices, scores.numbers, passed & (everything | incidents["held"]))
     excerpts.go_on(incidents, scores, passed[..., 0])

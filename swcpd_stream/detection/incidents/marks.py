@@ -6,7 +6,8 @@ from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import habits, modes
 from swcpd_stream.detection.incidents.evidence import shares
-from swcpd_stream.detection.incidents.slots import CLOSED, Incidents, find
+from swcpd_stream.detection.incidents.lasting import is_binding
+from swcpd_stream.detection.incidents.slots import CLOSED, Incidents, find, open_ones
 from swcpd_stream.detection.incidents.state import Devices, forget
 from swcpd_stream.detection.incidents.views import VIEWS
 
@@ -27,6 +28,14 @@ def call_normal(incidents: Incidents, mark: int) -> None:
     modes.add(incidents, modes.of_incident(incidents), incidents["member"], mark)
     own = habits.sides(incidents) & incidents["member"][:, None]
     incidents.devices["fault_mark"] *= ~own
+
+
+def covered(incidents: Incidents) -> Incidents:
+    """Those of them that are open, and the older faults that they lie on top of."""
+    at, others = open_ones(incidents.devices)
+    below = (others["start_block"] <= incidents["start_block"][at]) & ~is_binding(others)
+    below &= ~(others["held"] & ~incidents["member"][at]).any(axis=1)
+    return others.of(below)
 
 
 def call_fault(incidents: Incidents, mark: int) -> None:

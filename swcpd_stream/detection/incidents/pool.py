@@ -20,7 +20,7 @@ from swcpd_stream.detection.incidents.lifecycle import Tracker
 from swcpd_stream.detection.incidents.ranking import CRITICAL
 from swcpd_stream.detection.incidents.scores import compare, expect, look_closer
 from swcpd_stream.detection.incidents.settings import IncidentSettings, Rules
-from swcpd_stream.detection.incidents.slots import CLOSED, Incidents
+from swcpd_stream.detection.incidents.slots import Incidents
 from swcpd_stream.detection.incidents.state import NO_DRIVER, Devices, columns, forget
 from swcpd_stream.detection.incidents.updates import IncidentUpdate, OpenIncidents, Outcome
 from swcpd_stream.detection.incidents.views import VIEWS
@@ -163,7 +163,7 @@ class IncidentPool(FeatureTable):
         incidents = incidents.of(allowed)
         with np.errstate(all="ignore"):
             marks.call_normal(incidents, mark)
-        going = incidents.of(incidents["phase"] != CLOSED)
+        going = marks.covered(incidents)
         self._end(found, going, going.devices.rows, "accepted")
         return at[allowed], found
 

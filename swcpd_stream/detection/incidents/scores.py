@@ -29,7 +29,7 @@ class Scores:
     blocks: Blocks
     seen: Seen
     channels: Array  # (own or shared, side, ...): the highest score of such views, at least 0.
-    sustained: Array  # The lower of those, and those of the block before.
+    sustained: Array  # (side, ...): the score that has held since the block before, from `HOLD` on.
     plainest: Array  # The place in VIEWS of the first that sees it out, or else past them all.
     brief: Array  # Whether it is so far out that one block is enough.
     excused: Array  # By a known mode.
@@ -114,10 +114,10 @@ def look_closer(devices: Devices, blocks: Blocks, seen: Seen, by_view: Array) ->
     extremes = np.stack([blocks.smallest, blocks.largest], axis=1)
     earlier = previous(devices["last_extremes"].swapaxes(0, 1), extremes).swapaxes(0, 1)
     devices["last_extremes"] = extremes[-1].swapaxes(0, 1)
-    last = np.moveaxis(devices["last_channels"], 0, 2)[:, :, None]
-    sustained = np.minimum(channels, np.concatenate([last, channels[:, :, :-1]], axis=2))
-    sustained *= sustained >= c.HOLD
-    devices["last_channels"] = np.moveaxis(channels[:, :, -1], 2, 0)
+    sides = np.maximum(*channels).swapaxes(0, 1)
+    sustained = np.minimum(sides, previous(devices["last_sides"].swapaxes(0, 1), sides))
+    sustained = (sustained * (sustained >= c.HOLD)).swapaxes(0, 1)
+    devices["last_sides"] = sides[-1].swapaxes(0, 1)
     return Scores(at, devices, blocks, seen, channels, sustained, plainest, brief, excused, earlier)
 
 

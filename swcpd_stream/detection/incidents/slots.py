@@ -48,10 +48,11 @@ def columns(width: int) -> dict[str, Column]:
         "side": every("i1"),
         "edge_sum": every("<f8"),  # Of the band's edge on that side, while it was out.
         "edge_count": every("<i4"),
-        # The provisional normal, in scores by (own or shared, side)
-        "peak": every("<f4", 0, 2, 2),  # Of this epoch: the highest that held for two blocks.
-        "record": every("<f4", 0, 2, 2),  # Of the peaks. It fades.
-        "provisional": every("<f4", 0, 2, 2),
+        # The provisional normal, in scores by side
+        "peak": every("<f4", 0, 2),  # Of this epoch: the highest that held for two blocks.
+        "quiet": every("<i4"),  # Epochs in a row without one.
+        "record": every("<f4", 0, 2),  # Of the peaks. It fades.
+        "provisional": every("<f4", 0, 2),
         "level": one("<f4"),  # Its blame when it last got worse, and when that was.
         "level_clock": one("<i8"),
         # The excerpts

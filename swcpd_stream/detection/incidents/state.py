@@ -88,7 +88,7 @@ def columns(width: int) -> dict[str, Column]:
         "alert": Column("?"),  # Whether the next check must score the device, whatever it brings.
         "newest": Column("<i8", (2,)),  # The index and the time of its last reading.
         "last_score": each(width, "<f4"),  # Beyond the provisional normal, if there is one.
-        "last_channels": each(width, "<f4", 0, 2, 2),
+        "last_sides": each(width, "<f4", 0, 2),
         "last_extremes": each(width, "<f4", np.nan, 2),
         "last_band": each(width, "<f4", np.nan, 3),  # With its score.
         "out_for": each(width, "u1"),  # Blocks in a row, in a direct view.

@@ -18,14 +18,14 @@ def review(device):
         old = now - device.clock_of(incident.start) >= c.DAY or lasted >= incident.start
         if old and lasted >= c.EPOCH and sum(one.lasts for one in incidents) < c.SLOTS - 1:
             incident.lasts = True
-    long = c.EPOCH * device.epochs_in(c.DAY, 1)
     for part in [part for incident in incidents for part in incident.parts]:
-        part.held &= part.calm < long
+        part.quiet = 0 if part.peak.any() else part.quiet + 1
+        part.held &= part.calm < c.CALM or part.quiet + 1 <= device.epochs_in(c.DAY, 1)
     for incident in incidents:
         newer = [one for one in incidents if one.start > incident.start]
         for place, part in enumerate(incident.parts):
             overlaid = any(place in one.held for one in newer)
-            set_provisional(device, device.features[place], part, overlaid, part.calm >= long)
+            set_provisional(device, device.features[place], part, overlaid)
         level = max(incident.parts[place].blame for place in incident.held)
         if level > c.WORSE * incident.level:
             incident.level_clock = now if incident.level else incident.level_clock
@@ -44,16 +44,15 @@ def review(device):
         accept(device, incident)
 
 
-def set_provisional(device, feature, part, overlaid, is_well):
+def set_provisional(device, feature, part, overlaid):
     before, peak = part.record, part.record if overlaid else part.peak
     faded = peak + (before - peak) * 0.5 ** (1 / device.epochs_in(c.PROVISIONAL_MEMORY, 1))
     record = np.where(peak > 0, np.maximum(peak, faded), before)
-    if feature.habit and part.held and not overlaid:
+    if feature.habit and not overlaid:
         record = record + feature.last_blame
     allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0)
-    own, shared = allowed * (not is_well)
-    part.provisional = np.array([np.maximum(own, shared)] * 2 if part.held else [0 * own, shared])
-    part.peak, part.record = 0 * peak, record * (not is_well)
+    allowed += c.PROVISIONAL_NOISE * (record > 0)
+    part.peak, part.record, part.provisional = 0 * peak, record * part.held, allowed * part.held
 
 
 def accept(device, incident):

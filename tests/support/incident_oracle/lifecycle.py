@@ -16,7 +16,7 @@ from tests.support.incident_oracle.scores import SIDES, cut, is_ignored, score_b
 
 @dataclass
 class Part:
-    """What one feature has in one incident. Scores are by (own or shared, side)."""
+    """What one feature has in one incident. Scores are by side."""
 
     held: bool = False
     view: object = None  # Set once it is a member.
@@ -26,10 +26,11 @@ class Part:
     worst: tuple = (-inf,)  # How far it was out, the value, and the band.
     reach: tuple = (inf, -inf)  # Of its single readings.
     calm: int = 0
+    quiet: int = 0
     edges: list = field(default_factory=list)
-    peak: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
-    record: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
-    provisional: np.ndarray | float = 0
+    peak: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    record: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    provisional: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
 
 @dataclass(eq=False)
@@ -73,17 +74,23 @@ class Judged:
 class Oracle(Device):
     """`updates` holds (position, state, outcome, start, detected, end, score, culprits)."""
 
-    channels = 0  # Of the block before.
+    sides = 0  # The scores of the block before.
 
     def judge(self, block):
         scored, number = score_block(self, block), len(self.blocks) - 1
         channels = np.array(
             [[[one.channel(shared, s) for s in SIDES] for shared in (0, 1)] for one in scored]
         )
-        allowance, sustained = np.zeros_like(channels, float), np.minimum(channels, self.channels)
-        self.channels, sustained = channels, sustained * (sustained >= c.HOLD)
+        allowance, sides = np.zeros_like(channels, float), channels.max(axis=1)
+        sustained, self.sides = np.minimum(sides, self.sides), sides
+        sustained = sustained * (sustained >= c.HOLD)
         for incident in [one for one in self.incidents if one.lasts]:
-            both = np.maximum(allowance, [part.provisional for part in incident.parts])
+            broken = max(channels[place, 1].max() for place in incident.held)
+            spill = [c.OWN_BLAME * broken * (broken >= c.HOLD)] * 2
+            own = [
+                [one.provisional, one.provisional if one.held else spill] for one in incident.parts
+            ]
+            both = np.maximum(allowance, own)
             foreign = set(np.flatnonzero((channels - both).max(axis=(1, 2)) >= 1).tolist())
             self.follow(incident, scored, sustained, Judged(channels, allowance), foreign=foreign)
             allowance = both if incident in self.incidents else allowance
@@ -111,15 +118,17 @@ class Oracle(Device):
         self, incident, scored, sustained, judged, foreign=(), joining=frozenset(), early=()
     ):
         block, number, held = self.blocks[-1], len(self.blocks) - 1, incident.held
-        outside = bool(joining) or any(judged.scores[place] >= c.HOLD for place in held)
+        out = judged.scores >= np.where(sustained.any(axis=1), c.HOLD, 1)
+        outside = bool(joining) or any(out[place] for place in held)
         mine = [place for place in range(len(scored)) if outside and place not in foreign]
         incident.last_outside = number if outside else incident.last_outside
         block.outside |= set(range(len(scored))) if outside and not incident.lasts else held
         for place, part in enumerate(incident.parts):
-            self.note_calm(incident, place, scored[place], judged.scores[place])
+            self.note_calm(incident, place, scored[place], judged.scores[place], out[place])
             if place in mine:
                 part.blame = max(part.blame, judged.blame[place])
                 part.peak = np.maximum(part.peak, sustained[place])
+            if place in mine and judged.scores.max() >= 1:
                 least, most = block.extremes(place)
                 part.reach = min(part.reach[0], least), max(part.reach[1], most)
 
@@ -171,14 +180,14 @@ class Oracle(Device):
             endings.count_recurrences(self, incident)
             self.end(incident, "recovered", (incident.last_outside + 1) * c.BLOCK + c.STAMP)
 
-    def note_calm(self, incident, place, scored, score):
+    def note_calm(self, incident, place, scored, score, is_out):
         """A rest does not count, in which the edge that the feature crossed is somewhere else."""
         part, waited = incident.parts[place], len(self.blocks) - 1 - incident.last_outside
         edge = scored.band(self.range)[1 - part.side]
-        if score >= c.HOLD:
-            part.calm = 0
+        part.calm = max(part.calm - c.SETBACK * (score > c.WELL), 0) * (score < c.HOLD)
+        if is_out:
             part.edges += [edge] * (part.held and not isnan(edge))
-        if score > c.WELL or scored.excused or isnan(self.blocks[-1].low[place]):
+        if score > c.WELL or isnan(self.blocks[-1].low[place]):
             return
         part.calm += (
             len(part.edges) < c.CALM
