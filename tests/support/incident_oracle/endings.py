@@ -20,7 +20,7 @@ def review(device):
             incident.lasts = True
     for part in [part for incident in incidents for part in incident.parts]:
         part.quiet = 0 if part.peak.any() else part.quiet + 1
-        part.held &= part.calm < c.CALM or part.quiet + 1 <= device.epochs_in(c.DAY, 1)
+        part.held &= bool(part.calm < c.CALM) or part.quiet + 1 <= device.epochs_in(c.DAY, 1)
     for incident in incidents:
         newer = [one for one in incidents if one.start > incident.start]
         for place, part in enumerate(incident.parts):

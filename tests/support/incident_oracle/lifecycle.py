@@ -186,7 +186,7 @@ class Oracle(Device):
         edge = scored.band(self.range)[1 - part.side]
         part.calm = max(part.calm - c.SETBACK * (score > c.WELL), 0) * (score < c.HOLD)
         if is_out:
-            part.edges += [edge] * (part.held and not isnan(edge))
+            part.edges += [edge] if part.held and not isnan(edge) else []
         if score > c.WELL or isnan(self.blocks[-1].low[place]):
             return
         part.calm += (
