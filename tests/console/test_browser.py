@@ -1,22 +1,39 @@
 """The console's pages in Chromium: on a desktop and a phone, light and dark, with a keyboard."""
 
+import dataclasses
 from contextlib import closing
 from urllib.parse import quote
 
 import pytest
+from msgspec.structs import replace
 from selenium.webdriver import ActionChains, Keys
 
+from swcpd_stream.events import Mark
 from swcpd_stream.observe.server import address, listen, serving
-from swcpd_stream.web.console.service import under_prefix
+from swcpd_stream.web.console.marks import Writer
+from swcpd_stream.web.console.service import make_app, under_prefix
 from tests.support.browser import console_errors, drawn, emulating, open_browser
 from tests.support.console import Console
-from tests.support.findings import DAY, HOUR, START, change, crowd, dead_letter, incident, notice
+from tests.support.findings import (
+    DAY,
+    HOUR,
+    START,
+    change,
+    cohort,
+    crowd,
+    dead_letter,
+    incident,
+    notice,
+    status,
+)
 from tests.support.kafka import wait_for
 
 ODD = "<script>document.title='run'</script>" + "W" * 60
-OPEN = incident(ODD, severity="critical", features=(ODD, "temp"))
+LABELS = {"site": ODD}
+OPEN = replace(incident(ODD, severity="critical", features=(ODD, "temp")), labels=LABELS)
 PAGES = [
     *("", "history", "history?kind=change", "groups", "devices", "refused"),
+    *("marks", "cohorts", f"cohort?name={quote(ODD)}", f"?label=site={quote(ODD)}"),
     *(
         f"incidents/{OPEN.incident}",
         f"groups/{crowd()[0].incident}",
@@ -27,7 +44,7 @@ PAGES = [
 # What the reader would see wrong: anything that scrolls sideways, and text that is hard to read.
 FLAWS = """
 const wide = [document.documentElement, ...document.querySelectorAll(".card")]
-  .filter(one => one.scrollWidth > one.clientWidth + 1);
+  .filter(one => one.checkVisibility() && one.scrollWidth > one.clientWidth + 1);
 const light = colour => colour.match(/[\\d.]+/g).slice(0, 3)
   .map(part => (part / 255) ** 2.2)
   .reduce((sum, part, n) => sum + part * [.2126, .7152, .0722][n], .05);
@@ -56,8 +73,16 @@ def url(tmp_path_factory):
     console.add(OPEN, *crowd(), incident(ODD, START - DAY, lasted=90), change(ODD, feature=ODD))
     console.add(notice(ODD, feature=ODD), dead_letter(value=ODD.encode() * 9, key=ODD.encode()))
     console.add(incident("Chiller-North", START + 3 * HOUR), incident("..", START - 2 * DAY))
+    own = {"features": (ODD,), "labels": LABELS, "incidents": [OPEN.incident]}
+    console.add(
+        cohort(ODD, weak=OPEN.incident), *(status(ODD, START + n * HOUR, **own) for n in range(9))
+    )
+    console.store.add(
+        [], marks=[Mark(id="1", kind="pause", device=ODD, until="2099-01-01", note=ODD)]
+    )
+    app = make_app(dataclasses.replace(console.site, writer=Writer(list, is_loopback=True)))
     listener = listen("127.0.0.1", 0)
-    with closing(console.store), serving(under_prefix(console.app, "/ops"), listener):
+    with closing(console.store), serving(under_prefix(app, "/ops"), listener):
         yield f"{address(listener)}/ops/"
 
 
@@ -86,6 +111,7 @@ def test_every_page_fits_can_be_read_and_keeps_names_as_text(browser, url, width
     console_errors(browser)
     for page in PAGES:
         browser.get(url + page)
+        browser.execute_script("document.querySelector('details')?.toggleAttribute('open')")
         grounds = set()
         for scheme in ("light", "dark"):
             features = [{"name": "prefers-color-scheme", "value": scheme}]
