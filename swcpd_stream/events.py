@@ -131,7 +131,7 @@ class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     schema_version: Literal[1]
     incident: str
     state: Literal["open", "updated", "ended"]
-    outcome: Literal["recovered", "accepted", "lost", "paused"] | None
+    outcome: Literal["recovered", "accepted", "lost", "paused", "merged"] | None
     device: str
     labels: Labels = {}
     severity: Severity

@@ -17,6 +17,7 @@ ENDINGS = {
     "recovered": "back to normal after {}",
     "accepted": "accepted as normal after {}",
     "lost": "lost track after {}, with no recovery seen",
+    "merged": "merged into an older incident after {}",
     "paused": "paused after {}, with no recovery seen",
 }
 

@@ -28,9 +28,19 @@ class Column:
 
 
 class Table:
-    """Named columns that grow together. `allocate` may replace the arrays: never keep one."""
+    """Named columns that grow together. `allocate` may replace the arrays: never keep one.
 
-    def __init__(self, columns: Mapping[str, Column]) -> None:
+    The columns `rare` cost a device memory, and room in its snapshot, only between `extend` and
+    `trim`. Until then it shares a blank row, which nobody may change. `locate` finds them.
+    """
+
+    def __init__(
+        self, columns: Mapping[str, Column], rare: Mapping[str, Column] | None = None
+    ) -> None:
+        self.rare = Table(rare) if rare else None
+        self._rare_rows = np.zeros(0, np.intp)
+        if self.rare is not None:
+            self.rare.allocate(1)
         self.columns = dict(columns)
         self.row_size = sum(column.size for column in columns.values())
         self.end = 0  # No row at or past this one has been handed out.
@@ -43,6 +53,32 @@ class Table:
 
     def __len__(self) -> int:
         return self.end - len(self._free)
+
+    @property
+    def rare_bytes(self) -> int:
+        return 0 if self.rare is None else (len(self.rare) - 1) * self.rare.row_size
+
+    def locate(self, name: str, rows: Rows) -> tuple["Table", Rows]:
+        """Where these devices have a column, which may be a rare one."""
+        if name in self.columns or self.rare is None:
+            return self, rows
+        return self.rare, self._rare_rows.take(rows)
+
+    def is_extended(self, rows: Rows) -> NDArray[np.bool_]:
+        return self._rare_rows.take(rows) > 0
+
+    def extend(self, rows: Rows) -> None:
+        if self.rare is not None and len(new := rows[~self.is_extended(rows)]):
+            self._rare_rows[new] = self.rare.allocate(len(new))
+
+    def trim(self, rows: Rows) -> None:
+        if self.rare is not None:
+            self.rare.release(self._rare_rows[rows[self.is_extended(rows)]])
+            self._rare_rows[rows] = 0
+
+    def layout(self, rows: Rows) -> dict[str, Column]:
+        """What `pack` gives for these devices: the rare columns too, if any of them has those."""
+        return {k: c for table, _ in self._parts(rows) for k, c in table.columns.items()}
 
     def allocate(self, count: int) -> Rows:
         """Rows for `count` devices, at their columns' fill values."""
@@ -61,17 +97,20 @@ class Table:
         self.clear(rows)
 
     def clear(self, rows: Rows) -> None:
+        self.trim(rows)
         for name, column in self.columns.items():
             self._arrays[name][rows] = column.fill
 
     def release(self, rows: Rows) -> None:
+        self.trim(rows)
         self._free.extend(rows[::-1].tolist())
 
     def pack(self, rows: Rows) -> NDArray[np.uint8]:
-        """(rows, row_size): each device's columns, end to end."""
+        """(rows, bytes): each device's columns, end to end."""
         parts = [
-            self._arrays[name].take(rows, axis=0).view(np.uint8).reshape(len(rows), column.size)
-            for name, column in self.columns.items()
+            table[name].take(own, axis=0).view(np.uint8).reshape(len(rows), column.size)
+            for table, own in self._parts(rows)
+            for name, column in table.columns.items()
         ]
         return np.hstack([np.empty((len(rows), 0), np.uint8), *parts])
 
@@ -82,16 +121,39 @@ class Table:
             part = np.ascontiguousarray(packed[:, start : start + column.size])
             self._arrays[name][rows] = part.view(column.dtype).reshape(len(rows), *column.shape)
             start += column.size
+        if self.rare is not None and packed.shape[1] > start:
+            self.extend(rows)
+            self.rare.unpack(self._rare_rows[rows], packed[:, start:])
 
     def misfit(self, stored: Mapping[str, NDArray[Any]]) -> str | None:
         """The name of a stored column (devices, ...) that has another type or shape here."""
-        return next((n for n in self.columns if n in stored and not self._fits(n, stored[n])), None)
+        own = next((n for n in self.columns if n in stored and not self._fits(n, stored[n])), None)
+        return own if own or self.rare is None else self.rare.misfit(stored)
 
     def load(self, rows: Rows, stored: Mapping[str, NDArray[Any]]) -> None:
         """Take the stored columns that this table has, by name. Its others stay as they are."""
         for name, array in stored.items():
             if name in self.columns and self._fits(name, array):
                 self._arrays[name][rows] = array
+        if self.rare is not None:
+            some = np.zeros(len(rows), bool)
+            for name in self.rare.columns.keys() & stored.keys():
+                filled = (stored[name] != self.rare.columns[name].fill) & ~np.isnan(stored[name])
+                some |= filled.reshape(len(rows), -1).any(axis=1)
+            self.extend(rows[some])
+            own = {name: stored[name][some] for name in self.rare.columns.keys() & stored.keys()}
+            self.rare.load(self._rare_rows[rows[some]], own)
+
+    def copy_rows(self, rows: Rows, old: "Table", old_rows: Rows) -> None:
+        """From a table with the same columns."""
+        for name in self.columns:
+            self._arrays[name][rows] = old[name][old_rows]
+        if self.rare is not None and old.rare is not None:
+            some = old.is_extended(old_rows)
+            self.extend(rows[some])
+            self.rare.copy_rows(
+                self._rare_rows[rows[some]], old.rare, old._rare_rows[old_rows[some]]
+            )
 
     def copy_row(self, row: int, old: "Table", old_row: int, kept: Rows, places: Rows) -> None:
         """Copy a device from a table of another width, whose features `kept` are `places` here.
@@ -113,6 +175,16 @@ class Table:
                 target[row][tuple(index)] = source
             else:
                 target[row] = source
+        if self.rare is not None and old.rare is not None and old._rare_rows[old_row]:
+            self.extend(np.array([row]))
+            self.rare.copy_row(
+                self._rare_rows[row], old.rare, old._rare_rows[old_row], kept, places
+            )
+
+    def _parts(self, rows: Rows) -> list[tuple["Table", Rows]]:
+        if self.rare is None or not self.is_extended(rows).any():
+            return [(self, rows)]
+        return [(self, rows), (self.rare, self._rare_rows[rows])]
 
     def _fits(self, name: str, array: NDArray[Any]) -> bool:
         column = self.columns[name]
@@ -124,4 +196,5 @@ class Table:
             grown = np.empty((capacity, *column.shape), column.dtype)
             grown[: self.end] = self._arrays[name][: self.end]
             self._arrays[name] = grown
+        self._rare_rows = np.pad(self._rare_rows, (0, capacity - self._capacity))
         self._capacity = capacity

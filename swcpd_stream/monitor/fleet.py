@@ -176,8 +176,7 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
         pool = self.pools[group] = self.make_pool(self.fleet.profiles[group.profile], group.width)
         for features, members in self.fleet.by_feature_set(slots):
             self._place["row"][slots[members]] = pool.add(features.names, len(members))
-        for name in old.columns:
-            pool.table[name][self.rows(slots)] = old[name][rows]
+        pool.table.copy_rows(self.rows(slots), old, rows)
 
 
 class Fleet:
@@ -376,7 +375,10 @@ class Memory:
         devices = sum(len(partition.slots) for partition in fleet.partitions.values())
         return (
             devices * self.slot_bytes()
-            + sum(len(pool.table) * _row_bytes(stage, pool) for stage, pool in pools)
+            + sum(
+                len(pool.table) * _row_bytes(stage, pool) + pool.table.rare_bytes
+                for stage, pool in pools
+            )
             + fleet.feature_names * NAME_BYTES
             + sum(stage.object_bytes() for stage in fleet.stages)
         )

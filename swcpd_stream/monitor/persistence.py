@@ -36,7 +36,7 @@ class Saving(Stage):
         self._queued = fleet.unsaved_table(since=Column("<i8", fill=-1))
         self._presence = presence
         self._life = microseconds(fleet.settings.fleet.expire_after)
-        self._descriptions: dict[DetectorGroup, bytes] = {}
+        self._descriptions: dict[tuple[DetectorGroup, bool], bytes] = {}
 
     def included(self, timeline: Timeline, slots: Index) -> Mask:
         """The readings of a replay that their devices' snapshots hold already."""
@@ -90,17 +90,23 @@ class Saving(Stage):
 
     def snapshots(self, slots: Index) -> list[tuple[bytes, bytes]]:
         fleet, snapshots = self.fleet, []
-        by_group: dict[DetectorGroup, list[int]] = {}
-        for slot in slots.tolist():
-            by_group.setdefault(fleet.features(slot).group, []).append(slot)
-        for group, members in by_group.items():
+        extended = np.zeros(len(slots), bool)
+        for stage in fleet.feature_stages:
+            for pool, places in stage.by_pool(slots):
+                extended[places] |= pool.table.is_extended(stage.rows(slots[places]))
+        by_layout: dict[tuple[DetectorGroup, bool], list[int]] = {}
+        for slot, is_extended in zip(slots.tolist(), extended.tolist(), strict=True):
+            by_layout.setdefault((fleet.features(slot).group, is_extended), []).append(slot)
+        for (group, is_extended), members in by_layout.items():
             alike = np.array(members)
             stages = [
                 stage for stage in fleet.feature_stages if stage.is_stored and group in stage.pools
             ]
             packed = [np.hstack([stage.state.pack(alike) for stage in fleet.stages])]
             packed += [stage.pools[group].table.pack(stage.rows(alike)) for stage in stages]
-            description = self._description(group, stages)
+            if (group, is_extended) not in self._descriptions:
+                self._descriptions[group, is_extended] = self._describe(group, stages, alike)
+            description = self._descriptions[group, is_extended]
             for slot, *rows in zip(members, *packed, strict=True):
                 objects = {
                     name: msgspec.Raw(snapshot.pack_object(as_stored(kept[slot])))
@@ -137,19 +143,20 @@ class Saving(Stage):
         sizes = np.full(len(slots), sum(stage.state.row_size for stage in self.fleet.stages))
         for stage in self.fleet.feature_stages:
             for pool, members in stage.by_pool(slots):
-                sizes[members] += pool.table.row_size
+                own = pool.table.layout(stage.rows(slots[members])).values()
+                sizes[members] += sum(column.size for column in own)
         return sizes
 
-    def _description(self, group: DetectorGroup, stages: list[FeatureStage[Any]]) -> bytes:
-        if group not in self._descriptions:
-            profile = self.fleet.profiles[group.profile]
-            columns = {k: c for stage in self.fleet.stages for k, c in stage.state.columns.items()}
-            sections = [Section.of(DEVICE, _device_hash(profile), columns)]
-            for stage in stages:
-                own = stage.pools[group].table.columns
-                sections.append(Section.of(stage.section, _stage_hash(stage, profile), own))
-            self._descriptions[group] = snapshot.describe(sections)
-        return self._descriptions[group]
+    def _describe(
+        self, group: DetectorGroup, stages: list[FeatureStage[Any]], slots: Index
+    ) -> bytes:
+        profile = self.fleet.profiles[group.profile]
+        columns = {k: c for stage in self.fleet.stages for k, c in stage.state.columns.items()}
+        sections = [Section.of(DEVICE, _device_hash(profile), columns)]
+        for stage in stages:
+            own = stage.pools[group].table.layout(stage.rows(slots))
+            sections.append(Section.of(stage.section, _stage_hash(stage, profile), own))
+        return snapshot.describe(sections)
 
 
 class Restoring:

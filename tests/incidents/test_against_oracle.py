@@ -46,7 +46,14 @@ def layered(machine, **settings):
     return Recording(machine.seconds, {"temp": temp, "power": power, "flow": flow}, None, settings)
 
 
+def crowded(machine):
+    starts = 3, 5, 7, 9, 10.5
+    features = {f"s{n}": 30 * machine.span(day, 0, 240 - 30 * n) for n, day in enumerate(starts)}
+    return machine.record(**{name: one + machine.noise() for name, one in features.items()})
+
+
 CASES = {
+    "crowded": lambda: crowded(Machine(13, days=16)),
     "layers": lambda: layered(Machine(11, days=32), accept_after=timedelta(days=16)),
     "rules": lambda: layered(
         Machine(12, days=15),

@@ -24,8 +24,9 @@ def pump(machine, on, hotter):
 
 def test_an_incident_is_updated_when_a_feature_joins_and_when_it_turns_critical():
     machine = Machine(days=14)
-    recording = machine.too_hot(machine.span(12, 0, 9), by=2.2)
-    recording.features["rpm"] += 22 * machine.span(12, 3, 6) + 60 * machine.span(12, 6, 3)
+    recording = machine.too_hot(0)
+    recording.features["temp"][3456:3564] = 71.6
+    recording.features["rpm"][3492:3564] = np.repeat([1499, 1520], 36)
 
     told = [update for _, update in updates_of(recording)]
 
@@ -82,6 +83,17 @@ def test_faults_that_last_end_each_with_its_own_repair():
         ("recovered", 17),
         ("recovered", 20),
     ]
+
+
+def test_a_device_with_many_lasting_faults_still_sees_the_next():
+    machine = Machine(days=24)
+    hours = {8: 999, 10: 999, 12: 999, 14: 999, 16: 999, 20: 4}
+    faults = {f"s{day}": 30 * machine.span(day, 0, hours[day]) for day in hours}
+
+    found = incidents(machine.record(**{n: one + machine.noise() for n, one in faults.items()}))
+
+    assert [one.outcome for one in found] == [None] * 3 + ["merged"] * 2 + ["recovered"]
+    assert {one.name for one in found[2].features} == {"s12", "s14", "s16"}
 
 
 def test_a_spike_at_its_start_hides_nothing_on_top_of_a_lasting_fault():
@@ -178,7 +190,7 @@ def test_a_critical_routine_is_reported_for_three_weeks_and_not_missed_for_three
     machine = Machine(days=54)
     hot = sum(machine.span(day, 10, 0.5) for day in range(10, 48))
 
-    assert days(machine.too_hot(hot, by=25)) == list(range(10, 32))
+    assert days(machine.too_hot(hot, by=25)) == list(range(10, 31))
 
 
 def test_a_fault_every_week_at_any_hour_is_never_learnt():
@@ -195,7 +207,7 @@ def test_a_machine_that_rests_at_weekends_is_reported_for_three_weeks():
 
     found = outcomes(machine.record(power=30 * running + machine.noise()))
 
-    assert found == [(day, "recovered") for day in (5, 12, 19, 26)]
+    assert found == [(day, "recovered") for day in (5, 12, 19)]
 
 
 def test_a_dropped_device_ends_its_incident_as_lost():

@@ -96,6 +96,18 @@ def test_a_late_feature_warms_up_alone():
     ]
 
 
+def test_a_device_holds_state_for_incidents_only_for_three_weeks_after_one():
+    def size(days):
+        machine = Machine(days=days)
+        recording = machine.too_hot(machine.span(4, 0, 3))
+        pool = recording.pool()
+        rows = pool.add(recording.names)
+        feed(pool, rows, recording)
+        return pool.table.pack(rows).size
+
+    assert size(3) == size(28) < size(24)
+
+
 def test_a_device_is_warm_after_384_readings():
     machine = Machine(seconds=np.arange(383) * 300.0)
     recording = machine.record(temp=machine.noise())

@@ -14,8 +14,10 @@ import json
 import zlib
 
 import msgspec
+import numpy as np
 import pytest
 
+from swcpd_stream.detection.incidents import IncidentPool, IncidentSettings
 from swcpd_stream.detection.table import Column, Table
 from swcpd_stream.monitor import migrations, snapshot
 from swcpd_stream.monitor.fleet import Stage
@@ -27,6 +29,7 @@ VERSIONS = [n for n in range(1, snapshot.FORMAT_VERSION + 1) if fixture_path(n).
 RELEASED = json.loads((FIXTURES / "format-1.columns.json").read_text())
 # Stored columns that no stage wants any more. One that goes by accident, as by a rename, is a loss.
 RETIRED: set[str] = set()
+RARE = IncidentPool(IncidentSettings(), 1).table.rare.columns
 
 
 def fixture(version):
@@ -86,8 +89,11 @@ def test_every_stored_column_is_restored_with_its_type_shape_and_values(version)
     feed = Feed(stored["clock"], **stored["settings"]).restore(stored["snapshots"])
     live = read(saved_again(feed), stored["settings"])
     for device, columns in read(stored["snapshots"], stored["settings"]).items():
-        assert columns.keys() - live[device].keys() <= RETIRED
-        for name in columns.keys() - RETIRED:
+        left_out = columns.keys() - live[device].keys() - RETIRED
+        for name in left_out:  # A rare column is saved only where it holds something.
+            blank = np.full_like(columns[name], RARE[name.removeprefix("incidents.")].fill)
+            assert columns[name].tobytes() == blank.tobytes(), name
+        for name in columns.keys() - RETIRED - left_out:
             was, now = columns[name], live[device][name]
             assert (name, now.dtype, now.shape) == (name, was.dtype, was.shape)
             assert now.tobytes() == was.tobytes(), name

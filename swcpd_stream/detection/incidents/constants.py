@@ -32,7 +32,7 @@ PLAIN_BLOCKS, PLAIN_SCORE = 3, 5.0  # Out for so long, or so far, it needs no wi
 
 # Incidents
 
-SLOTS = 3  # A device has so many open at most.
+SLOTS = 4  # A device has so many open at most.
 CALM = 8  # Blocks inside its band since a feature was last out, which end its incident.
 WELL = 0.1  # The score up to which a block is inside.
 SETBACK = 3  # So many of them are undone by one that is not.

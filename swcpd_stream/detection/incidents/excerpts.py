@@ -94,8 +94,8 @@ def choose(incidents: Incidents, due: Array) -> Array:
         taken = (lanes[:, None] == np.arange(c.EXCERPTS)[:, None]).any(axis=2)
         free = np.argsort(taken, axis=1, kind="stable")[at, new.cumsum(axis=1)[at, features] - 1]
         lanes[at, features] = free
-        cells = incidents.devices.rows[at], incidents.slots[at], free
-        incidents.devices.table["incident_points"][cells] = np.nan
+        points, cells = incidents.cells("points", at)
+        points[*cells, free] = np.nan
     incidents["lane"] = lanes
     return new
 
@@ -145,9 +145,9 @@ def _take_in(
     points = _point(incidents, numbers)
     cells = places, at, features = np.nonzero(drawn & (lanes >= 0) & (points >= 0)[..., None])
     if len(at):
-        where = incidents.devices.rows[at], incidents.slots[at], lanes[at, features]
+        column, where = incidents.cells("points", at)
         maxima = np.column_stack([high[cells], -low[cells], *(side[cells] for side in beyond)])
-        np.fmax.at(incidents.devices.table["incident_points"], (*where, points[places, at]), maxima)
+        np.fmax.at(column, (*where, lanes[at, features], points[places, at]), maxima)
 
     devices, worst = incidents.devices, incidents["worst"]
     ignored = devices.rules.ignored[devices.sets].swapaxes(0, 1)
@@ -171,8 +171,8 @@ def _note_times(incidents: Incidents, numbers: Array, times: Array, chosen: Arra
     """A point has the time of its first block."""
     points = _point(incidents, numbers)
     places, at = np.nonzero(chosen & (points >= 0) & (points != _point(incidents, numbers - 1)))
-    cells = incidents.devices.rows[at], incidents.slots[at], points[places, at]
-    incidents.devices.table["incident_point_times"][cells] = times[places, at]
+    column, cells = incidents.cells("point_times", at)
+    column[*cells, points[places, at]] = times[places, at]
 
 
 def _point(incidents: Incidents, numbers: Array) -> Array:

@@ -23,7 +23,7 @@ def columns(width: int) -> dict[str, Column]:
         "last_blame": each(width, "<f2"),
         "ended_in": each(width, "<i4", NEVER),
         # Routines: when the first and the last of a series started.
-        "routine": each(width, "<i8", -(2**62), 2),
+        "routine": each(width, "<i8", -(2**60), 2),
         "routine_blame": each(width, "<f2"),
         "unmissed_until": each(width, "<i4", 0, 2),  # An epoch, by side.
     }
@@ -73,10 +73,10 @@ def sides(incidents: Incidents) -> Array:
 def _count(one: Recovery) -> None:
     devices, blame, epoch = one.devices, one.blame, one.block[:, None] // c.EPOCH
     out, slight = blame >= 1, (one.slight & ~one.barred)[:, None]
-    # One that is far worse than the last is no recurrence of it.
     soon = epoch - devices["ended_in"] <= devices.epochs_in(*c.HABIT_WITHIN)
-    soon &= blame <= c.HABIT_ALIKE * devices["last_blame"]
-    recurrences = np.where(soon, np.minimum(devices["recurrences"] + 1, c.HABIT), 1) * slight
+    # One that is far worse than the last is no recurrence of it.
+    alike = soon & (blame <= c.HABIT_ALIKE * devices["last_blame"])
+    recurrences = np.where(alike, np.minimum(devices["recurrences"] + 1, c.HABIT), 1) * slight
     for name, values in (("recurrences", recurrences), ("last_blame", blame), ("ended_in", epoch)):
         devices[name] = np.where(out, values, devices[name])
 
@@ -84,14 +84,16 @@ def _count(one: Recovery) -> None:
     first, last = devices["routine"].swapaxes(0, 1)
     gap = start - last
     on_time = (gap + c.ROUTINE_SLACK) % c.DAY <= 2 * c.ROUTINE_SLACK
-    recent = gap <= 7 * c.DAY + c.ROUTINE_SLACK
-    regular = (gap <= c.HABIT_WITHIN[0]) | recent & on_time
+    within = devices.epochs_in(*c.HABIT_WITHIN) * (c.EPOCH * c.BLOCK) * devices["period"][:, None]
+    recent = gap <= np.maximum(7 * c.DAY + c.ROUTINE_SLACK, within)
+    regular = ((gap <= within) | recent & on_time) & (blame <= c.HABIT_ALIKE * usual)
     counts = out & ~one.barred[:, None] & ~(recent & (c.HABIT_ALIKE * blame < usual))
-    first = np.where(regular & (blame <= c.HABIT_ALIKE * usual), first, start)
+    # From the third time on, each stands for the time up to the next.
+    long = (first < last) & (start - first + gap >= c.ROUTINE_TIME - c.ROUTINE_SLACK)
+    routine, first = counts & regular & long, np.where(regular, first, start)
     series = np.stack(np.broadcast_arrays(first, start), axis=1)
     devices["routine"] = np.where(counts[:, None], series, devices["routine"])
     devices["routine_blame"] = np.where(counts, blame, usual)
-    routine = counts & (start - first >= c.ROUTINE_TIME - c.ROUTINE_SLACK)
 
     devices["habit"] = np.where(out, routine | (recurrences >= c.HABIT), devices["habit"])
     until = epoch + np.ceil(devices.epochs_in(c.ROUTINE_TIME, 1))

@@ -7,22 +7,25 @@ import numpy as np
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import habits, learning, modes
-from swcpd_stream.detection.incidents.slots import LASTING, Incidents, clock
+from swcpd_stream.detection.incidents.slots import FRESH, LASTING, Incidents, clock
 from swcpd_stream.detection.incidents.views import PLACE_OF, VIEWS
 from swcpd_stream.detection.incidents.views.range import RANGE
 
 
-def review(incidents: Incidents) -> None:
-    """An incident lasts once it is a day old, or as old as all that came before it."""
+def review(incidents: Incidents) -> Array:
+    """An incident lasts once it is a day old, or as old as all that came before it.
+
+    Returns those that would, but for the lack of a slot for the next.
+    """
     devices, now = incidents.devices, clock(incidents.devices["newest"])
     lasted = devices["blocks"] - incidents["start_block"]
     old = (now - clock(incidents["start"]) >= c.DAY) | (lasted >= incidents["start_block"])
+    due = old & (lasted >= c.EPOCH) & (incidents["phase"] == FRESH)
     room = (incidents.siblings("phase") == LASTING).sum(axis=1) < c.SLOTS - 1
-    incidents.of(old & room & (lasted >= c.EPOCH))["phase"] = LASTING
+    incidents.of(due & room)["phase"] = LASTING
 
     # What was out only in passing goes back to its own normal.
-    incidents["quiet"] = quiet = (incidents["quiet"] + 1) * ~incidents["peak"].any(axis=1)
-    well = (quiet + 1 > devices.epochs_in(c.DAY, 1)) & (incidents["calm"] >= c.CALM)
+    well = (incidents["calm"] >= c.CALM) & (incidents["phase"] == LASTING)[:, None]
     incidents["held"] = held = incidents["held"] & ~well
     _set_provisional(incidents, held[:, None])
 
@@ -30,6 +33,31 @@ def review(incidents: Incidents) -> None:
     worse = level > c.WORSE * before
     incidents["level"] = np.where(worse, level, before)
     incidents["level_clock"] = np.where(worse & (before > 0), now, incidents["level_clock"])
+    return np.asarray(due & ~room)
+
+
+def merge(incidents: Incidents) -> Incidents:
+    """Hand their features over to the newest that lasts on each device, and return those."""
+    starts = np.where(incidents.siblings("phase") == LASTING, incidents.siblings("start_block"), -1)
+    into = Incidents(incidents.devices, starts.argmax(axis=1))
+    new = incidents["held"] & ~into["held"]
+    for name in (
+        "member",
+        "held",
+        "view",
+        "blame",
+        "worst_block",
+        "calm",
+        "side",
+        "edge_sum",
+        "edge_count",
+    ):
+        into[name] = np.where(new, incidents[name], into[name])
+    into["worst"] = np.where(new[:, None], incidents["worst"], into["worst"])
+    into["lane"] = np.where(new, -1, into["lane"])
+    for name in ("score", "box", "record", "provisional", "level", "level_clock"):
+        into[name] = np.fmax(into[name], incidents[name])
+    return into
 
 
 def _set_provisional(incidents: Incidents, held: Array) -> None:

@@ -139,6 +139,7 @@ class Tracker:
         if opens.any():
             new = course.of(opens)
             incidents, now = new.incidents, (new.cursor, np.arange(len(new.cursor)))
+            incidents.devices.table.extend(incidents.devices.rows)
             incidents.clear()
             incidents["phase"], incidents["detected"] = FRESH, self._moment(new.scores, new.cursor)
             start = new.scores.numbers[now] - new.judged.early[now].any(axis=1)

@@ -8,8 +8,13 @@ from swcpd_stream.detection.incidents import habits, modes
 from swcpd_stream.detection.incidents.evidence import shares
 from swcpd_stream.detection.incidents.lasting import is_binding
 from swcpd_stream.detection.incidents.slots import CLOSED, Incidents, find, open_ones
-from swcpd_stream.detection.incidents.state import Devices, forget
+from swcpd_stream.detection.incidents.state import Devices, each, forget
 from swcpd_stream.detection.incidents.views import VIEWS
+from swcpd_stream.detection.table import Column
+
+
+def columns(width: int) -> dict[str, Column]:
+    return {"fault_mark": each(width, "<u4", 0, 2)}  # By side: the mark that called it a fault.
 
 
 def meant(devices: Devices, named: Array, *, every: bool) -> tuple[Array, Incidents]:
@@ -49,6 +54,15 @@ def call_fault(incidents: Incidents, mark: int) -> None:
     for view in VIEWS:
         view.retract(devices, admitted.swapaxes(0, 1))
     forget(devices.table, habits.columns(1), devices.rows, features)
+
+
+def is_past(devices: Devices) -> Array:
+    """Whether they have no incident that still matters to a habit, a mode or a mark."""
+    since = (devices["blocks"] - devices["incident_closed"].max(axis=1)) // c.EPOCH
+    old = since > devices.epochs_in(c.ROUTINE_TIME, c.HABIT_WITHIN[1])[:, 0] + 1
+    old &= (devices["incident_phase"] == CLOSED).all(axis=1)
+    old &= (devices["mode_source"] < 0).all(axis=1)
+    return np.asarray(old & ~devices["fault_mark"].any(axis=(1, 2)))
 
 
 def withdraw(devices: Devices, mark: int) -> None:

@@ -44,7 +44,8 @@ def excuses(devices: Devices, blocks: Blocks, flagged: Array) -> Array:
     at, modes = np.nonzero(devices["mode_source"] >= 0)
     if not len(at):
         return first
-    table, cells = devices.table, (devices.rows[at], modes)
+    table, rows = devices.table.locate("mode_box", devices.rows[at])
+    cells = rows, modes
     least, most = blocks.smallest[:, at], blocks.largest[:, at]
     bounds = table["mode_box"][cells].swapaxes(0, 1)[:, None]
     off = np.asarray((np.array([least, -most, most, -least]) > bounds).any(axis=0))
@@ -78,18 +79,20 @@ def add(incidents: Incidents, boxes: Array, features: Array, mark: int) -> None:
     """In place of the mode that these incidents gave before, or else of the oldest."""
     devices, source = incidents.devices, incidents["start_block"]
     sources = devices["mode_source"]
-    cells = devices.rows, np.where(sources == source[:, None], -2, sources).argmin(axis=1)
+    table, rows = devices.table.locate("mode_box", devices.rows)
+    cells = rows, np.where(sources == source[:, None], -2, sources).argmin(axis=1)
     boxes[:, 2:] = np.where(features[:, None], boxes[:, 2:], np.nan)
     codes = np.where(features & ~np.isnan(boxes[:, 0]), incidents["view"], -1)
     for name, values in zip(columns(1), (boxes, codes, source, mark, False), strict=True):
-        devices.table[name][cells] = values
+        table[name][cells] = values
 
 
 def drop(devices: Devices, modes: Array) -> None:
     """modes: (devices, modes)."""
     at, chosen = np.nonzero(modes)
+    table, rows = devices.table.locate("mode_box", devices.rows[at])
     for name, column in columns(1).items():
-        devices.table[name][devices.rows[at], chosen] = column.fill
+        table[name][rows, chosen] = column.fill
 
 
 def _with_room(incidents: Incidents, state: Array, room: Array) -> Array:

@@ -43,12 +43,11 @@ class IncidentPool(FeatureTable):
         parts = (
             columns,
             step_columns,
-            slots.columns,
-            habits.columns,
-            modes.columns,
             *(v.columns for v in VIEWS),
         )
-        super().__init__(width, Table({k: v for part in parts for k, v in part(width).items()}))
+        rare = slots.columns, habits.columns, modes.columns, marks.columns
+        both = ({k: v for part in own for k, v in part(width).items()} for own in (parts, rare))
+        super().__init__(width, Table(*both))
         self.settings = settings
         # If set, each run adds its rows, the index of its first readings, and its blocks' bands.
         self.traced: list[tuple[Rows, Array, Bands]] | None = None
@@ -205,18 +204,28 @@ class IncidentPool(FeatureTable):
         keep(self.table, run.rows, run.first, blocks)
 
     def _end_epoch(self, rows: Rows, positions: Array, found: Found) -> None:
-        at, incidents = slots.open_ones(self._devices(rows))
-        if len(at):
-            lasting.review(incidents)
-            due = lasting.is_overdue(incidents)
-            self._announce(found, incidents.of(due), positions[at[due]], "accepted")
-            for _, own in slots.by_age(at[due], incidents.of(due)):
-                lasting.adopt(own)
-                own.close(own.devices["blocks"] - 1)
+        if (extended := self.table.is_extended(rows)).any():
+            self._review(self._devices(rows[extended]), positions[extended], found)
         rows = rows[learning.is_due(self._devices(rows))]
         most = max(CHUNK // (c.EPOCH * c.BLOCK * self.width), 1)
         for start in range(0, len(rows), most):
             learning.learn(self._devices(rows[start : start + most]))
+
+    def _review(self, devices: Devices, positions: Array, found: Found) -> None:
+        self.table.trim(devices.rows[marks.is_past(devices)])
+        at, incidents = slots.open_ones(devices)
+        if not len(at):
+            return
+        if (crowded := lasting.review(incidents)).any():
+            into = lasting.merge(incidents.of(crowded))
+            self._announce(found, into, positions[at[crowded]], None)
+            self._end(found, incidents.of(crowded), positions[at[crowded]], "merged")
+            at, incidents = at[~crowded], incidents.of(~crowded)
+        due = lasting.is_overdue(incidents)
+        self._announce(found, incidents.of(due), positions[at[due]], "accepted")
+        for _, own in slots.by_age(at[due], incidents.of(due)):
+            lasting.adopt(own)
+            own.close(own.devices["blocks"] - 1)
 
     def _follow_counters(self, rows: Rows, positions: Array, beliefs: Array, found: Found) -> None:
         """A gauge in an incident may only be rising for its fault, so it takes more to believe."""

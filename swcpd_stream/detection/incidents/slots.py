@@ -50,7 +50,6 @@ def columns(width: int) -> dict[str, Column]:
         "edge_count": every("<i4"),
         # The provisional normal, in scores by side
         "peak": every("<f4", 0, 2),  # Of this epoch: the highest that held for two blocks.
-        "quiet": every("<i4"),  # Epochs in a row without one.
         "record": every("<f4", 0, 2),  # Of the peaks. It fades.
         "provisional": every("<f4", 0, 2),
         "level": one("<f4"),  # Its blame when it last got worse, and when that was.
@@ -64,6 +63,9 @@ def columns(width: int) -> dict[str, Column]:
     return {PREFIX + name: column for name, column in own.items()}
 
 
+_COLUMNS = columns(1)
+
+
 @dataclass(frozen=True)
 class Incidents:
     """Some incidents, each with its device. A column's name gives a copy, or sets them."""
@@ -75,10 +77,17 @@ class Incidents:
         return len(self.slots)
 
     def __getitem__(self, name: str) -> Array:
-        return np.asarray(self.devices.table[PREFIX + name][self.devices.rows, self.slots])
+        column, rows = self.devices.locate(PREFIX + name)
+        return np.asarray(column[rows, self.slots])
 
     def __setitem__(self, name: str, values: Array | float) -> None:
-        self.devices.table[PREFIX + name][self.devices.rows, self.slots] = values
+        column, rows = self.devices.locate(PREFIX + name)
+        column[rows, self.slots] = values
+
+    def cells(self, name: str, at: Array) -> tuple[Array, tuple[Array, Array]]:
+        """A whole column, and where those at the places `at` are in it."""
+        column, rows = self.devices.locate(PREFIX + name)
+        return column, (rows[at], self.slots[at])
 
     def of(self, chosen: Array) -> "Incidents":
         return Incidents(self.devices.of(chosen), self.slots[chosen])
@@ -88,9 +97,8 @@ class Incidents:
         return self.devices[PREFIX + name]
 
     def clear(self) -> None:
-        for name, column in self.devices.table.columns.items():
-            if name.startswith(PREFIX):
-                self[name.removeprefix(PREFIX)] = column.fill
+        for name, column in _COLUMNS.items():
+            self[name.removeprefix(PREFIX)] = column.fill
 
     def close(self, block: Array) -> None:
         self["phase"], self["closed"], self["held"] = CLOSED, block, False
@@ -99,7 +107,7 @@ class Incidents:
 def find(devices: Devices, chosen: Array) -> tuple[Array, Incidents]:
     """Those in the slots `chosen` (devices, slots), oldest first, with their devices' places."""
     at, slots = np.nonzero(chosen)
-    order = np.lexsort((devices.table["incident_start_block"][devices.rows[at], slots], at))
+    order = np.lexsort((Incidents(devices.of(at), slots)["start_block"], at))
     return at[order], Incidents(devices.of(at[order]), slots[order])
 
 

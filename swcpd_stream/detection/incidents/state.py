@@ -36,10 +36,17 @@ class Devices:
         return np.asarray(self.rules.driver[self.sets])
 
     def __getitem__(self, name: str) -> Array:
-        return self.table[name].take(self.rows, axis=0)
+        table, rows = self.table.locate(name, self.rows)
+        return table[name].take(rows, axis=0)
 
     def __setitem__(self, name: str, values: Array | float) -> None:
-        self.table[name][self.rows] = values
+        column, rows = self.locate(name)
+        column[rows] = values
+
+    def locate(self, name: str) -> tuple[Array, Rows]:
+        """A whole column, and their rows in it."""
+        table, rows = self.table.locate(name, self.rows)
+        return table[name], rows
 
     def of(self, chosen: Array | slice) -> "Devices":
         return Devices(self.table, self.rows[chosen], self.sets[chosen], self.rules, self.settings)
@@ -83,7 +90,6 @@ def columns(width: int) -> dict[str, Column]:
         "learnt_epochs": Column("<i4"),  # How many had ended when the device last learnt.
         "near": Column("?"),  # Whether it has been near an edge since.
         "profile_key": Column("<u4"),  # A hash of the driver's name, or of the time zone.
-        "fault_mark": each(width, "<u4", 0, 2),  # By side: the mark that called it a fault.
         # Near an edge
         "alert": Column("?"),  # Whether the next check must score the device, whatever it brings.
         "newest": Column("<i8", (2,)),  # The index and the time of its last reading.
@@ -131,4 +137,5 @@ def forget(table: Table, names: Iterable[str], rows: Rows, features: Array) -> N
     """Set some columns back to their start, for `features` (devices, features)."""
     devices, places = np.nonzero(features)
     for name in names:
-        table[name][rows[devices], ..., places] = table.columns[name].fill
+        holder, own = table.locate(name, rows[devices])
+        holder[name][own, ..., places] = holder.columns[name].fill

@@ -1,26 +1,28 @@
 """What follows from incidents that last, and from those that keep coming back."""
 
 import math
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.ranking import CRITICAL
+from tests.support.incident_oracle.device import EPOCH_READINGS
 from tests.support.incident_oracle.scores import Mode
 
 
 def review(device):
     """At the end of an epoch."""
-    now, incidents = device.clock, device.incidents
+    now, incidents, crowded = device.clock, device.incidents, False
     for incident in incidents:
         lasted = len(device.blocks) - incident.start
         old = now - device.clock_of(incident.start) >= c.DAY or lasted >= incident.start
-        if old and lasted >= c.EPOCH and sum(one.lasts for one in incidents) < c.SLOTS - 1:
-            incident.lasts = True
-    for part in [part for incident in incidents for part in incident.parts]:
-        part.quiet = 0 if part.peak.any() else part.quiet + 1
-        part.held &= bool(part.calm < c.CALM) or part.quiet + 1 <= device.epochs_in(c.DAY, 1)
+        if old and lasted >= c.EPOCH and not incident.lasts:
+            incident.lasts = sum(one.lasts for one in incidents) < c.SLOTS - 1
+            crowded = not incident.lasts
+        for part in incident.parts if incident.lasts else ():
+            part.held = part.held and part.calm < c.CALM
     for incident in incidents:
         newer = [one for one in incidents if one.start > incident.start]
         for place, part in enumerate(incident.parts):
@@ -30,6 +32,9 @@ def review(device):
         if level > c.WORSE * incident.level:
             incident.level_clock = now if incident.level else incident.level_clock
             incident.level = level
+
+    if crowded:
+        merge(device, incidents.pop(), incidents[-1])
 
     wait = device.settings.accept_after
     due = [
@@ -53,6 +58,21 @@ def set_provisional(device, feature, part, overlaid):
     allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0)
     allowed += c.PROVISIONAL_NOISE * (record > 0)
     part.peak, part.record, part.provisional = 0 * peak, record * part.held, allowed * part.held
+
+
+def merge(device, incident, into):
+    for place, (part, other) in enumerate(zip(incident.parts, into.parts, strict=True)):
+        if part.held and not other.held:
+            into.parts[place] = replace(part)
+            into.drawn = [one for one in into.drawn if one != place]
+        kept = into.parts[place]
+        kept.reach = min(part.reach[0], other.reach[0]), max(part.reach[1], other.reach[1])
+        kept.record = np.maximum(part.record, other.record)
+        kept.provisional = np.maximum(part.provisional, other.provisional)
+    for name in ("score", "level", "level_clock"):
+        setattr(into, name, max(getattr(into, name), getattr(incident, name)))
+    device.announce(into)
+    device.end(incident, "merged")
 
 
 def accept(device, incident):
@@ -85,13 +105,16 @@ def count_recurrences(device, incident):
         feature.habit = feature.recurrences >= c.HABIT
 
         first, last, usual = feature.routine
-        recent = start - last <= 7 * c.DAY + c.ROUTINE_SLACK
+        gap, within = (
+            start - last,
+            device.epochs_in(*c.HABIT_WITHIN) * EPOCH_READINGS * device.period,
+        )
+        recent = gap <= max(7 * c.DAY + c.ROUTINE_SLACK, within)
         if barred or (recent and c.HABIT_ALIKE * part.blame < usual):
             continue
-        on_time = recent and (start - last + c.ROUTINE_SLACK) % c.DAY <= 2 * c.ROUTINE_SLACK
-        regular = on_time or start - last <= c.HABIT_WITHIN[0]
-        first = first if regular and part.blame <= c.HABIT_ALIKE * usual else start
-        feature.routine = first, start, part.blame
-        if start - first >= c.ROUTINE_TIME - c.ROUTINE_SLACK:
+        on_time = recent and (gap + c.ROUTINE_SLACK) % c.DAY <= 2 * c.ROUTINE_SLACK
+        regular = (on_time or gap <= within) and part.blame <= c.HABIT_ALIKE * usual
+        feature.routine = first if regular else start, start, part.blame
+        if regular and first < last and start - first + gap >= c.ROUTINE_TIME - c.ROUTINE_SLACK:
             weeks = math.ceil(device.epochs_in(c.ROUTINE_TIME, 1))
             feature.habit, feature.unmissed_until[1 - part.side] = True, device.epoch + weeks

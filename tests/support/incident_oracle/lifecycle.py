@@ -26,7 +26,6 @@ class Part:
     worst: tuple = (-inf,)  # How far it was out, the value, and the band.
     reach: tuple = (inf, -inf)  # Of its single readings.
     calm: int = 0
-    quiet: int = 0
     edges: list = field(default_factory=list)
     peak: np.ndarray = field(default_factory=lambda: np.zeros(2))
     record: np.ndarray = field(default_factory=lambda: np.zeros(2))
