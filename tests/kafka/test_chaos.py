@@ -11,10 +11,14 @@ from collections import Counter
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 
-from tests.support.fleet import FIRST_INCIDENTS, Fleet
+from swcpd_stream.events import Mark, format_time
+from swcpd_stream.kafka.marks import write_marks
+from swcpd_stream.settings.model import KafkaSettings
+from tests.support.fleet import FIRST_INCIDENTS, START, Fleet
 from tests.support.kafka import PATIENCE, Broker, LocalKafka, wait_for
-from tests.support.workers import Pipeline, WorkerProcess, stop_between_commit_requests
+from tests.support.workers import Pipeline, WorkerProcess, feeding, stop_between_commit_requests
 
 IS_LONG = "CHAOS_SEED" in os.environ
 SEED = int(os.environ.get("CHAOS_SEED", 0))
@@ -53,6 +57,42 @@ def finish(pipeline: Pipeline, worker: WorkerProcess) -> None:
     worker.stop()
     pipeline.assert_exact()
     assert pipeline.incidents()
+
+
+def marking(pipeline: Pipeline, fleet: Fleet):
+    """Give and withdraw marks at random moments, for the length of a `with` block."""
+    kafka = KafkaSettings(bootstrap_servers=pipeline.broker.address, output_topic=pipeline.output)
+    rng, given = random.Random(SEED), []
+
+    def from_now(seconds: int) -> str:
+        return format_time(10**6 * (START + fleet.tick + seconds))
+
+    def give() -> None:
+        time.sleep(rng.random())
+        kind = rng.choice(["normal", "normal", "fault", "relearn", "pause", "pause"])
+        mark = Mark(
+            kind=kind,
+            device=rng.choice(fleet.names if kind == "relearn" else [*fleet.names[:3], "pump-1*"]),
+            time=rng.choice([None, from_now(-20), from_now(40)]),
+            until=from_now(rng.randint(50, 150)) if kind == "pause" else None,
+        )
+        if given and rng.random() < 0.25:
+            mark = replace(rng.choice(given), withdrawn=True)
+        given.extend(write_marks(kafka, [mark]))
+
+    pipeline.broker.create_topic(pipeline.output)
+    return feeding(give, every=0.5)
+
+
+def finish_with_marks(pipeline: Pipeline, worker: WorkerProcess, fleet: Fleet) -> None:
+    """A worker that starts has read every mark, so the last readings meet them all."""
+    worker.stop()
+    pipeline.send(fleet.records(5))
+    pipeline.run_to_end()
+    marks = pipeline.listed_marks()
+    assert '"applied"' in marks.read_text()
+    pipeline.assert_exact("--marks", marks)
+    assert {"accepted", "paused"} & {one["outcome"] for one in pipeline.incidents()}
 
 
 def has_replayed_onto_snapshots(pipeline: Pipeline) -> bool:
@@ -102,7 +142,7 @@ def test_kills_at_any_moment_lose_and_repeat_nothing(pipeline, fleet, rng):
     pipeline.add_input(partitions=3)
     pipeline.send(fleet.records(FIRST_INCIDENTS))
     hits = Counter()
-    with pipeline.under_load(fleet, ticks=5):
+    with pipeline.under_load(fleet, ticks=5), marking(pipeline, fleet):
         worker = pipeline.start(LAGGING)
         worker.wait_for_line("change_found")
         worker.wait_for(lambda: worker.metric("swcpd_snapshots_total") >= DEVICES, "snapshots")
@@ -128,7 +168,7 @@ def test_kills_at_any_moment_lose_and_repeat_nothing(pipeline, fleet, rng):
             worker.kill()
             worker = pipeline.start(LAGGING)
             wait_for_more_events(worker.wait_until_ready())
-    finish(pipeline, worker)
+    finish_with_marks(pipeline, worker, fleet)
     assert has_replayed_onto_snapshots(pipeline)
     assert pipeline.notices() == []
     aborted = aborted_messages(pipeline, pipeline.output)
@@ -152,7 +192,7 @@ def test_workers_come_and_go_and_a_frozen_one_does_no_harm(pipeline, fleet, rng,
     pipeline.add_input(partitions=6)
     pipeline.send(fleet.records(FIRST_INCIDENTS))
     flags = [LAGGING, "-X", f"group.protocol={protocol}", "-X", "transaction.timeout.ms=6000"]
-    with pipeline.under_load(fleet, ticks=5):
+    with pipeline.under_load(fleet, ticks=5), marking(pipeline, fleet):
         first = pipeline.start(*flags)
         wait_for_more_events(first.wait_until_ready())
         for _ in range(ROUNDS):
@@ -168,7 +208,7 @@ def test_workers_come_and_go_and_a_frozen_one_does_no_harm(pipeline, fleet, rng,
             third.stop()
             first.wait_for(lambda: first.owned() == 6, "all partitions")
             wait_for_more_events(first.wait_until_ready())
-    finish(pipeline, first)
+    finish_with_marks(pipeline, first, fleet)
     assert aborted_messages(pipeline, pipeline.output) > 0
     assert pipeline.notices() == []
     assert not any(worker.lines("transactional_id_taken") for worker in pipeline.workers)
