@@ -21,7 +21,7 @@ from swcpd_stream.kafka.cluster import in_background
 from swcpd_stream.kafka.delivery import Writes, make_delivery, transaction_seconds
 from swcpd_stream.kafka.journal import Health, Journal
 from swcpd_stream.kafka.membership import Membership, TransactionalId
-from swcpd_stream.kafka.pacing import CommitSize
+from swcpd_stream.kafka.pacing import REPLAY_SECONDS, CommitSize
 from swcpd_stream.kafka.reader import BATCH_RECORDS
 from swcpd_stream.kafka.resume import encode_checkpoint
 from swcpd_stream.kafka.state_log import checkpoint_entry
@@ -154,6 +154,7 @@ class Committer:
     ) -> None:
         self.message_bytes = message_bytes
         self.size = CommitSize(claims.batch_bytes, BATCH_RECORDS, transaction_seconds(kafka))
+        self.worked = 0.0  # Seconds that batches have taken since snapshots were last paced.
         self.identity = TransactionalId(kafka)
         self.heartbeat: Heartbeat | None = None  # It goes with the next commit, or makes one.
         self._kafka = kafka
@@ -198,6 +199,7 @@ class Committer:
             self._paced += elapsed
             claims = [claim for claim in self._claims if claim.may_commit]
             cycles = elapsed / max(self._kafka.snapshot_every.total_seconds(), 1e-3)
+            cycles, self.worked = max(cycles, self.worked / REPLAY_SECONDS), 0.0
             for claim in claims:
                 claim.pace.advance(claim.unsaved, cycles)
             self._begin(claims, save_all)

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-# Under load, devices are saved sooner than `snapshot_every` asks. A replay then takes about this
-# many records a device, which keeps a restore within seconds.
-RECORDS_PER_SNAPSHOT = 200
+# Each device is saved at least once in so many seconds of work, which is what a replay repeats.
+REPLAY_SECONDS = 20.0
 # The bytes that the state topic may get for each byte of input. Together they stay below two.
 SNAPSHOTS_PER_INPUT = 1.5
 CHECKPOINTS_PER_INPUT = 0.25
@@ -27,7 +26,6 @@ class SnapshotPace:
     snapshot_credit: float = 0.0  # Bytes. The last snapshot may overdraw it.
     checkpoint_credit: float = 0.0
     is_expiring: bool = False  # Retention nears the records that a replay needs, so cost is no bar.
-    _records: int = 0
     _most_unsaved: int = 0  # Since it last had none.
 
     @property
@@ -37,18 +35,15 @@ class SnapshotPace:
     def room(self, most_bytes: int) -> int:
         return most_bytes if self.is_expiring else min(most_bytes, int(self.snapshot_credit) + 1)
 
-    def note_input(self, records: int, size: int) -> None:
-        self._records += records
+    def note_input(self, size: int) -> None:
         self.snapshot_credit += SNAPSHOTS_PER_INPUT * size
         self.checkpoint_credit += CHECKPOINTS_PER_INPUT * size
 
     def advance(self, unsaved: int, cycles: float) -> None:
-        """Spread snapshots evenly: `cycles` is the time gone by, as a share of `snapshot_every`."""
+        """Spread snapshots evenly: `cycles` is the time gone by, as a share of a round of all."""
         # Pacing by the peak lets a partition that has gone idle finish within one cycle.
         self._most_unsaved = max(self._most_unsaved, unsaved) if unsaved else 0
-        more = max(self._most_unsaved * cycles, self._records / RECORDS_PER_SNAPSHOT)
-        self.due = min(self.due + more, unsaved)
-        self._records = 0
+        self.due = min(self.due + self._most_unsaved * cycles, unsaved)
 
     def note_saved(self, snapshots: int, size: int) -> None:
         self.due = max(self.due - snapshots, 0.0)

@@ -54,6 +54,7 @@ class Fetched:
     """What one poll brought from one partition."""
 
     messages: list[Message] = field(default_factory=list)
+    size: int = 0  # Of their values.
     reached: int = -1  # All below this offset is read. Markers take offsets too, so it may leap.
     out_of_range: bool = False  # The partition does not hold the next offset.
 
@@ -100,11 +101,14 @@ class Reader:
     def poll(self, seconds: float, records: int = BATCH_RECORDS) -> dict[Partition, Fetched]:
         """Wait until a batch is full or the time is over."""
         messages = self._surplus or self._consumer.consume(min(records, self._fitting), seconds)
-        messages, self._surplus = self._split(messages, records)
-        reports = list(compress(messages, map(Message.error, messages)))
-        if reports:
-            messages = list(filterfalse(Message.error, messages))
-        polled = self._group(messages)
+        messages, self._surplus = messages[:records], messages[records:]
+        polled, reports = self._group(messages)
+        if size := sum(fetched.size for fetched in polled.values()):
+            self._fitting = max(len(messages) * self._batch_bytes // size, 1)
+        if size > self._batch_bytes:
+            count = max(bisect_right(list(accumulate(map(len, messages))), self._batch_bytes), 1)
+            self._surplus = messages[count:] + self._surplus
+            polled, reports = self._group(messages[:count])
         for report in reports:
             self._note(report, polled)
         return {
@@ -116,23 +120,20 @@ class Reader:
     def close(self) -> None:
         self._consumer.close()
 
-    def _split(self, messages: list[Message], count: int) -> tuple[list[Message], list[Message]]:
-        """One batch, and the rest."""
-        if size := sum(map(len, messages)):
-            self._fitting = max(len(messages) * self._batch_bytes // size, 1)
-        if size > self._batch_bytes:
-            fitting = bisect_right(list(accumulate(map(len, messages))), self._batch_bytes)
-            count = min(count, max(fitting, 1))
-        return (messages, []) if len(messages) <= count else (messages[:count], messages[count:])
-
-    def _group(self, messages: list[Message]) -> defaultdict[Partition, Fetched]:
+    def _group(
+        self, messages: list[Message]
+    ) -> tuple[defaultdict[Partition, Fetched], list[Message]]:
+        """The records by partition, and the client's reports."""
+        if reports := list(compress(messages, map(Message.error, messages))):
+            messages = list(filterfalse(Message.error, messages))
         polled: defaultdict[Partition, Fetched] = defaultdict(Fetched)
         for topic, of_topic in groupby(messages, Message.topic):
             for number, of_partition in groupby(of_topic, Message.partition):
                 polled[Partition(topic or "", number or 0)].messages.extend(of_partition)
         for fetched in polled.values():
+            fetched.size = sum(map(len, fetched.messages))
             fetched.reached = offset_of(fetched.messages[-1]) + 1
-        return polled
+        return polled, reports
 
     def _note(self, report: Message, polled: defaultdict[Partition, Fetched]) -> None:
         error = report.error()

@@ -184,7 +184,7 @@ class Worker:
             return
         try:
             seconds = 0 if self._claims.in_phase(Phase.LOADING) else POLL_SECONDS
-            self._feed.step(seconds, self._committer.size.batch_records)
+            self._committer.worked += self._feed.step(seconds, self._committer.size.batch_records)
         except RetryLaterError as error:
             self._health.report("decode", "records_held", str(error))
             self._retry_at = time.monotonic() + RETRY_SECONDS
@@ -320,8 +320,12 @@ class Feed:
         self._held: dict[Claim, Fetched] = {}
         self._arrived = 0.0
 
-    def step(self, seconds: float, records: int) -> None:
-        """Read and process one batch. After a RetryLaterError, the next call tries it again."""
+    def step(self, seconds: float, records: int) -> float:
+        """Read and process one batch, and tell the seconds of work.
+
+        After a RetryLaterError, the next call tries it again.
+        """
+        began = time.thread_time()
         self._held = {
             c: fetched for c, fetched in self._held.items() if c in self._claims and c.is_reading
         }
@@ -335,9 +339,10 @@ class Feed:
         self._process(Phase.RUNNING)
         for claim, fetched in self._held.items():
             # A replay pays for snapshots too, so that one crash after another cannot lengthen it.
-            claim.pace.note_input(len(fetched.messages), sum(map(len, fetched.messages)))
+            claim.pace.note_input(fetched.size)
             self._settle(claim, fetched)
         self._held = {}
+        return time.thread_time() - began
 
     def is_at_goal(self, claim: Claim) -> bool:
         return claim.phase is Phase.RUNNING and claim.position >= self._goal(claim)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from swcpd_stream.kafka.pacing import RECORDS_PER_SNAPSHOT, CommitSize, SnapshotPace
+from swcpd_stream.kafka.pacing import CommitSize, SnapshotPace
 
 DEVICES, RECORD, SNAPSHOT = 100, 150, 20_000
 MOST_BYTES, MOST_RECORDS, TIMEOUT = 8 * 2**20, 20_000, 15
@@ -13,7 +13,7 @@ def play(pace, rounds, cycles):
     unsaved, written, longest = {}, 0, 0
     for now in range(rounds):
         unsaved |= {device: unsaved.get(device, now) for device in range(DEVICES)}
-        pace.note_input(DEVICES, DEVICES * RECORD)
+        pace.note_input(DEVICES * RECORD)
         pace.advance(len(unsaved), cycles)
         while pace.is_due:
             longest = max(longest, now - unsaved.pop(next(iter(unsaved))))
@@ -22,11 +22,11 @@ def play(pace, rounds, cycles):
     return written, longest
 
 
-@pytest.mark.parametrize("cycles", [1e-5, 1 / 60, 1, 60], ids=["1 ms", "1 s", "1 min", "1 h"])
+@pytest.mark.parametrize("cycles", [1 / 400, 1 / 60, 1, 60], ids=["150 ms", "1 s", "1 min", "1 h"])
 def test_snapshots_cost_less_than_twice_the_input_and_a_replay_stays_bounded(cycles):
     written, longest = play(SnapshotPace(), 1000, cycles)
     assert 0 < written <= 1.5 * 1000 * DEVICES * RECORD + SNAPSHOT
-    assert longest <= 1 + (RECORDS_PER_SNAPSHOT if cycles < 0.01 else SNAPSHOT / RECORD / 1.5)
+    assert longest <= 1 + max(1 / cycles, SNAPSHOT / RECORD / 1.5)
 
 
 def test_saves_that_retention_forces_leave_no_debt():

@@ -272,8 +272,9 @@ class Pipeline:
         incidents = self.incidents()
         latest = {one["incident"]: one for one in expected["incident"] if one["device"] in expired}
         left_open = sorted(name for name, one in latest.items() if one["state"] != "ended")
-        assert sorted(one["incident"] for one in incidents if one["outcome"] == "lost") == left_open
-        incidents = [one for one in incidents if one["outcome"] != "lost"]
+        lost = [one for one in incidents if one["outcome"] == "lost" and one["device"] in expired]
+        assert sorted(one["incident"] for one in lost) == left_open
+        incidents = [one for one in incidents if one not in lost]
         for kind, published in (("change", self.events()), ("incident", incidents)):
             wanted = expected[kind]
             assert published == wanted, {
@@ -284,7 +285,7 @@ class Pipeline:
 
     def _backtest(self, *flags: object) -> dict[str, list[dict]]:
         files = [self._folder / f"{topic}.jsonl" for topic in self.inputs]
-        lines = [line for file in files for line in detected(file, "--incidents", *flags)]
+        lines = [line for file in files for line in detected(file, *flags)]
         return {
             kind: comparable([line for line in lines if line["type"] == kind])
             for kind in ("change", "incident")
