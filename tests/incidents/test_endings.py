@@ -134,6 +134,20 @@ def test_a_rest_is_no_recovery_from_a_fault_that_shows_under_load(running):
     assert abs(incident.end_index - np.flatnonzero(on * machine.span(23, 0, 6 * 24))[-1]) <= 4
 
 
+def test_the_end_of_a_shift_is_no_recovery_for_a_lone_fast_feature():
+    machine = Machine(days=17, period=60)
+    temp = 30 + (40 + 25 * machine.span(14, 0, 48)) * machine.shift + machine.noise(0.5)
+
+    assert [one.outcome for one in incidents(machine.record(temp=temp))] == ["recovered"]
+
+
+def test_a_machine_that_was_left_on_recovers_when_its_shift_begins():
+    (*_, (position, ended)) = updates_of(Machine().left_on(day=22))
+
+    assert ended.outcome == "recovered"
+    assert position < 23 * 288 + 11 * 12
+
+
 @pytest.mark.parametrize("rate", [0.5, 1, 8])
 def test_a_creep_is_one_incident_that_says_when_it_has_doubled_and_turns_critical(rate):
     machine = Machine(days=16 + 28 / rate)

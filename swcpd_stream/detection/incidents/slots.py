@@ -46,7 +46,7 @@ def columns(width: int) -> dict[str, Column]:
         # Recovery
         "calm": every("<i4"),  # Blocks in which it was seen to be well, since it was last out.
         "side": every("i1"),
-        "edge_sum": every("<f8"),  # Of the band's edge on that side, while it was out.
+        "edge_sum": every("<f8"),  # Of the bottom of its band, while it was out.
         "edge_count": every("<i4"),
         # The provisional normal, in scores by side
         "peak": every("<f4", 0, 2),  # Of this epoch: the highest that held for two blocks.

@@ -180,17 +180,19 @@ class Oracle(Device):
             self.end(incident, "recovered", (incident.last_outside + 1) * c.BLOCK + c.STAMP)
 
     def note_calm(self, incident, place, scored, score, is_out):
-        """A rest does not count, in which the edge that the feature crossed is somewhere else."""
+        """A rest does not count, in which the bottom of the band is somewhere else."""
         part, waited = incident.parts[place], len(self.blocks) - 1 - incident.last_outside
-        edge = scored.band(self.range)[1 - part.side]
+        edge = scored.band(self.range)[0]
         part.calm = max(part.calm - c.SETBACK * (score > c.WELL), 0) * (score < c.HOLD)
         if is_out:
             part.edges += [edge] if part.held and not isnan(edge) else []
         if score > c.WELL or isnan(self.blocks[-1].low[place]):
             return
+        fall = fmean(part.edges or [nan]) - edge
+        fall = abs(fall) if part.side else fall
         part.calm += (
             len(part.edges) < c.CALM
-            or abs(edge - fmean(part.edges)) <= c.REST_SHARE * self.range.envelopes[place].width
+            or fall <= c.REST_SHARE * self.range.envelopes[place].width
             or waited * c.BLOCK * self.period >= c.LONGEST_REST
         )
 
