@@ -138,7 +138,16 @@ def test_the_end_of_a_shift_is_no_recovery_for_a_lone_fast_feature():
     machine = Machine(days=17, period=60)
     temp = 30 + (40 + 25 * machine.span(14, 0, 48)) * machine.shift + machine.noise(0.5)
 
-    assert [one.outcome for one in incidents(machine.record(temp=temp))] == ["recovered"]
+    found = incidents(machine.record(temp=temp))
+
+    assert [one.outcome for one in found if one.start_index > 10 * 1440] == ["recovered"]
+
+
+@pytest.mark.parametrize(("period", "first_day"), [(60, 0), (300, 4.8)])
+def test_a_shift_that_comes_only_after_the_warm_up_is_reported_twice(period, first_day):
+    machine = Machine(seconds=np.arange(first_day * DAY, 20 * DAY, period))
+
+    assert len(incidents(machine.record(power=30 * machine.shift + machine.noise()))) == 2
 
 
 def test_a_machine_that_was_left_on_recovers_when_its_shift_begins():
@@ -215,13 +224,13 @@ def test_a_fault_every_week_at_any_hour_is_never_learnt():
     assert days(machine.too_hot(fault, by=25)) == list(starts)
 
 
-def test_a_machine_that_rests_at_weekends_is_reported_for_three_weeks():
-    machine = Machine(days=56)
+def test_a_machine_that_rests_at_weekends_is_reported_twice():
+    machine = Machine(days=42)
     running = machine.seconds // DAY % 7 < 5
 
     found = outcomes(machine.record(power=30 * running + machine.noise()))
 
-    assert found == [(day, "recovered") for day in (5, 12, 19)]
+    assert found == [(day, "recovered") for day in (5, 12)]
 
 
 def test_a_dropped_device_ends_its_incident_as_lost():

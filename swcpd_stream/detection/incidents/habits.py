@@ -1,4 +1,8 @@
-"""What keeps coming back becomes normal: a warning soon, and anything else after three weeks."""
+"""What keeps coming back becomes normal: a warning soon, and anything else after three weeks.
+
+What began before the device had shown one whole week is most likely a part of that week, such as
+its first shift, and takes only two or three times.
+"""
 
 from dataclasses import dataclass
 
@@ -25,6 +29,7 @@ def columns(width: int) -> dict[str, Column]:
         # Routines: when the first and the last of a series started.
         "routine": each(width, "<i8", -(2**60), 2),
         "routine_blame": each(width, "<f2"),
+        "routine_early": each(width, "?"),  # It began in the first week.
         "unmissed_until": each(width, "<i4", 0, 2),  # An epoch, by side.
     }
 
@@ -90,12 +95,19 @@ def _count(one: Recovery) -> None:
     counts = out & ~one.barred[:, None] & ~(recent & (c.HABIT_ALIKE * blame < usual))
     # From the third time on, each stands for the time up to the next.
     long = (first < last) & (start - first + gap >= c.ROUTINE_TIME - c.ROUTINE_SLACK)
-    routine, first = counts & regular & long, np.where(regular, first, start)
+    young = devices["range_age"] * c.BLOCK * devices["period"][:, None] < 7 * c.DAY
+    early = np.where(regular | ~counts, devices["routine_early"], young)
+    routine, usual_week = (
+        counts & regular & long,
+        counts & regular & early & (on_time | (first < last)),
+    )
+    devices["routine_early"], first = early, np.where(regular, first, start)
     series = np.stack(np.broadcast_arrays(first, start), axis=1)
     devices["routine"] = np.where(counts[:, None], series, devices["routine"])
     devices["routine_blame"] = np.where(counts, blame, usual)
 
-    devices["habit"] = np.where(out, routine | (recurrences >= c.HABIT), devices["habit"])
+    habit = routine | usual_week | (recurrences >= c.HABIT)
+    devices["habit"] = np.where(out, habit, devices["habit"])
     until = epoch + np.ceil(devices.epochs_in(c.ROUTINE_TIME, 1))
     absence = routine[:, None] & (one.side[:, None] != _SIDES)
     devices["unmissed_until"] = np.where(absence, until[:, None], devices["unmissed_until"])

@@ -49,7 +49,10 @@ def call_fault(incidents: Incidents, mark: int) -> None:
     own = habits.sides(incidents) & features[:, None]
     devices["fault_mark"] = np.where(own, mark, devices["fault_mark"])
     modes.drop(devices, devices["mode_source"] == incidents["start_block"][:, None])
-    routine = (devices["unmissed_until"] > 0).any(axis=1)
+    first, last = devices["routine"].swapaxes(0, 1)
+    routine = (devices["unmissed_until"] > 0).any(axis=1) | devices["routine_early"] & (
+        first < last
+    )
     admitted = own & (routine | (devices["recurrences"] >= c.HABIT))[:, None]
     for view in VIEWS:
         view.retract(devices, admitted.swapaxes(0, 1))

@@ -95,7 +95,8 @@ def count_recurrences(device, incident):
     barred = any(part.view and part.view.binding for part in incident.parts)
     slight = incident.score < CRITICAL and not incident.lasts and not barred
     start = device.clock_of(incident.start)
-    for feature, part in zip(device.features, incident.parts, strict=True):
+    each = device.features, incident.parts, device.range.envelopes
+    for feature, part, whole in zip(*each, strict=True):
         if part.blame < 1:
             continue
         soon = device.epoch - feature.ended_in <= device.epochs_in(*c.HABIT_WITHIN)
@@ -104,7 +105,7 @@ def count_recurrences(device, incident):
         feature.ended_in, feature.last_blame = device.epoch, part.blame
         feature.habit = feature.recurrences >= c.HABIT
 
-        first, last, usual = feature.routine
+        first, last, usual, early = feature.routine
         gap, within = (
             start - last,
             device.epochs_in(*c.HABIT_WITHIN) * EPOCH_READINGS * device.period,
@@ -114,7 +115,14 @@ def count_recurrences(device, incident):
             continue
         on_time = recent and (gap + c.ROUTINE_SLACK) % c.DAY <= 2 * c.ROUTINE_SLACK
         regular = (on_time or gap <= within) and part.blame <= c.HABIT_ALIKE * usual
-        feature.routine = first if regular else start, start, part.blame
+        young = whole.age * c.BLOCK * device.period < 7 * c.DAY
+        feature.routine = (
+            first if regular else start,
+            start,
+            part.blame,
+            early if regular else young,
+        )
+        feature.habit |= regular and early and (on_time or first < last)
         if regular and first < last and start - first + gap >= c.ROUTINE_TIME - c.ROUTINE_SLACK:
             weeks = math.ceil(device.epochs_in(c.ROUTINE_TIME, 1))
             feature.habit, feature.unmissed_until[1 - part.side] = True, device.epoch + weeks

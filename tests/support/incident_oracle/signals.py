@@ -44,7 +44,7 @@ class Feature:
 
     def forget_habits(self):
         self.habit, self.recurrences, self.last_blame, self.ended_in = False, 0, 0, -inf
-        self.routine, self.unmissed_until = (-inf, -inf, 0), [0, 0]
+        self.routine, self.unmissed_until = (-inf, -inf, 0, False), [0, 0]
 
     def forget_signal(self):
         self.last = self.last_rise = self.count = nan
