@@ -189,7 +189,9 @@ def narrowest(seen: Seen, blocks: Blocks, *, shared: bool = True) -> Array:
         if view.direct and (shared or not view.shared):
             low, high = one.band()
             known = ~np.isnan(low + (one.margin[UP] if one.margin.ndim == 4 else one.margin))
-            band = band if view is RANGE else _cut(band, (np.where(known, low, np.nan), high))
+            if view is not RANGE:  # Where the two disagree, a broken relation is the likelier.
+                both = _cut(band, (low, high)) if view.shared else _cut((low, high), band)
+                band = np.where(known, both[0], band[0]), np.where(known, both[1], band[1])
             judged |= known
     return np.array([np.where(judged, edge, np.nan) for edge in band[::-1]])
 

@@ -34,13 +34,13 @@ class Scored:
     def band(self, whole):
         """The narrowest that the direct views agree on."""
         judged = [
-            one.band
+            (one.band, view.shared)
             for view, one in self.seen.items()
             if view.direct and not isnan(one.least + one.edge[1] + one.margin)
         ]
         band = self.seen[whole].band
-        for other in judged:
-            band = cut(band, other)
+        for other, shared in judged:
+            band = cut(band, other) if shared else cut(other, band)
         return band if judged else [nan, nan]
 
 
