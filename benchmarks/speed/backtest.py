@@ -37,7 +37,7 @@ def measure() -> Iterator[Row]:
             write_table(path, fleet, ROWS)
             tries = [(*detect(path, fleet, ROWS), read_csv(path)) for _ in range(TRIES)]
             ours, large, theirs = np.min(tries, axis=0)
-            work = f"`swcpd detect`, five million rows of {name}, time against `pandas.read_csv`"
+            work = f"`swcpd detect --no-incidents`, five million rows of {name}, against pandas"
             memory = f"in {large:.0f} MB ({small:.0f} MB for one million)"
             yield Row(
                 work, f"{ours:.1f} s against {theirs:.1f} s, {memory}", ours / theirs, at_most=4
@@ -61,7 +61,7 @@ def detect(path: Path, fleet: Fleet, rows: int) -> tuple[float, float]:
     with output.open("w") as stdout:
         began = time.monotonic()
         process = start_on_free_core(
-            [*SWCPD, "detect", path], stdout=stdout, stderr=subprocess.DEVNULL
+            [*SWCPD, "detect", path, "--no-incidents"], stdout=stdout, stderr=subprocess.DEVNULL
         )
         while process.poll() is None:
             peak = max(peak, peak_megabytes(process))

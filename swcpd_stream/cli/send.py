@@ -21,7 +21,7 @@ from swcpd_stream.simulator import Plant
 
 @click.command()
 @click.argument("files", nargs=-1, type=input_file)
-@with_settings("bootstrap_servers", "input_topic", "payload", "when")
+@with_settings("bootstrap_servers", "input_topic", "payload", "when", "label")
 @click.option(
     "--partitions",
     type=click.IntRange(min=1),
