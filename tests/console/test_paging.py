@@ -137,6 +137,17 @@ def test_a_cause_that_gets_worse_for_all_pages_once_more_and_not_for_each(consol
     assert on_call.wait(130) == ["fleet", "fleet"]
 
 
+def test_a_further_fault_of_one_feature_pages_and_neither_ends_the_others_alert(console, on_call):
+    console.add(incident("a"))
+    on_call.wait(20)
+    console.add(incident("a", START + DAY, score=3.5))
+    assert on_call.wait(20) == ["a", "a"]
+
+    console.add(incident("a", lasted=9))
+
+    assert (on_call.wait(20), len(on_call.firing)) == (["a", "a"], 1)
+
+
 def test_a_devices_labels_go_into_its_alert_and_override_none_of_ours(console):
     labels = {"site": "lyon", "severity": "low", "team": "b", "__name__": "x", "2 é": "y", "no": ""}
     console.add(replace(incident("a"), labels=labels))

@@ -123,9 +123,15 @@ def test_one_name_in_two_topics_is_two_devices(console):
 def test_what_a_moved_device_left_in_its_old_partition_is_not_believed(console):
     console.add(replace(status("a", LATER), source=SOURCE | {"partition": 9}))
 
-    console.add(notice("a", "silent"), status("a", state="silent"), status("a", expired=True))
+    console.add(notice("a", "silent"), status("a", state="silent"), status("a"))
 
     assert (column(console, "state"), console.list("notices", "state=open")) == (["watching"], [])
+
+    console.now += DAY
+    console.add(status("a", state="silent", expired=True))
+    assert column(console, "partition") == [9]
+    console.add(status("a"))  # It has moved back, with a clock that was reset.
+    assert column(console, "partition") == [3]
 
 
 def test_a_device_that_has_started_anew_has_no_episode_to_end(console):

@@ -63,8 +63,9 @@ def test_an_end_that_is_read_before_its_start_still_ends_the_incident(console):
         *(None, b"", b"\xff", b"[]", b'{"type": "incident"}', b'{"type": "newer"}'),
         encode(replace(incident("a"), start_time="yesterday")),
         encode(replace(incident("a"), start_index=2**63)),
+        encode(replace(status("a", state="silent"), time="0001-01-01T00:00+23:00")),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_message_that_no_worker_wrote_is_counted_and_passed(console, value):
     outcomes = console.store.add([(value, None), (encode(incident("b")), None)], PLACE)

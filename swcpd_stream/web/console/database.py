@@ -18,7 +18,7 @@ from typing import Any, get_args
 import msgspec
 
 from swcpd_stream.errors import FixSettingsError, StopError
-from swcpd_stream.events import Severity, parse_time
+from swcpd_stream.events import Severity, format_time, parse_time
 
 APPLICATION_ID = 0x53574350  # "SWCP"
 VERSION = 2
@@ -261,7 +261,10 @@ def select(db: sqlite3.Connection, query: str, *values: object) -> list[sqlite3.
 
 
 def optional_time(text: str | None) -> int | None:
-    return None if text is None else parse_time(text)
+    """Raises ValueError, or OverflowError for one that could not be shown."""
+    time = None if text is None else parse_time(text)
+    format_time(time)
+    return time
 
 
 def wall_time() -> int:

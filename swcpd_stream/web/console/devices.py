@@ -55,10 +55,11 @@ class Devices:
         db, name, topic = self._db, status.device, topic_of(status.source)
         time, partition = optional_time(status.time), (status.source or {}).get("partition")
         known = self._row(name, topic)
-        # Added partitions leave a device's old self behind, which falls silent and expires.
-        is_older = None not in (time, known["time"]) and time < known["time"]
-        if is_older and (partition != known["partition"] or published < known["published"]):
-            return False
+        if None not in (time, known["time"]) and time < known["time"]:
+            # Added partitions leave a device's old self behind, which falls silent and expires.
+            is_left = status.state == "silent" or published < known["published"] + REPLAY
+            if published < known["published"] or (is_left and partition != known["partition"]):
+                return False
         is_silent = status.state == "silent" and not (status.usually_silent or status.expired)
         self.has_new_silence |= is_silent
         is_doubted = known["open"] or status.incidents or status.expired
@@ -111,9 +112,8 @@ class Devices:
                 self._end(entry, None, self._entries.now)
             self._db.execute("DELETE FROM cohorts WHERE topic = ? AND name = ?", (topic, name))
         else:
-            for device in select(
-                self._db, f"{NAMED} AND state = 'silent'", fold(name), name, topic
-            ):
+            query = f"{NAMED} AND state = 'silent'"
+            for device in select(self._db, query, fold(name), name, topic):
                 self.forget(device)
 
     def settle(self, read_to: int) -> None:

@@ -286,7 +286,7 @@ def _columns(item: Message, published: int) -> Columns:
         "feature": names[0],
         "open": False,
         "timed": began is not None,
-        "began": published if began is None else parse_time(began),
+        "began": published if began is None else optional_time(began),
         "published": published,
     } | own
 

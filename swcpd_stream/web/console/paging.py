@@ -66,6 +66,7 @@ class Policy:
         """
         backlog = _last_stale_arrival(db)
         earlier = {alert.subject: alert for alert in raised}
+        taken = {alert.key for alert in raised}
         firing: dict[frozenset[tuple[str, str]], Alert] = {}
 
         def consider(alert: Alert, due: int, others: Sequence[str]) -> bool:
@@ -75,7 +76,10 @@ class Policy:
                 return False
             if before and before.labels.get("severity") == alert.labels["severity"]:
                 alert = replace(alert, labels={**before.labels, **self.labels})
-            firing.setdefault(alert.key, alert)  # Of two with the same labels, the worse.
+            elif name == INCIDENT and (alert.key in firing or alert.key in taken):
+                # A further fault of that feature, which would otherwise page nobody.
+                alert = replace(alert, labels={**alert.labels, "incident": about})
+            firing.setdefault(alert.key, alert)
             return True
 
         for crowd, members in (*self._groups(db, backlog, now), *self._silences(db, gaps or ())):

@@ -40,7 +40,7 @@ def hear(db: sqlite3.Connection, beat: Heartbeat, time: int) -> None:
             [(one.topic, number, beat.group, time) for number in range(one.partitions)],
         )
         for held in one.held:
-            watched = time - int((held.lag_seconds or 0) * SECOND)
+            watched = max(time - int((held.lag_seconds or 0) * SECOND), 1)
             db.execute(
                 """UPDATE partitions SET held = ?1, watched = iif(?2, ?3, min(watched, ?3)),
                     worker = ?4, lag = ?5
