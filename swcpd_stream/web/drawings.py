@@ -307,14 +307,16 @@ class IncidentCloseUp:
         if feature.name in self._angles:
             value = value - TURN * np.nan_to_num(np.round((value - told.value[at]) / TURN))
         edges = np.array([told.low[at], told.high[at]])
-        if feature.view not in OWN_BANDS:
-            # The sentence has the band of one view, which need not have been the narrowest.
-            said = np.array([[feature.expected.low], [feature.expected.high]])
-            is_near, edges = (edges == said).all(axis=0), self._held(feature.name)
-            apart = np.nan_to_num(abs(value - feature.value), nan=np.inf)
-            if feature.view == "relation":  # Its value is the median of a block, and no reading.
-                apart += np.nan_to_num(abs(edges - said).sum(axis=0))
-            edges[:, np.argmin(np.where(is_near, apart, np.inf))] = said[:, 0]
+        # The excerpt has a band for each stretch only. The detector's own is finer, but is the
+        # narrowest of all views, and so is drawn only if it is the one in the sentence too.
+        said, held = (
+            np.array([[feature.expected.low], [feature.expected.high]]),
+            self._held(feature.name),
+        )
+        is_said = np.isclose(held, said, 0, np.ptp(said) / 1000).all(axis=0)
+        apart = np.where((edges == said).all(axis=0), abs(value - feature.value), np.inf)
+        if feature.view not in OWN_BANDS and is_said[np.nan_to_num(apart, nan=np.inf).argmin()]:
+            edges = np.where(is_said, said, held)
         return Course(read.position, read.time, value, value, value, *edges)
 
     def _held(self, name: str) -> Values:

@@ -97,7 +97,7 @@ def press(browser, *keys):
 
 
 def tab_to(browser, selector):
-    for _ in range(30):
+    for _ in range(40):
         press(browser, Keys.TAB)
         if browser.execute_script("return document.activeElement.matches(arguments[0])", selector):
             return

@@ -154,3 +154,12 @@ def test_a_mark_that_kafka_did_not_take_is_not_shown_as_given(console, monkeypat
     answer = Desk(console).post(PAGE, kind="normal", note="a wash")
 
     assert (answer.status_code, "no broker answers" in answer.text) == (503, True)
+
+
+def test_no_verdict_is_offered_on_an_incident_that_the_workers_have_forgotten(console):
+    desk, old = Desk(console), incident(OPEN.device, START - 9 * HOUR, lasted=9)
+    console.add(old)
+
+    assert "This is normal" in console.text(PAGE)
+    assert "This is normal" not in console.text(f"/incidents/{old.incident}")
+    assert desk.post(f"/incidents/{old.incident}", kind="normal", note="x").status_code == 404

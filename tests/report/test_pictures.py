@@ -103,3 +103,17 @@ def test_the_report_draws_a_cohort_with_its_weak_unit_picked_out(tmp_path):
     assert page.partition('class="stacks ranking"')[2].split("<b>")[1].startswith("unit-0")
     *_, message = (decode(json.dumps(one).encode()) for one in found if one.get("cohort"))
     assert disagreement(message, charts(page.partition(f'id="{message.incident}"')[2])[0]) is None
+
+
+def test_the_report_holds_each_reading_of_a_long_incident_against_the_band_of_its_hour(tmp_path):
+    steps = np.arange(144 * 30)
+    values = (
+        50 + 20 * np.sin(steps / 144 * 2 * np.pi) + np.random.default_rng(0).normal(0, 0.3, 4320)
+    )
+    values[144 * 22 :] = 50
+    rows = zip(1_767_225_600 + 600 * steps, values.round(2) + steps % 3 / 10, strict=True)
+
+    *_, (_, chart), _ = close_ups(write_table(tmp_path / "days.csv", "ts,load", rows), tmp_path)
+
+    is_above = (chart.values > chart.high)[-144 * 4 :]
+    assert np.count_nonzero(np.diff(is_above)) == 8  # In each of the last four nights.

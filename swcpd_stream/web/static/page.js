@@ -134,8 +134,8 @@ class LineChart extends HTMLElement {
       const outside = values.map((value, i) => {
         const [from, to] = [this.x[i], this.x[i + 1] ?? Infinity];
         if (value === null || !incidents.some(({start, end}) => from <= end && to > start)) return null;
-        const top = most?.[i] ?? value, bottom = least?.[i] ?? value;
-        return top > (high[i] ?? Infinity) ? top : bottom < (low[i] ?? -Infinity) ? bottom : null;
+        const isOut = y => y !== null && (y > (high[i] ?? Infinity) || y < (low[i] ?? -Infinity));
+        return [value, most?.[i] ?? null, least?.[i] ?? null].find(isOut) ?? null;
       });
       add(outside, "bad", {label: "outside", width: 2});
     }
