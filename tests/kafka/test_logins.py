@@ -144,7 +144,7 @@ def test_group_protocol_in_capitals_is_the_classic_one(broker):
         bootstrap_servers=broker.address, input_topic=(topic,), group=topic, client=client
     )
     membership = Membership(kafka, assigned.extend, print, print)
-    membership.join()
+    membership.join([topic])
     wait_for(lambda: membership.poll() or assigned, "the partition")
     membership.leave()
     assert assigned == [(topic, 0)]
