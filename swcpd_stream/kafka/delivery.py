@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Protocol
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
@@ -80,7 +81,7 @@ class ExactlyOnce:
         self._expires = time.monotonic() + transaction_seconds(self._kafka)
         try:
             producer.begin_transaction()
-            self._sender.send([*writes.output, *writes.snapshots, *writes.checkpoints])
+            self._sender.send(chain(writes.output, writes.snapshots, writes.checkpoints))
             self._repeat(lambda seconds: self._send_offsets(writes, seconds))
             self._repeat(producer.commit_transaction)
             return

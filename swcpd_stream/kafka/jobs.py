@@ -55,7 +55,7 @@ class DeviceEngine(Monitor):
         ends = list(accumulate(count for _, count in counts))
 
         def source(record: int) -> Source:
-            topic, number = spans[bisect_right(ends, record)].partition
+            topic, number = counts[bisect_right(ends, record)][0]
             return {"topic": topic, "partition": number, "offset": int(offsets[record])}
 
         self._last_record |= {span.partition: time.monotonic() for span in spans}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 # Each device is saved at least once in so many seconds of work, which is what a replay repeats.
-REPLAY_SECONDS = 20.0
+REPLAY_SECONDS = 30.0
 # The bytes that the state topic may get for each byte of input. Together they stay below two.
 SNAPSHOTS_PER_INPUT = 1.5
 CHECKPOINTS_PER_INPUT = 0.25

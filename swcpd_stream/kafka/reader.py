@@ -34,7 +34,7 @@ BATCH_RECORDS = 20_000
 BATCH_BYTES = 8 * 2**20
 FETCHING = {
     "queued.min.messages": 2 * BATCH_RECORDS,
-    "fetch.queue.backoff.ms": 10,
+    "fetch.queue.backoff.ms": 50,  # The client spins through the last millisecond of each.
     "fetch.wait.max.ms": 200,  # Also how long a new partition waits for the fetch in flight.
     "enable.auto.offset.store": False,
 }
@@ -77,7 +77,10 @@ class Reader:
         sizes = {"queued.max.messages.kbytes": 2 * batch_bytes // 1024}
         # The client refuses a fetch size below message.max.bytes, and picks one itself if it may.
         if "message.max.bytes" not in kafka.client:
-            sizes["fetch.max.bytes"] = max(batch_bytes // 2, 2**20)  # As sent, so compressed.
+            # One partition may fill a fetch. A batch of a backlog then has fewer devices with more
+            # readings each, which is less work.
+            fetch = max(batch_bytes // 2, 2**20)  # As sent, so compressed.
+            sizes |= {"fetch.max.bytes": fetch, "max.partition.fetch.bytes": fetch}
         self._consumer = make_consumer(kafka, FETCHING | sizes)
         self._fitting = BATCH_RECORDS  # How many records like the last ones fill a batch.
         self._partitions: set[Partition] = set()

@@ -41,6 +41,7 @@ UNTIL_END_TIMEOUT_SECONDS = 30.0  # Enough for a broker to restart.
 GC_THRESHOLD = 200_000
 # A failure does make cycles, through its traceback, and they hold clients with threads and sockets.
 GC_SECONDS = 5.0
+BUSY_TRIM_SECONDS = 60.0  # A worker with a backlog would only fault in again what it gives back.
 LIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 log = structlog.get_logger()
@@ -68,7 +69,7 @@ class Worker:
         self._claims = Claims(settings, self._jobs, observer)
         self._feed = Feed(self._claims, observer)
         self._membership = Membership(self._kafka, self._assigned, self._revoked, self._lost)
-        self._retry_at = self._collect_at = self._tick_at = 0.0
+        self._retry_at = self._collect_at = self._trim_at = self._tick_at = 0.0
         self._last_ticks = LAST_TICKS
         self._heartbeat_at = -HEARTBEAT_SECONDS
         self._told: list[tuple[Partition, bool]] = []  # What the last heartbeat said runs.
@@ -139,8 +140,13 @@ class Worker:
     def _beat(self) -> None:
         self._observer.turn(*(self._claims.engines[job] for job in self._jobs))
         if time.monotonic() >= self._collect_at:
-            _release_memory()
-            self._collect_at = time.monotonic() + GC_SECONDS
+            gc.collect()
+            now = time.monotonic()
+            # Left to itself, glibc keeps what the largest batch or restore ever needed.
+            if LIBC and (now >= self._trim_at or not any(c.is_behind for c in self._inputs())):
+                LIBC.malloc_trim(0)
+                self._trim_at = now + BUSY_TRIM_SECONDS
+            self._collect_at = now + GC_SECONDS
 
     def _tick(self) -> None:
         inputs = self._inputs()
@@ -297,13 +303,6 @@ class Worker:
         for claim in self._claims:
             if claim.partition in partitions:
                 self._claims.drop(claim)
-
-
-def _release_memory() -> None:
-    """Left to itself, glibc keeps what the largest batch or restore ever needed."""
-    gc.collect()
-    if LIBC:
-        LIBC.malloc_trim(0)
 
 
 def _listed(partitions: list[Partition]) -> list[str]:
