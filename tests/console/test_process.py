@@ -144,6 +144,7 @@ def test_a_wheel_shows_a_back_test_and_leaves_nothing_behind(tmp_path):
     with ConsoleProcess(tmp_path / "log", file, **options) as console:
         [event] = console.json("/api/changes")["changes"]
         assert "Back-test of pumps.csv" in get(console.url)[1]
+        assert "MIT License" in get(f"{console.url}/static/vendor/uplot.LICENSE")[1]
         assert event["summary"] in get(console.url)[1]
         assert event["summary"] in get(f"{console.url}/device?name={event['device']}")[1]
         console.stop()
