@@ -8,11 +8,10 @@ from swcpd_stream.detection.incidents.views import VIEWS
 from swcpd_stream.detection.incidents.views.base import Words
 from swcpd_stream.detection.results import FeatureChange
 from swcpd_stream.detection.settings import Method
-from swcpd_stream.text import counted
+from swcpd_stream.text import counted, duration
 
 NOTABLE_SHARE = 0.05  # A method that only ranks features also lists those that had some weight.
 MOST_NAMED = 3
-UNITS = ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)
 ENDINGS = {
     "recovered": "back to normal after {}",
     "accepted": "accepted as normal after {}",
@@ -80,11 +79,6 @@ def _length(update: IncidentUpdate) -> str:
     if update.start_time is None or update.end_time is None:
         return counted((update.end_index or 0) - update.start_index, "reading")
     return duration(max(update.end_time - update.start_time, 0) / 1e6)
-
-
-def duration(seconds: float) -> str:
-    unit, size = next((one for one in UNITS if seconds >= 2 * one[1]), UNITS[-1])
-    return f"{seconds / size:.0f} {unit}"
 
 
 def summarise_peers(

@@ -45,3 +45,13 @@ def listed(names: Sequence[str], most: int) -> str:
     """
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(name or '""' for name in names[:most]) + more
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(90), duration(1500), duration(100_000), duration(200_000)
+    ('90 s', '25 min', '28 h', '2 days')
+    """
+    units = ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)
+    unit, size = next((one for one in units if seconds >= 2 * one[1]), units[-1])
+    return f"{seconds / size:.0f} {unit}"

@@ -82,6 +82,7 @@ def _from_2_to_3(sections: dict[str, Arrays]) -> None:
     if "edge" in sections.get("incidents", {}):
         _split_views(sections["incidents"])
         _move_to_slot(sections["incidents"])
+        _name_weekdays(sections["incidents"])
     if "latched" in sections.get("changes", {}):  # The paper's method no longer keeps its gaps.
         del sections["changes"]["missing"]
 
@@ -92,6 +93,13 @@ def _split_views(columns: Arrays) -> None:
         shared = columns.pop(part)
         for number, view in enumerate(("range", "profile", "relation")):
             columns[f"{view}_{part}"] = shared[..., number, :]
+
+
+def _name_weekdays(columns: Arrays) -> None:
+    """Monday to Friday had the first mean of each hour, and the weekend had the second."""
+    first, second = np.split(~np.isnan(columns["profile"]), 2, axis=1)
+    columns["kinds"] = (first * 0b01_01_01_01_01 + second * (0b10_10 << 10)).astype("<u2")
+    del columns["profile_from"]
 
 
 def _move_to_slot(old: Arrays) -> None:

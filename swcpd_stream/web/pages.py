@@ -7,8 +7,8 @@ import jinja2
 from markupsafe import Markup
 
 from swcpd_stream.events import format_time, parse_time
-from swcpd_stream.sentences import describe_sample, duration
-from swcpd_stream.text import counted, printable
+from swcpd_stream.sentences import describe_sample
+from swcpd_stream.text import counted, duration, printable
 from swcpd_stream.web.cohorts import cohort_charts, picked_out
 
 STATIC = Path(__file__).parent / "static"

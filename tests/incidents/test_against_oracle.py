@@ -52,7 +52,21 @@ def crowded(machine):
     return machine.record(**{name: one + machine.noise() for name, one in features.items()})
 
 
+def distributions(machine):
+    """A fridge that stays on, a spike, more noise, a flat line, and a week of its own."""
+    count, rng = len(machine.seconds), machine.rng
+    on = np.repeat(np.arange(count) % 2, rng.integers(4, 7, count))[:count] | machine.span(9, 3, 8)
+    works = (machine.seconds // DAY % 7 != 4) & (machine.hour > 7.5) & (machine.hour < 16)
+    noise = machine.noise(0.1) * (1 + 2 * machine.span(11, 5, 9) - machine.span(14, 2, 9))
+    return machine.record(
+        fridge=2 + 120 * on + machine.noise(),
+        pressure=6 + noise + 3 * machine.span(12, 20, 0.05),
+        power=2 + 30 * (works ^ machine.span(18, 9, 4)) + machine.noise(0.8),
+    )
+
+
 CASES = {
+    "distributions": lambda: distributions(Machine(13, days=20)),
     "crowded": lambda: crowded(Machine(13, days=16)),
     "layers": lambda: layered(Machine(11, days=32), accept_after=timedelta(days=16)),
     "rules": lambda: layered(
@@ -102,5 +116,5 @@ def test_every_update_is_the_oracles(case, sensitivity):
     for (_, update), (*_, score, culprits) in zip(found, oracle.updates, strict=True):
         assert update.score == pytest.approx(score, rel=1e-3)
         for feature, (name, view, *numbers) in zip(update.features, culprits[:10], strict=True):
-            assert (feature.name, feature.view) == (name, view)
+            assert (feature.name, feature.view.partition("_")[0]) == (name, view)
             assert [feature.value, feature.low, feature.high] == pytest.approx(numbers, 1e-3, 1e-4)

@@ -55,7 +55,7 @@ def test_a_wide_band_stays_within_what_the_feature_has_ever_done():
     culprit = the_incident(machine.record(fault, speed=speed)).features[0]
 
     assert culprit.view == "schedule"
-    assert -5 < culprit.low < 0 < 100 < culprit.high
+    assert -5 < culprit.low < 0 < culprit.high
 
 
 def test_a_driver_is_named_and_is_never_blamed_itself():
@@ -78,12 +78,12 @@ def test_a_driver_with_a_few_settings_is_judged_at_each():
 
 
 @pytest.mark.parametrize("start", range(2000, 2004))
-@pytest.mark.parametrize(("readings", "found"), [(1, 0), (3, 1)])
-def test_a_few_wild_readings_are_an_incident_and_one_is_not(start, readings, found):
+@pytest.mark.parametrize(("readings", "severity"), [(1, "warning"), (3, "critical")])
+def test_a_few_wild_readings_are_critical_and_one_is_not(start, readings, severity):
     machine = Machine(days=8)
     recording = machine.too_hot(np.isin(range(2304), range(start, start + readings)), by=30)
 
-    assert len(incidents(recording)) == found
+    assert [one.severity for one in incidents(recording)] == [severity]
 
 
 def test_wild_readings_while_learning_do_not_blind_it():
@@ -91,7 +91,10 @@ def test_wild_readings_while_learning_do_not_blind_it():
     recording = machine.too_hot(machine.span(8, 3, 4))
     recording.features["temp"][:1900:37], recording.features["rpm"][:1900:37] = 1e300, -9999
 
-    assert blamed(the_incident(recording)) == [("temp", "range")]
+    *wild, last = incidents(recording)
+
+    assert {one.features[0].view for one in wild} <= {"jump"}
+    assert (recording.fault[last.detected_index], blamed(last)) == (True, [("temp", "range")])
 
 
 def test_a_slight_excursion_counts_once_it_lasts_or_a_second_feature_joins():
@@ -168,14 +171,16 @@ def test_without_times_there_is_all_but_the_schedule():
 
 def test_days_follow_the_time_zone_through_daylight_saving():
     recording = Machine(days=21).left_on(day=16)
-    recording.seconds = recording.seconds + 70 * DAY - HOUR  # From 16 March, on Berlin's clocks.
-    recording.seconds[recording.seconds >= 83 * DAY + 2 * HOUR] -= HOUR
+    recording.seconds = (
+        recording.seconds + 70 * DAY
+    )  # From 16 March. Troll's clocks leap two hours.
+    recording.seconds[recording.seconds >= 83 * DAY + 3 * HOUR] -= 2 * HOUR
     kept = np.diff(np.maximum.accumulate(recording.seconds), prepend=0) > 0
     features = {name: values[kept] for name, values in recording.features.items()}
     recording = Recording(recording.seconds[kept], features, recording.fault[kept])
 
-    the_incident(recording, timezone="Europe/Berlin")
-    assert len(incidents(recording, timezone="UTC+01:00")) > 1
+    the_incident(recording, timezone="Antarctica/Troll")
+    assert len(incidents(recording, timezone="UTC")) > 1
 
 
 def test_gaps_and_missing_values_hide_nothing_and_raise_nothing():

@@ -120,11 +120,11 @@ def test_a_device_is_warm_after_384_readings():
     assert pool.is_warm(rows)[0]
 
 
-def test_state_is_within_10_kb_for_ten_features_and_linear_for_many():
+def test_state_is_within_14_kb_for_ten_features_and_linear_for_many():
     def size(width):
         return IncidentPool(IncidentSettings(), width).table.row_size
 
-    assert size(10) <= 10_000
+    assert size(10) <= 14_000
     assert size(4800) <= 100 * size(48)
 
 

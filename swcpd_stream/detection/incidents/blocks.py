@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array, last_valid
+from swcpd_stream.detection.batched import Array, last_valid, previous
 from swcpd_stream.detection.counters import SLIGHT_SHARE, is_reset
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.state import (
@@ -20,6 +20,7 @@ from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.table import Column, Rows, Table
 
 RATE_ROUNDING = 1e-3  # Two rises that differ by less than this share are the same.
+STEP_PERIODS = 3  # Across a longer pause, two readings are no neighbours.
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Blocks:
     epoch: Array  # (devices,): its number.
     # (readings, devices, features), less `origin`, with counters as rates. The ring keeps none.
     readings: Array | None = None
+    steps: Array | None = None  # From the reading before each of those. NaN after a gap.
 
     def middle(self) -> Array:
         """The median, or NaN where one wild reading could move it."""
@@ -51,8 +53,10 @@ class Blocks:
     def of(self, devices: Array) -> "Blocks":
         own = (one.take(devices, axis=1) for one in (self.low, self.high, self.time, self.minute))
         low, high, time, minute = own
-        readings = None if self.readings is None else self.readings.take(devices, axis=1)
-        return Blocks(low, high, time, minute, self.epoch[devices], readings)
+        fresh = (
+            one if one is None else one.take(devices, axis=1) for one in (self.readings, self.steps)
+        )
+        return Blocks(low, high, time, minute, self.epoch[devices], *fresh)
 
 
 def step_columns(width: int) -> dict[str, Column]:
@@ -78,9 +82,11 @@ def summarise(table: Table, rows: Rows, times: Array, values: Array, timezone: s
         held = series
         low, high = _middle_two(series[1:])
     write(table, "last_signal", rows, held[-1])
-    _note_finest_move(table, rows, held)
+    steps = held[1:] - held[:-1]
+    _note_finest_move(table, rows, steps)
+    _leave_out_gaps(table, rows, times, series[1:], steps)
     minutes, epoch = _minutes(table, rows, times, timezone), table["blocks"].take(rows) // c.EPOCH
-    return Blocks(low, high, times[c.STAMP :: c.BLOCK], minutes, epoch, series[1:])
+    return Blocks(low, high, times[c.STAMP :: c.BLOCK], minutes, epoch, series[1:], steps)
 
 
 def keep(table: Table, rows: Rows, first: Array, blocks: Blocks, last: Array | None = None) -> None:
@@ -170,15 +176,25 @@ def _middle_two_of_few(values: Array, before: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def _note_finest_move(table: Table, rows: Rows, held: Array) -> None:
+def _note_finest_move(table: Table, rows: Rows, steps: Array) -> None:
     # As whole numbers, floats keep their order. Less one, 0 wraps around to beyond them all.
-    differences = held[1:] - held[:-1]
-    moves = np.abs(differences, out=differences).view(np.uint32)
+    moves = np.abs(steps).view(np.uint32)
     moves -= np.uint32(1)
     finest = table["finest"].take(rows, axis=0)
     least = np.minimum(moves.min(axis=0), finest.view(np.uint32) - np.uint32(1)) + np.uint32(1)
     counters = table["counter"].take(rows, axis=0)
     write(table, "finest", rows, np.where(counters, finest, least.view(np.float32)))
+
+
+def _leave_out_gaps(table: Table, rows: Rows, times: Array, readings: Array, steps: Array) -> None:
+    """A feature may move any distance while it is missing, or while its device is silent."""
+    missing, before = np.isnan(readings), table["last_missing"].take(rows, axis=0)
+    if missing.any() or before.any():
+        steps[missing | previous(before, missing)] = np.nan
+        table["last_missing"][rows] = missing[-1]
+    pauses = times - previous(table["last_time"].take(rows), times)
+    steps[np.abs(pauses.astype(np.float32)) > STEP_PERIODS * table["period"].take(rows)] = np.nan
+    table["last_time"][rows] = times[-1]
 
 
 def _minutes(table: Table, rows: Rows, times: Array, timezone: str) -> Array:

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.blocks import STEP_PERIODS
 from tests.support.incident_oracle.signals import Block, Feature, clip, known
 from tests.support.incident_oracle.views import VIEWS
 from tests.support.incident_oracle.views.base import Lesson
@@ -23,6 +24,7 @@ class Device:
         self.seen = self.learnt_epochs = 0
         self.period, self.timed, self.near = c.UNTIMED_PERIOD, False, False
         self.time, self.alert, self.slots, self.modes = None, False, [], []
+        self.last_time = None
         self.views = [view(self) for view in VIEWS]
         (self.range,) = [view for view in self.views if view.label == "range"]
 
@@ -73,17 +75,21 @@ class Device:
     def summarise(self, readings):
         times, first = [time for time, _ in readings], len(self.blocks) * c.BLOCK
         clocks = [(first + k) * c.SECOND if t is None else t for k, t in enumerate(times)]
-        pairs, signals = [], []
+        pairs, signals, steps = [], [], []
+        before, self.last_time = [self.last_time, *times[:-1]], times[-1]
+        pauses = [0 if None in (a, b) else abs(b - a) for a, b in zip(before, times, strict=True)]
+        gaps = [pause > STEP_PERIODS * self.period for pause in pauses]
         for place, feature in enumerate(self.features):
             own = zip((values[place] for _, values in readings), clocks, strict=True)
             signals.append([feature.signal(*one, self.period) for one in own])
+            steps.append([feature.step(*one) for one in zip(signals[-1], gaps, strict=True)])
             pairs.append(feature.summarise(signals[-1]))
         time, minute = times[c.STAMP], None
         if time is not None and times[-1] - times[0] <= max(c.GAP_PERIODS * self.period, c.HOUR):
             moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=time)
             local = moment.astimezone(ZoneInfo(self.settings.timezone))
             minute = (local.weekday() * 24 + local.hour) * 60 + local.minute
-        return Block(*map(list, zip(*pairs, strict=True)), time, minute, signals)
+        return Block(*map(list, zip(*pairs, strict=True)), time, minute, signals, steps)
 
     def start_anew(self, place):
         self.features[place].forget_habits()

@@ -22,7 +22,8 @@ class Block:
     high: list
     time: int | None
     minute: int | None  # Of the local week.
-    readings: list  # By feature.
+    readings: list  # By feature, as is the next.
+    steps: list
     outside: set = field(default_factory=set)  # The features that must not be learnt.
 
     def extremes(self, place):
@@ -47,7 +48,7 @@ class Feature:
         self.routine, self.unmissed_until = (-inf, -inf, 0, False), [0, 0]
 
     def forget_signal(self):
-        self.last = self.last_rise = self.count = nan
+        self.last = self.previous = self.last_rise = self.count = nan
         self.finest = self.smallest_move = inf
 
     def signal(self, value, clock, period):
@@ -62,6 +63,10 @@ class Feature:
         reset = before > 0 and value < RESET_SHARE * before
         glitch = rise > 0 if last_rise < 0 else 0 < -rise < SLIGHT_SHARE * abs(before)
         return nan if reset or glitch else rise / seconds
+
+    def step(self, signal, after_gap):
+        step, self.previous = signal - self.previous, signal
+        return nan if after_gap else step
 
     def summarise(self, signals):
         """The second smallest and second largest."""

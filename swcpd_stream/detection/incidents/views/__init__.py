@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from swcpd_stream.detection.incidents.views.average import Average
 from swcpd_stream.detection.incidents.views.base import View
 from swcpd_stream.detection.incidents.views.drift import Drift
+from swcpd_stream.detection.incidents.views.dwell import Dwell
+from swcpd_stream.detection.incidents.views.jump import JUMP
 from swcpd_stream.detection.incidents.views.limit import Limit
 from swcpd_stream.detection.incidents.views.profile import Profile
 from swcpd_stream.detection.incidents.views.range import RANGE
 from swcpd_stream.detection.incidents.views.relation import Relation
+from swcpd_stream.detection.incidents.views.roughness import Roughness
 
 # The plainest first, since that explains best. They learn in this order too.
 VIEWS: tuple[View, ...] = (
@@ -16,6 +20,10 @@ VIEWS: tuple[View, ...] = (
     Profile(),
     Relation(),
     Drift(),
+    Dwell(),
+    Average(),
+    Roughness(),
+    JUMP,
 )
 
 PLACE_OF = np.full(128, len(VIEWS), np.int8)  # By code. That of -1 is past them all.

@@ -16,6 +16,8 @@ from swcpd_stream.detection.table import Column
 REFERENCE_DAYS = 10  # Working days.
 WEAR_JUMPS = 2.5  # The least drift, in usual jumps from block to block.
 WEAR_DAYS = 3
+WANDER_DAYS = 6  # In so many, the reference may move by its own width, less chance.
+CHANCE = 0.5  # In usual jumps: how far the means of steady days differ.
 MOST_DRIFT = 2.0  # As a score. A creep must not outrank a sudden fault.
 
 _UNTIMED_DAY = c.DAY // (c.BLOCK * c.UNTIMED_PERIOD)  # Blocks.
@@ -48,6 +50,9 @@ class Drift(View):
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         """Weekends are left out, since they would widen the reference."""
+        if lesson.habits.any():  # A new routine shifts the daily mean.
+            routine = (devices["unmissed_until"] > lesson.blocks.epoch[:, None, None]).any(axis=1)
+            self.forget(devices, lesson.habits & routine)
         numbers = devices["blocks"] - c.EPOCH + np.arange(c.EPOCH)[:, None]
         timed, minute = devices["timed"], lesson.blocks.minute
         # During its own incident it goes on measuring, or that could never end.
@@ -89,6 +94,10 @@ def _close_day(devices: Devices) -> None:
     devices["reference_days"] += early
     np.fmin(low, mean, out=low, where=early)
     np.fmax(high, mean, out=high, where=early)
+    # What wandered in its first weeks follows the weather or the market, and may go on doing so.
+    pace = np.fmax(high - low - CHANCE * devices["jump"], 0) / WANDER_DAYS
+    moved = (np.fmax(mean - high, 0) - np.fmax(low - mean, 0)).clip(-pace, pace)
+    low, high = low + moved, high + moved
     devices["reference"] = np.stack([low, high], axis=1)
 
     margin = np.fmax(high - low, WEAR_JUMPS * devices["jump"]) + RANGE.resolution(devices)

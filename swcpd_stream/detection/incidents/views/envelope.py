@@ -88,8 +88,7 @@ class Envelope:
     def caution(self, devices: Devices, warm: Array | float) -> Array:
         """The factor on the margins of a young view and of a wide device. NaN until it is warm."""
         youth = warm / self.get(devices, "age")
-        chances = (min(youth.shape[-1], WIDEST) / PLAIN_WIDTH) ** 0.25
-        return np.where(youth <= 1, chances * (1 + YOUNG * youth), np.nan)
+        return np.where(youth <= 1, chances(youth.shape[-1]) * (1 + YOUNG * youth), np.nan)
 
     def brief(self, devices: Devices, warm: Array | float) -> Array:
         """Heavy tails throw one block of one feature far, but seldom two."""
@@ -127,6 +126,10 @@ class Envelope:
         np.copyto(edge, np.where(np.isnan(margin), np.fmax(faded, extreme), risen), where=taught)
         for part, values in zip(parts, (age, centre, sway, usual, edge), strict=True):
             self.set(devices, part, values)
+
+
+def chances(width: int) -> float:
+    return float((min(width, WIDEST) / PLAIN_WIDTH) ** 0.25)
 
 
 def add_up(values: Array) -> Array:

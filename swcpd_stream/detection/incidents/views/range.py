@@ -62,6 +62,10 @@ class Range(View):
             np.copyto(resolution, UNMOVED * value + np.finfo(np.float32).tiny, where=unmoved)
         return resolution
 
+    def span(self, devices: Devices) -> Array:
+        """The width of the range, which lone readings cannot stretch. Never 0."""
+        return np.asarray(self.envelope.width(devices) + self.resolution(devices))
+
     def margin_for(self, devices: Devices, envelope: Envelope, share: float) -> Array:
         """Of a view whose residuals are in the feature's units, with a `share` of this width."""
         usual, resolution = self.envelope.get(devices, "usual"), self.resolution(devices)

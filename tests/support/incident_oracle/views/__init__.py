@@ -5,6 +5,7 @@ from tests.support.incident_oracle.views.limit import Limit
 from tests.support.incident_oracle.views.profile import Profile
 from tests.support.incident_oracle.views.range import Range
 from tests.support.incident_oracle.views.relation import Relation
+from tests.support.incident_oracle.views.tails import Average, Dwell, Jump, Roughness
 
 VIEWS = (
     Limit,
@@ -12,4 +13,8 @@ VIEWS = (
     Profile,
     Relation,
     Drift,
+    Dwell,
+    Average,
+    Roughness,
+    Jump,
 )

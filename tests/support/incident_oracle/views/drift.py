@@ -6,7 +6,7 @@ from statistics import fmean
 
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.views import drift as k
-from tests.support.incident_oracle.signals import known
+from tests.support.incident_oracle.signals import clip, known
 from tests.support.incident_oracle.views.base import Expected, View
 
 
@@ -25,6 +25,13 @@ class Wear:
         if len(self.reference) < k.REFERENCE_DAYS:
             self.reference.append(self.mean)
         low, high = min(self.reference), max(self.reference)
+        pace = max(known([high - low - k.CHANCE * jump, 0])) / k.WANDER_DAYS
+        moved = clip(self.mean - clip(self.mean, low, high), -pace, pace)
+        self.reference, low, high = (
+            [day + moved for day in self.reference],
+            low + moved,
+            high + moved,
+        )
         margin = max(known([high - low, k.WEAR_JUMPS * jump])) + resolution
         score = max(self.mean - high, low - self.mean) / margin * sensitivity
         self.days = self.days + 1 if score >= 1 else 0
@@ -50,6 +57,9 @@ class Drift(View):
         return Expected(scores, (0, 0), margin, wear.mean, wear.mean, least, most)
 
     def learn(self, lesson, expected):
+        for place, feature in enumerate(self.device.features):
+            if lesson.habits[place] and max(feature.unmissed_until) > self.device.epoch:
+                self.forget(place)
         device, drifts = self.device, [wear.score for wear in self.wears]
         for at, block in enumerate(lesson.blocks if device.driver is None else ()):
             number = len(device.blocks) - c.EPOCH + at

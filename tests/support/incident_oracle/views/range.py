@@ -36,6 +36,9 @@ class Range(View):
         unmoved = k.UNMOVED * abs(self.envelopes[place].centre) + 1e-38
         return unmoved if smallest == inf else smallest
 
+    def span(self, place):
+        return self.envelopes[place].width + self.resolution(place)
+
     def margin_for(self, place, envelope, share):
         whole, resolution = self.envelopes[place], self.resolution(place)
         grain = resolution * (k.TOGGLE if sum(whole.usual) > resolution / 2 else 1)

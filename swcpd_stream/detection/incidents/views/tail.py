@@ -1,0 +1,94 @@
+"""Views of a statistic of the latest readings, which is held against its own past peaks."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.state import DOWN, NO_DRIVER, UP, Devices, each, read, write
+from swcpd_stream.detection.incidents.views.base import Expected, Lesson, View
+from swcpd_stream.detection.incidents.views.envelope import HABIT_ROOM, RISE, chances
+from swcpd_stream.detection.table import Column
+
+WARM = 6  # Epochs. A margin is then twice as wide as in the end.
+
+
+class Tail(View):
+    """Its columns begin with `name`. The lower side holds its values negated."""
+
+    name: ClassVar[str]
+    direct, highest = False, 3.0  # By itself, it is no reason to get up.
+
+    def columns(self, width: int) -> dict[str, Column]:
+        parts = {
+            "epochs": each(width, "<f4", 0, 2),  # Learnt from.
+            "peak": each(width, "<f4", np.nan, 2),  # Since it last learnt, or an incident began.
+            "usual": each(width, "<f4", np.nan, 2),  # The mean of the peaks,
+            "edge": each(width, "<f4", np.nan, 2),  # and their fading record.
+            "margin": each(width, "<f4", np.nan, 2),
+        }
+        return {f"{self.name}_{part}": column for part, column in parts.items()}
+
+    @abstractmethod
+    def margin(self, devices: Devices, usual: Array, edge: Array, caution: Array) -> Array:
+        """All are (side, devices, features). `caution` is for a young view and a wide device."""
+
+    def get(self, devices: Devices, part: str) -> Array:
+        return read(devices.table, f"{self.name}_{part}", devices.rows)
+
+    def set(self, devices: Devices, part: str, values: Array) -> None:
+        write(devices.table, f"{self.name}_{part}", devices.rows, values)
+
+    def note(self, devices: Devices, values: Array) -> None:
+        """Keep the peaks of the statistic (side, blocks, devices, features) for the next lesson."""
+        peak = np.fmax.reduce(values, axis=1)
+        self.set(devices, "peak", np.fmax(self.get(devices, "peak"), peak))
+
+    def judge(self, devices: Devices, values: Array) -> tuple[Array, Array, Array] | None:
+        """The first three fields of `Expected`. Values that are well inside are not judged."""
+        edge, margin = self.get(devices, "edge")[:, None], self.get(devices, "margin")[:, None]
+        near = values >= edge + margin * np.float32(c.HOLD / devices.settings.sensitivity)
+        if not (near.any() or devices["alert"].any()):
+            return None
+        return np.where(near, values, np.nan), edge, margin
+
+    def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
+        parts = "epochs", "peak", "usual", "edge"
+        before, peak, usual, edge = (self.get(devices, part) for part in parts)
+        taught = ~lesson.outside.any(axis=0) & ~lesson.ongoing & ~np.isnan(peak)
+        weight = lesson.weight[:, None]
+        epochs, share = before + taught * weight, lesson.pace[:, None] * weight
+        gain = 2 * np.maximum(weight / (epochs + weight), share)  # The first peaks count least.
+        usual = np.where(taught, np.where(before > 0, usual + gain * (peak - usual), peak), usual)
+        faded = edge + np.float32(np.log(2)) * share * (usual - edge)
+        risen = np.where(before < WARM, peak, faded + RISE * (peak - faded))
+        edge = np.where(taught, np.fmax(faded, risen), edge)
+        edge = np.where(lesson.habits & (peak > edge), peak + HABIT_ROOM * (peak - usual), edge)
+
+        margin = self.margin(devices, usual, edge, chances(peak.shape[2]) * (1 + WARM / epochs))
+        # What has never moved is left to the range, whose first lone blip gives its resolution.
+        unjudged = np.isinf(devices["resolution"]) | (devices.driver != NO_DRIVER)[:, None]
+        self.set(devices, "margin", np.where(unjudged | (epochs < WARM), np.nan, margin))
+        learnt = epochs, np.where(lesson.ongoing, peak, np.nan), usual, edge
+        for part, values in zip(parts, learnt, strict=True):
+            self.set(devices, part, values)
+
+    def retract(self, devices: Devices, habits: Array) -> None:
+        edge, usual = self.get(devices, "edge"), self.get(devices, "usual")
+        plain = usual + (usual[UP] + usual[DOWN]) / 2
+        self.set(devices, "edge", np.where(habits, np.minimum(edge, plain), edge))
+
+
+def smooth(devices: Devices, name: str, values: Array, gain: float) -> Array:
+    """The moving average of (blocks, devices, features) that goes on from a column, over gaps."""
+    averages, average = np.empty_like(values), devices[name]
+    missing = np.isnan(values)
+    gaps = missing.any() or np.isnan(average).any()
+    for place, value in enumerate(values):
+        moved = average + np.float32(gain) * (value - average)
+        average = np.where(np.isnan(moved), np.fmax(average, value), moved) if gaps else moved
+        averages[place] = average
+    devices[name] = average
+    return np.where(missing, np.nan, averages) if gaps else averages
