@@ -163,7 +163,7 @@ def test_a_label_narrows_the_devices_and_their_scores(prometheus):
         row["metric"]["device"]: float(row["value"][1])
         for row in in_lyon("Scores of the worst devices timeseries")
     }
-    assert sorted(scores, key=scores.get) == ["oven-7", "oven-8", "oven-9"]
+    assert sorted(scores) == ["oven-7", "oven-8", "oven-9"]
     assert min(scores.values()) > 1
     assert sum(float(row["value"][1]) for row in in_lyon("Devices by state timeseries")) == 3
 
