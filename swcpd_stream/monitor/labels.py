@@ -4,11 +4,12 @@ A label holds until a record brings another value, so not every record needs to 
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from operator import itemgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from swcpd_stream.detection.table import Column
 from swcpd_stream.monitor.fleet import Fleet, Kept, OwnLabels, Stage
@@ -27,14 +28,14 @@ class Labels(Stage):
         # The last text of each field, so that arrays can tell the few readings that bring news.
         self._texts = fleet.unsaved_table(**dict.fromkeys(self._names, Column("O")))
         self._matched = any(profile.match_labels for profile in fleet.profiles)
-        self._batch: Batch | None = None
+        self._columns: Mapping[str, NDArray[np.object_]] = {}
         self._partitions: Sequence[PartitionState] = ()
         self._ends: list[int] = []
         # Of this batch, by slot: the labels that held before each record that changed them.
         self._earlier: dict[int, list[tuple[int, OwnLabels]]] = {}
 
     def begin(self, batch: Batch, partitions: Sequence[PartitionState]) -> None:
-        self._batch, self._partitions = batch, partitions
+        self._columns, self._partitions = batch.readings.labels, partitions
         self._ends = np.cumsum([count for _, count in batch.spans]).tolist()
         self._earlier.clear()
 
@@ -86,9 +87,8 @@ class Labels(Stage):
         ]
 
     def _news(self, stream: Stream, readings: Index) -> dict[int, dict[str, str]]:
-        assert self._batch
         news: dict[int, dict[str, str]] = {}
-        for field, column in self._batch.readings.labels.items():
+        for field, column in self._columns.items():
             given = np.flatnonzero(column[readings] != "")
             if len(given):
                 texts, runs = column[readings[given]], Runs(stream.slots[given])

@@ -16,8 +16,8 @@ from swcpd_stream.events import format_time
 from swcpd_stream.monitor.clock import CLOCK_SET, CONFIRMATIONS, HOUR, JUMP, LEAP, microseconds
 from swcpd_stream.monitor.fleet import Fleet, Stage
 from swcpd_stream.monitor.interface import Results
-from swcpd_stream.monitor.stream import Ints, LooseReading, Mask, Stream
-from swcpd_stream.readings.batch import NO_TIME, Block
+from swcpd_stream.monitor.stream import Index, Ints, LooseReading, Mask, Stream, groups
+from swcpd_stream.readings.batch import NO_TIME
 
 INTERVALS = 4  # For a device that reports every few days, a step of this many is no jump.
 MOST_PENDING = 32  # This many readings confirm a time even if it stands still.
@@ -244,15 +244,14 @@ class Duplicates(Stage):
             return repeated
         times = np.where(stream.own_time, stream.times, NO_TIME)
         tied = stream.own_time & (times == runs.previous(times, state["tie_time"][runs.slots]))
-        hashes = _value_hashes(stream)
         if not tied.any():
             state["tie_time"][runs.slots], state["tie_rank"][runs.slots] = times[runs.last], 0
-            state["value_hashes"][runs.slots, 0] = hashes[runs.last]
+            state["value_hashes"][runs.slots, 0] = _value_hashes(stream, runs.last)
             return repeated
 
         # A reading's rank counts those before it that share its time.
         positions, first = np.arange(len(stream)), runs.spread(runs.first)
-        tie_start = runs.latest(~tied)
+        hashes, tie_start = _value_hashes(stream, positions), runs.latest(~tied)
         carried = runs.spread(state["tie_rank"][runs.slots]) + 1
         rank = np.where(tie_start >= 0, positions - tie_start, positions - first + carried)
         looking = np.flatnonzero(tied)
@@ -276,24 +275,26 @@ class Duplicates(Stage):
         return repeated
 
 
-def _value_hashes(stream: Stream) -> NDArray[np.uint32]:
-    by_block = [_block_hashes(block) for block in stream.blocks]
-    starts = np.cumsum([0, *map(len, by_block)])
-    hashes: NDArray[np.uint32] = np.concatenate(by_block)[starts[stream.block] + stream.row]
+def _value_hashes(stream: Stream, positions: Index) -> NDArray[np.uint32]:
+    hashes = np.empty(len(positions), np.uint32)
+    for number, members in groups(stream.block[positions]):
+        block = stream.blocks[number]
+        values = block.values.take(stream.row[positions[members]], axis=0)
+        hashes[members] = _row_hashes(block.names, values)
     return hashes
 
 
-def _block_hashes(block: Block) -> NDArray[np.uint32]:
+def _row_hashes(names: tuple[str, ...], values: NDArray[np.float64]) -> NDArray[np.uint32]:
     """A sum over the features, so that key order does not matter, and null equals absent."""
-    bits = block.values.view(np.uint64)
+    bits = values.view(np.uint64)
     # Folding brings the exponent and sign down, so that the product spreads them over all bits.
     mixed = bits >> np.uint64(32)
     mixed ^= bits
     mixed += np.uint64(1)
-    missing = np.isnan(block.values)
+    missing = np.isnan(values)
     if missing.any():
         mixed[missing] = 0
-    sums = np.einsum("ij,j->i", mixed, _multipliers(block.names))
+    sums = np.einsum("ij,j->i", mixed, _multipliers(names))
     hashes: NDArray[np.uint32] = (sums >> np.uint64(32)).astype(np.uint32)
     return hashes
 

@@ -5,8 +5,7 @@ import pytest
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.settings.load import settings_from
 from swcpd_stream.settings.parsers import LABEL_LENGTH
-from tests.monitor.test_statuses import in_batches, oven
-from tests.support.monitoring import Feed, by_time
+from tests.support.monitoring import Feed, by_time, in_batches, oven
 
 HOT = range(1000, 1100)
 

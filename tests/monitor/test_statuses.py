@@ -8,24 +8,10 @@ import pytest
 
 from swcpd_stream.events import encode, format_time
 from swcpd_stream.monitor import statuses
-from tests.support.monitoring import DAY, HOUR, PARTITION, START, Feed, by_time
+from tests.support.monitoring import DAY, HOUR, PARTITION, START, Feed, by_time, in_batches, oven
 from tests.support.schemas import validate
 
 MINUTE = 60_000
-
-
-def oven(device="oven", count=1300, hot=(), period=5 * MINUTE, seed=0):
-    noise = np.random.default_rng(seed).standard_normal((count, 2)).round(3).tolist()
-    return [
-        {"device": device, "ts": START + i * period, "temp": 50 + a + 15 * (i in hot), "v": 9 + b}
-        for i, (a, b) in enumerate(noise)
-    ]
-
-
-def in_batches(feed, records, size):
-    for start in range(0, len(records), size):
-        feed.send(records[start : start + size])
-    return feed
 
 
 def last(feed, device="oven"):

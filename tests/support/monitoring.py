@@ -32,6 +32,20 @@ def pump(device="p7", count=700, step_at=500, seed=0, period=1000, start=START):
     ]
 
 
+def oven(device="oven", count=1300, hot=(), period=300_000, seed=0):
+    noise = np.random.default_rng(seed).standard_normal((count, 2)).round(3).tolist()
+    return [
+        {"device": device, "ts": START + i * period, "temp": 50 + a + 15 * (i in hot), "v": 9 + b}
+        for i, (a, b) in enumerate(noise)
+    ]
+
+
+def in_batches(feed, records, size):
+    for start in range(0, len(records), size):
+        feed.send(records[start : start + size])
+    return feed
+
+
 def by_time(*streams):
     return sorted((record for stream in streams for record in stream), key=lambda r: r["ts"])
 
