@@ -201,6 +201,15 @@ def test_a_warning_that_comes_back_every_day_is_a_habit_after_three_times():
     assert days(machine.too_hot(backups, by=2.5)) == [12, 13, 14]
 
 
+def test_a_warning_that_is_open_nearly_all_the_time_becomes_a_habit_too():
+    machine = Machine(days=16)
+    readings = np.arange(len(machine.seconds))
+
+    found = days(machine.too_hot((readings > 12 * 288) & (readings % 48 < 8), by=2.5))
+
+    assert set(found) == {12}
+
+
 def test_a_far_worse_fault_is_no_part_of_a_habit():
     machine = Machine(days=22)
     sizes = {12: 4, 13: 4, 14: 60, 20: 60}

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -29,12 +30,20 @@ def eventful(seed, period, width=4):
     return Recording(machine.seconds if period else None, features, None, {"sensitivity": 2})
 
 
-@pytest.mark.parametrize("driver", [None, "s0"])
-def test_batches_other_devices_and_restarts_change_nothing(driver):
+RULES = {
+    "limit": ("s1 > 30",),
+    "direction": {"s2": "high"},
+    "min_effect": {"s0": 1},
+    "accept_after": timedelta(minutes=5),
+}
+
+
+@pytest.mark.parametrize("chosen", [{}, {"given": "s0"}, RULES])
+def test_batches_other_devices_and_restarts_change_nothing(chosen):
     recordings = [eventful(seed, period) for seed, period in enumerate([1, 1, 300, 300, 3600, 0])]
     series = [(recording.times, recording.values, recording.counters) for recording in recordings]
     names, rng = recordings[0].names, np.random.default_rng(0)
-    pool = recordings[0].pool(given=driver)
+    pool = recordings[0].pool(**chosen)
     rows, done, found = pool.add(names, 6), np.zeros(6, int), [[] for _ in recordings]
 
     while len(waiting := rng.permutation(np.flatnonzero(done < 1800))):
@@ -49,12 +58,12 @@ def test_batches_other_devices_and_restarts_change_nothing(driver):
         for position, update in pool.update(rows[devices], counts, *batch, done[devices], counters):
             found[taken[position][0]].append((taken[position][1], update))
         done[devices] += counts
-        stored, pool = pool.table.pack(rows), recordings[0].pool(given=driver)
+        stored, pool = pool.table.pack(rows), recordings[0].pool(**chosen)
         rows = rng.permutation(pool.add(names, 6))
         pool.table.unpack(rows, stored)
 
     assert all(found)
-    assert found == [updates_of(recording, given=driver) for recording in recordings]
+    assert found == [updates_of(recording, **chosen) for recording in recordings]
 
 
 def test_a_single_feature_is_rounded_alike_in_any_batch():

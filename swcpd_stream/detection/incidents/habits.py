@@ -64,6 +64,17 @@ def count(recoveries: list[Recovery]) -> None:
                 _count(Recovery(one.devices.of(now), *arrays))
 
 
+def to_admit(devices: Devices) -> Array:
+    """(devices, features). The views would take in an open incident too, so it must be alike."""
+    habit = devices["habit"]
+    if not habit.any():
+        return habit
+    slight = (devices["incident_phase"] == FRESH) & (devices["incident_score"] < CRITICAL)
+    alike = devices["incident_blame"] <= c.HABIT_ALIKE * devices["last_blame"][:, None]
+    other = devices["incident_held"] & ~(slight[..., None] & alike)
+    return np.asarray(habit & ~other.any(axis=1))
+
+
 def is_known_fault(incidents: Incidents) -> Array:
     """Whether a person has called one of their features a fault, on the side that it is out."""
     marked = (incidents.devices["fault_mark"] != 0) & sides(incidents)

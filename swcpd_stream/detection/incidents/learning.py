@@ -42,7 +42,7 @@ def learn(devices: Devices) -> None:
     middle = np.where(outside, np.nan, blocks.middle())
     new, troubled = devices["range_age"] == 0, held(devices)
     ongoing = troubled | (devices["incident_phase"] == FRESH).any(axis=1, keepdims=True)
-    admitted = devices["habit"] & ~troubled
+    admitted = habits.to_admit(devices)
     lesson = Lesson(blocks, outside, middle, weight, pace, new, admitted, ongoing)
     expected = expect(devices, blocks, again=True)
     for view in VIEWS:

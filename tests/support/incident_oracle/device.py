@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import constants as c
+from swcpd_stream.detection.incidents.ranking import CRITICAL
 from swcpd_stream.detection.incidents.blocks import STEP_PERIODS
 from tests.support.incident_oracle.signals import Block, Feature, clip, known
 from tests.support.incident_oracle.views import VIEWS
@@ -110,7 +111,7 @@ class Device:
         ]
         new = [not envelope.age for envelope in self.range.envelopes]
         held, fresh = self.held, any(not one.lasts for one in self.incidents)
-        habits = [one.habit and p not in held for p, one in enumerate(self.features)]
+        habits = [one.habit and self.is_alike(p) for p, one in enumerate(self.features)]
         ongoing = [fresh or p in held for p in places]
         lesson = Lesson(blocks, outside, middles, weight, pace, new, habits, ongoing)
         expected = [
@@ -121,6 +122,15 @@ class Device:
             view.learn(lesson, own)
         for feature in self.features:
             feature.finest, feature.habit = inf, False
+
+    def is_alike(self, place):
+        """Whether what is open is a warning like the feature's last."""
+        most = c.HABIT_ALIKE * self.features[place].last_blame
+        return all(
+            not one.lasts and one.score < CRITICAL and one.parts[place].blame <= most
+            for one in self.incidents
+            if place in one.held
+        )
 
     def follow_counters(self, beliefs):
         held = self.held
