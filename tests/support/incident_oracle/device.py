@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import constants as c
-from swcpd_stream.detection.incidents.ranking import CRITICAL
 from swcpd_stream.detection.incidents.blocks import STEP_PERIODS
+from swcpd_stream.detection.incidents.ranking import CRITICAL
 from tests.support.incident_oracle.signals import Block, Feature, clip, known
 from tests.support.incident_oracle.views import VIEWS
 from tests.support.incident_oracle.views.base import Lesson
