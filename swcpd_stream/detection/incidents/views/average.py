@@ -26,6 +26,7 @@ class Average(Tail):
         """What lies outside the range is that view's, and would linger here."""
         edge, middle = RANGE.envelope.get(devices, "edge"), blocks.middle()
         inside = np.minimum(np.maximum(middle, -edge[DOWN]), edge[UP])
+        inside[np.abs(middle - inside) > RANGE.envelope.get(devices, "margin")] = np.nan
         mean = smooth(devices, "average", inside, GAIN)
         self.note(devices, sides := np.array([mean, -mean]))
         judged = self.judge(devices, sides)

@@ -85,7 +85,9 @@ class Average(Tail):
 
     def expect(self, block, place):
         past, (top, bottom) = self.pasts[place], self.device.range.envelopes[place].edge
-        mean = past.smooth(clip(block.middle[place], -bottom, top), average.GAIN)
+        inside = clip(block.middle[place], -bottom, top)
+        is_out = abs(block.middle[place] - inside) > self.device.range.envelopes[place].margin
+        mean = past.smooth(nan if is_out else inside, average.GAIN)
         past.note((mean, -mean))
         return Expected(*self.judge(place, (mean, -mean)), mean, mean)
 
