@@ -101,6 +101,12 @@ def test_profile_inherits_what_it_does_not_set():
     assert (profile.match, profile.detector.window, profile.detector.top) == (("a*",), 32, 9)
 
 
+def test_profile_has_its_own_zone_for_schedules_alone():
+    settings = settings_from({"profile": [{"match": "a", "timezone": "Asia/Tokyo"}]})
+    assert [one.incidents.timezone for one in settings.all_profiles] == ["Asia/Tokyo", "UTC"]
+    assert settings.payload.timezone == "UTC"
+
+
 def test_secrets_are_read_from_files_and_never_shown(tmp_path):
     (tmp_path / "secret").write_text("hunter2\n")
     names = ("SWCPD_KAFKA_SASL_PASSWORD_FILE", "SWCPD_SCHEMA_REGISTRY_AUTH_FILE")
