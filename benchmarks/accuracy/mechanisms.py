@@ -43,7 +43,6 @@ WITHOUT = {
     "the limit on an edge's rise": {"RISE_A_DAY": 1e9},
     "hysteresis": {"HOLD": 1},
     "habits": {"HABIT_WITHIN": (0, -1)},
-    "modes": {"MODE_SHARE": math.inf, "MODES_WITHIN": (0, -1)},
     "suddenness in the score": {"SUDDEN_JUMPS": 1e9},
 }
 

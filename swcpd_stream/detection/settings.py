@@ -28,7 +28,7 @@ class DetectorSettings:
     min_effect: Annotated[
         float,
         "Drop smaller changes. A number is an effect, without unit; "
-        "temp=0.5 is in that feature's own units.",
+        "temp=0.5 is in that feature's own units, and an incident must be so far outside its band.",
         "SIZES",
     ] = 0.0
     feature_min_effect: Mapping[str, float] = field(default_factory=dict)
