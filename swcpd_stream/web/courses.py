@@ -12,8 +12,16 @@ from numpy.typing import NDArray
 from swcpd_stream.events import BlamedFeature, Event, Excerpt, Feature, Incident, Window, parse_time
 from swcpd_stream.web.charts import Line, Size, Span, Style, Values, advances, chart, floats
 
-# Views whose band is in no status and no trace, but only in the excerpt.
-OWN_BANDS = ("peers", "limit", "drift")
+# Views whose band is also in statuses and traces. That of any other is only in its excerpt.
+USUAL_BANDS = ("range", "schedule", "relation", "given")
+# What these views' excerpts show. Readings would not fit their bands, and are not drawn with them.
+MEASURES = {
+    "average": "its moving average",
+    "jump": "its jumps from the reading before",
+    "roughness": "how far it moves from reading to reading",
+    "stays_high": "the seconds for which it stays high",
+    "stays_low": "the seconds for which it stays low",
+}
 LONG_STRETCH = 8  # Readings.
 
 
@@ -84,12 +92,13 @@ class Course(NamedTuple):
         style: Style = "accent",
         worst: tuple[float, float] | None = None,
         beside: Iterable[Line] = (),
+        name: str = "read",
     ) -> Markup:
         spread = (self.least, self.most) if (self.least < self.most).any() else None
         return chart(
             title,
             self.x,
-            [Line("read", self.value, style, spread), *beside],
+            [Line(name, self.value, style, spread), *beside],
             timed=self.timed,
             indices=self.position,
             expected=None if np.isnan(self.low).all() else (self.low, self.high),
@@ -114,7 +123,8 @@ def incident_chart(
         end = max(start, course.x[-1])
     span = Span(start, end, incident.summary, incident.severity)
     title = f"{feature.name} against what was expected"
-    return course.chart(title, [span, *others], size, worst=_worst(feature, course))
+    name = "it was" if feature.view in MEASURES else "read"
+    return course.chart(title, [span, *others], size, worst=_worst(feature, course), name=name)
 
 
 def change_chart(event: Event, feature: Feature, course: Course) -> Markup:

@@ -20,7 +20,7 @@ from swcpd_stream.monitor.interface import DeviceTrace
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.sentences import notable
 from swcpd_stream.web.charts import LARGEST, Line, Span, Values, chart, histograms, scatter
-from swcpd_stream.web.courses import OWN_BANDS, Course, change_chart, incident_chart
+from swcpd_stream.web.courses import MEASURES, USUAL_BANDS, Course, change_chart, incident_chart
 
 FEWEST_SIGNALS, MOST_SIGNALS = 6, 16  # Of a device. Only blamed ones are drawn beyond the fewest.
 MOST_CLOSE_UPS = 3  # Features of a change.
@@ -299,6 +299,8 @@ class IncidentCloseUp:
         ]
 
     def _course(self, feature: BlamedFeature, told: Course) -> Course:
+        if feature.view in MEASURES:
+            return told
         read = self.sketch.course(feature.name)
         if self.sketch.bin_size > 1 or not self.sketch.span:  # A bin would mix the bands.
             return Course.joined(told, read.part(read.position > told.position[-1]))
@@ -315,7 +317,7 @@ class IncidentCloseUp:
         )
         is_said = np.isclose(held, said, 0, np.ptp(said) / 1000).all(axis=0)
         apart = np.where((edges == said).all(axis=0), abs(value - feature.value), np.inf)
-        if feature.view not in OWN_BANDS and is_said[np.nan_to_num(apart, nan=np.inf).argmin()]:
+        if feature.view in USUAL_BANDS and is_said[np.nan_to_num(apart, nan=np.inf).argmin()]:
             edges = np.where(is_said, said, held)
         return Course(read.position, read.time, value, value, value, *edges)
 

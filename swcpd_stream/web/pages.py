@@ -10,6 +10,7 @@ from swcpd_stream.events import format_time, parse_time
 from swcpd_stream.sentences import describe_sample
 from swcpd_stream.text import counted, duration, printable
 from swcpd_stream.web.cohorts import cohort_charts, picked_out
+from swcpd_stream.web.courses import MEASURES
 
 STATIC = Path(__file__).parent / "static"
 
@@ -33,7 +34,7 @@ def environment(*packages: str) -> jinja2.Environment:
     )
     made.filters |= {"number": number, "when": when, "duration": duration, "counted": counted}
     made.filters |= {"iso": format_time, "parsed": parse_time, "moments": describe_sample}
-    made.globals |= {"cohort_charts": cohort_charts, "picked_out": picked_out}
+    made.globals |= {"measures": MEASURES, "cohort_charts": cohort_charts, "picked_out": picked_out}
     return made
 
 

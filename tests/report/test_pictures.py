@@ -12,6 +12,7 @@ from swcpd_stream.events import decode
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.settings.load import settings_from
 from swcpd_stream.simulator import WEEKS_LENGTH, Plant
+from swcpd_stream.web.courses import MEASURES
 from swcpd_stream.web.report import Report
 from tests.support.charts import charts
 from tests.support.commands import detect, write_table
@@ -54,7 +55,7 @@ def disagreement(message, chart):
     # A relation's value is the median of four readings, and a drift's that of a day.
     if not np.nanmin(chart.least[near]) - slack <= value <= np.nanmax(chart.most[near]) + slack:
         return "the readings do not reach its value"
-    if chart.x[0] > span["start"]:
+    if chart.x[0] > span["start"] and blamed.view not in MEASURES:  # Those date it back.
         return "its start is not drawn"
     return None
 
@@ -77,7 +78,19 @@ def long_fault(folder):
     return folder / "long.csv"
 
 
-@pytest.mark.parametrize("make", [lambda _: ROOT / "examples/compressor.csv", plant, long_fault])
+def flat_line(folder):
+    """Its sentence is about the moves between readings, and not about readings."""
+    values = np.random.default_rng(0).normal(70, 0.5, 4000).round(2)
+    values[3500:] = 70 + (values[3500:] - 70).round(1) / 20
+    rows = zip(1_767_225_600 + 60 * np.arange(4000), values, strict=True)
+    return write_table(folder / "flat.csv", "ts,temp", rows)
+
+
+def example(folder):
+    return ROOT / "examples/compressor.csv"
+
+
+@pytest.mark.parametrize("make", [example, plant, long_fault, flat_line])
 def test_a_picture_agrees_with_its_sentence(tmp_path, make):
     found = list(close_ups(make(tmp_path), tmp_path))
 

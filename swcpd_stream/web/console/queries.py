@@ -241,7 +241,7 @@ class Queries:
         numbers = self.db.execute(
             f"""SELECT number FROM entries INDEXED BY {index} WHERE {tests}
             AND ended IS NOT NULL AND cause IS NULL ORDER BY {order} LIMIT ?""",
-            (*values, limit),
+            (*values, min(limit, total)),
         ).fetchall()
         return Page(self._load(numbers), total, Slice(limit))
 

@@ -13,7 +13,7 @@ from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.fleet import Fleet
 from swcpd_stream.web.console.queries import Entry, Slice
 from swcpd_stream.web.console.site import Site, chosen_labels, chosen_offset
-from swcpd_stream.web.courses import OWN_BANDS
+from swcpd_stream.web.courses import USUAL_BANDS
 from swcpd_stream.web.pages import environment
 
 PACKAGE = "swcpd_stream.web.console"
@@ -31,7 +31,7 @@ def show(site: Site, template: str, **values: object) -> str:
         "site": site,
         "now": wall_time(),
         "few": FEW,
-        "own_bands": OWN_BANDS,
+        "usual_bands": USUAL_BANDS,
         "chosen_labels": chosen_labels(request.args) if is_list else (),
         "path": request.path,
         "asked": request.args,

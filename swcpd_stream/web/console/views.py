@@ -21,7 +21,7 @@ from swcpd_stream.web.console.marks import Marks
 from swcpd_stream.web.console.queries import Entry, Filter, Group, Queries, Slice
 from swcpd_stream.web.console.showing import FEW, ROWS, link, rows, show
 from swcpd_stream.web.console.site import Site, choice, chosen_filter, chosen_labels
-from swcpd_stream.web.courses import OWN_BANDS, Course, change_chart, incident_chart
+from swcpd_stream.web.courses import MEASURES, USUAL_BANDS, Course, change_chart, incident_chart
 
 CARDS = 25
 DAY = 86_400 * SECOND
@@ -191,13 +191,15 @@ def _blamed(incident: Incident, name: str | None) -> BlamedFeature:
 
 def _completed(ask: Queries, entry: Entry, feature: BlamedFeature, course: Course) -> Course:
     """Statuses tell what an excerpt cannot: the newest readings, and those before it was blamed."""
+    if feature.view in MEASURES:
+        return course
     is_late = course.time[0] > entry.began
     device = _device(ask, entry) if course.timed and (entry.open or is_late) else None
     if not device or not (week := Fleet(ask.db).week(device, [feature.name]).get(feature.name)):
         return course
     unknown = np.full_like(week.time, np.nan)
     week = week._replace(position=unknown)
-    if feature.view in OWN_BANDS:
+    if feature.view not in USUAL_BANDS:
         week = week._replace(low=unknown, high=unknown)
     before = week.part((week.time >= entry.began) & (week.time < course.time[0]))
     after = week.part(week.time > (course.time[-1] if entry.open else np.inf))
