@@ -163,3 +163,12 @@ def test_no_verdict_is_offered_on_an_incident_that_the_workers_have_forgotten(co
     assert "This is normal" in console.text(PAGE)
     assert "This is normal" not in console.text(f"/incidents/{old.incident}")
     assert desk.post(f"/incidents/{old.incident}", kind="normal", note="x").status_code == 404
+
+
+def test_a_verdict_is_also_for_the_same_fault_as_the_peers_found_it(console):
+    desk, twin = Desk(console), incident(OPEN.device, START + HOUR)
+    console.add(msgspec.structs.replace(twin, cohort="site=lyon"))
+
+    desk.post(PAGE, kind="normal", note="a wash")
+
+    assert [mark.incident for mark in desk.written] == [OPEN.incident, twin.incident]

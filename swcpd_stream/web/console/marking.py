@@ -95,7 +95,7 @@ def _verdicts(ask: Queries, entries: Sequence[Entry]) -> list[Mark]:
         raise BadRequest("kind is missing; use normal or fault")
     return [
         Mark(kind=kind, device=glob.escape(message.device), incident=message.incident)
-        for message in map(Entry.message, filter(ask.is_remembered, entries))
+        for message in map(Entry.message, filter(ask.is_remembered, ask.with_twins(entries)))
         if isinstance(message, Incident)
     ]
 

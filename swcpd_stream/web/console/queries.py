@@ -259,11 +259,22 @@ class Queries:
         values, order = [fold(device), device, time], "kind != 'incident', began DESC"
         return self._entries("INDEXED BY by_device", tests, values, order, wanted)
 
+    def with_twins(self, incidents: Sequence[Entry]) -> list[Entry]:
+        """And those of the same faults, which both a device's own detector and its peers found."""
+        twins = self.db.execute(
+            """WITH given AS (SELECT value FROM json_each(?)) SELECT number FROM entries
+            WHERE fault IN (SELECT fault FROM entries WHERE number IN given)
+            AND number NOT IN given""",
+            (str([one.number for one in incidents]),),
+        )
+        return [*incidents, *self._load(twins.fetchall())]
+
     def is_remembered(self, incident: Entry) -> bool:
-        """A worker knows a device's open incidents, and its latest."""
-        later = f"SELECT 1 FROM entries INDEXED BY by_device WHERE {OF_DEVICE}"
-        later += " AND kind = 'incident' AND began > ?"
-        values = (fold(incident.device), incident.device, incident.began)
+        """A worker knows a device's open incidents, its own latest, and the latest by its peers."""
+        later = f"""SELECT 1 FROM entries INDEXED BY by_device WHERE {OF_DEVICE}
+            AND kind = 'incident' AND began > ?
+            AND (cohort IS NULL) = (SELECT cohort IS NULL FROM entries WHERE number = ?)"""
+        values = (fold(incident.device), incident.device, incident.began, incident.number)
         return incident.open or not self.db.execute(later, values).fetchone()
 
     def earlier_incidents(self, incident: Entry, wanted: Slice) -> Page[Entry]:
