@@ -13,13 +13,15 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from swcpd_stream.errors import RetryLaterError, StopError
 from swcpd_stream.kafka.clients import Properties, describe_error, is_forbidden, make_producer
-from swcpd_stream.kafka.cloudevents import Outgoing
+from swcpd_stream.kafka.cloudevents import FRAMING_BYTES, Outgoing
 from swcpd_stream.kafka.cluster import in_background
 from swcpd_stream.kafka.membership import Membership, TransactionalId
 from swcpd_stream.settings.model import KafkaSettings
 
 ATTEMPT_SECONDS = 1.0
 TRANSACTION_MILLISECONDS = 15_000  # How long a worker that died in a commit can hold up readers.
+REQUEST_BYTES = 1_000_000  # The client's batch.size.
+HEADERS_BYTES = 400
 PRODUCING: Properties = {"linger.ms": 2, "retry.backoff.ms": 10}
 FENCED = (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH)
 PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)  # An effect, and never the cause.
@@ -228,10 +230,16 @@ class _Sender:
         )
         self._failures, self._errors = failures, errors
         self._closed = closed
+        self._request_bytes = min(message_bytes, REQUEST_BYTES)
 
     def send(self, messages: Iterable[Outgoing]) -> None:
-        produce = self.producer.produce
+        """One request's worth at a time. With more in its queue, the client spins as it waits."""
+        produce, queued = self.producer.produce, 0
         for topic, key, value, partition, headers, stamp in messages:
+            size = len(value or b"") + (HEADERS_BYTES if headers else FRAMING_BYTES)
+            if (queued := queued + size) > self._request_bytes:
+                self.confirm_delivery()
+                queued = size
             while not self._closed.is_set():
                 try:
                     produce(topic, value, key, partition, timestamp=stamp, headers=headers)
