@@ -84,10 +84,10 @@ CREATE INDEX by_device
     ON entries (kind, folded, began DESC, open, severity, features, device, labels);
 CREATE INDEX by_end ON entries (kind, ended, cause) WHERE ended IS NOT NULL;
 CREATE UNIQUE INDEX incidents ON entries (incident) WHERE incident IS NOT NULL;
-CREATE INDEX still_open ON entries (kind, cause, severity, score, began, open) WHERE open;
+CREATE INDEX still_open ON entries (kind, cause, severity, score, began, open, labels) WHERE open;
 CREATE INDEX open_of_device ON entries (device) WHERE open;
 CREATE INDEX open_of_cohort ON entries (cohort) WHERE open AND cohort IS NOT NULL;
-CREATE INDEX members ON entries (cause, open, severity, score) WHERE cause IS NOT NULL;
+CREATE INDEX members ON entries (cause, open, severity, score, labels) WHERE cause IS NOT NULL;
 CREATE INDEX faults ON entries (fault) WHERE fault IS NOT NULL;
 CREATE INDEX refusals ON entries (reason, began, device) WHERE kind = 'dead_letter';
 

@@ -20,7 +20,7 @@ ALTER TABLE entries ADD fault INTEGER;
 ALTER TABLE groups ADD labels TEXT NOT NULL DEFAULT '{}';
 ALTER TABLE devices RENAME TO devices_1;
 DROP INDEX by_time; DROP INDEX by_rank; DROP INDEX by_device;
-DROP INDEX episodes; DROP INDEX refusals;
+DROP INDEX still_open; DROP INDEX members; DROP INDEX episodes; DROP INDEX refusals;
 """
 FILL = """
 INSERT INTO devices (folded, name) SELECT folded, name FROM devices_1;
