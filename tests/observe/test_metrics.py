@@ -86,7 +86,7 @@ def test_an_incident_counts_once_when_it_opens_and_once_when_it_ends(worker):
 
 
 def test_all_open_incidents_are_counted_and_only_the_worst_are_named():
-    mild = [overheating(f"d{number}") for number in range(WORST_INCIDENTS)]
+    mild = [overheating(f"d{number}", 5) for number in range(WORST_INCIDENTS)]
     fleet = zip(*mild, overheating(ODD_NAME, 300), strict=True)
     with Watched(console_url="https://example.com/plant/") as worker:
         output = worker.take([one for moment in fleet for one in moment] + steady("new", 1000)[-5:])
