@@ -5,7 +5,17 @@ from pathlib import Path
 
 import msgspec
 
-from swcpd_stream.events import Cohort, DeadLetter, Event, Heartbeat, Incident, Mark, Notice, Status
+from swcpd_stream.events import (
+    Cohort,
+    DeadLetter,
+    Event,
+    Heartbeat,
+    Incident,
+    Mark,
+    Notice,
+    Receipt,
+    Status,
+)
 from swcpd_stream.settings.catalogue import (
     MATCH,
     MATCH_LABELS,
@@ -48,6 +58,7 @@ def files() -> dict[str, str]:
         "notice": _schema_of(Notice),
         "dead-letter": _schema_of(DeadLetter),
         "status": _schema_of(Status),
+        "receipt": _schema_of(Receipt),
         "heartbeat": _schema_of(Heartbeat),
         "cohort": _schema_of(Cohort),
         "mark": _schema_of(Mark),
