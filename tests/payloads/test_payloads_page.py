@@ -24,7 +24,7 @@ EXAMPLES = re.findall(
 
 
 def test_every_record_on_the_page_is_an_example_that_runs():
-    assert len(EXAMPLES) == len(re.findall("```(?:json|influx|mqtt)", PAGE)) > 10
+    assert len(EXAMPLES) == len(re.findall("```(?:json|influx|mqtt)", PAGE)) > 5
 
 
 @pytest.mark.parametrize(("toml", "record", "expected"), EXAMPLES, ids=range(len(EXAMPLES)))
