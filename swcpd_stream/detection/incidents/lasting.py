@@ -55,7 +55,16 @@ def merge(incidents: Incidents) -> Incidents:
         into[name] = np.where(new, incidents[name], into[name])
     into["worst"] = np.where(new[:, None], incidents["worst"], into["worst"])
     into["lane"] = np.where(new, -1, into["lane"])
-    for name in ("score", "box", "record", "provisional", "level", "level_clock"):
+    for name in (
+        "score",
+        "box",
+        "record",
+        "provisional",
+        "busiest",
+        "known_load",
+        "level",
+        "level_clock",
+    ):
         into[name] = np.fmax(into[name], incidents[name])
     return into
 
@@ -73,6 +82,7 @@ def _set_provisional(incidents: Incidents, held: Array) -> None:
     record *= held
     allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0) * held
     allowed += c.PROVISIONAL_NOISE * (record > 0)
+    incidents["known_load"] = incidents["busiest"]
     incidents["peak"], incidents["record"], incidents["provisional"] = 0, record, allowed
 
 

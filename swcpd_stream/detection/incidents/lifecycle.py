@@ -219,8 +219,11 @@ def _allowance(scores: Scores, incidents: Incidents) -> Array:
     """The scores that lasting incidents account for, in the shape of the channels.
 
     Their own features have a provisional normal. The others share in their broken relations.
+    A fault may grow with the load, so under more than it has yet been seen with, all is its own.
     """
     held, own = incidents["held"], incidents["provisional"].swapaxes(0, 1)[:, None]
+    known = incidents["known_load"] + c.PROVISIONAL_ROOM * RANGE.envelope.width(scores.devices)
+    own = np.where(held & (scores.band[DOWN] > known), c.MOST_SCORE, own)
     broken = (scores.channels[SHARED].max(axis=0) * held).max(axis=-1, keepdims=True)
     shared = np.where(held, own, c.OWN_BLAME * broken * (broken >= c.HOLD))
     return np.array(np.broadcast_arrays(own, shared))
@@ -256,6 +259,8 @@ def _note(course: Course, passed: Array, mine: Array, outside: Array) -> None:
     scores, incidents = course.scores, course.incidents
     peak = (scores.sustained * mine).max(axis=1).swapaxes(0, 1)
     incidents["peak"] = np.maximum(incidents["peak"], peak)
+    busiest = np.fmax.reduce(np.where(passed, scores.band[DOWN], np.nan))
+    incidents["busiest"] = np.fmax(incidents["busiest"], busiest)
     clearly = any_feature(course.judged.score >= 1)[..., None]
     incidents["box"] = np.fmax(incidents["box"], modes.box(scores.blocks, mine & clearly))
     everything = (outside & (incidents["phase"] == FRESH))[..., None]

@@ -52,6 +52,8 @@ def columns(width: int) -> dict[str, Column]:
         "peak": every("<f4", 0, 2),  # Of this epoch: the highest that held for two blocks.
         "record": every("<f4", 0, 2),  # Of the peaks. It fades.
         "provisional": every("<f4", 0, 2),
+        "busiest": every("<f4", -np.inf),  # The highest that the bottom of its band has been,
+        "known_load": every("<f4", -np.inf),  # and was when the provisional normal was set.
         "level": one("<f4"),  # Its blame when it last got worse, and when that was.
         "level_clock": one("<i8"),
         # The excerpts

@@ -56,6 +56,7 @@ def set_provisional(device, feature, part, overlaid):
     if feature.habit and not overlaid:
         record = record + feature.last_blame
     allowed = record * (1 + c.PROVISIONAL_ROOM) + 2 * np.maximum(peak - before, 0)
+    part.known_load = part.busiest
     allowed += c.PROVISIONAL_NOISE * (record > 0)
     part.peak, part.record, part.provisional = 0 * peak, record * part.held, allowed * part.held
 
@@ -67,6 +68,7 @@ def merge(device, incident, into):
             into.drawn = [one for one in into.drawn if one != place]
         kept = into.parts[place]
         kept.reach = min(part.reach[0], other.reach[0]), max(part.reach[1], other.reach[1])
+        kept.busiest = kept.known_load = max(part.busiest, other.busiest)
         kept.record = np.maximum(part.record, other.record)
         kept.provisional = np.maximum(part.provisional, other.provisional)
     for name in ("score", "level", "level_clock"):

@@ -26,6 +26,8 @@ class Part:
     worst: tuple = (-inf,)  # How far it was out, the value, and the band.
     reach: tuple = (inf, -inf)  # Of its single readings.
     calm: int = 0
+    busiest: float = -inf
+    known_load: float = -inf
     edges: list = field(default_factory=list)
     peak: np.ndarray = field(default_factory=lambda: np.zeros(2))
     record: np.ndarray = field(default_factory=lambda: np.zeros(2))
@@ -89,6 +91,10 @@ class Oracle(Device):
             own = [
                 [one.provisional, one.provisional if one.held else spill] for one in incident.parts
             ]
+            for place in incident.held:
+                room = c.PROVISIONAL_ROOM * self.range.envelopes[place].width
+                if scored[place].band(self.range)[0] > incident.parts[place].known_load + room:
+                    own[place] = [[c.MOST_SCORE] * 2] * 2
             both = np.maximum(allowance, own)
             foreign = set(np.flatnonzero((channels - both).max(axis=(1, 2)) >= 1).tolist())
             self.follow(incident, scored, sustained, Judged(channels, allowance), foreign=foreign)
@@ -183,6 +189,7 @@ class Oracle(Device):
         """A rest does not count, in which the bottom of the band is somewhere else."""
         part, waited = incident.parts[place], len(self.blocks) - 1 - incident.last_outside
         edge = scored.band(self.range)[0]
+        part.busiest = max(part.busiest, edge)
         part.calm = max(part.calm - c.SETBACK * (score > c.WELL), 0) * (score < c.HOLD)
         if is_out:
             part.edges += [edge] if part.held and not isnan(edge) else []
