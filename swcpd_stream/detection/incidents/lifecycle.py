@@ -233,18 +233,20 @@ def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> 
     """As of each block: how long each feature has been seen to be well, and what that rests on.
 
     A fault that shows only while the machine runs is hidden by a rest. So a block counts only if
-    the bottom of its band is about where it was. For a feature that was too high it may be higher,
-    since that is no rest.
+    the bottom of its band is about where it was. It may well be higher: a rest that raises a
+    feature is told only by a long way, and only from a fault that lowered it.
     """
     scores, incidents = course.scores, course.incidents
     edge = scores.band[DOWN]
     counted = out & incidents["held"] & ~np.isnan(edge)
     edges = running(np.add, incidents["edge_sum"], np.where(counted, edge, 0).astype(np.float64))
     count = running(np.add, incidents["edge_count"], counted)
-    reach = c.REST_SHARE * RANGE.envelope.width(scores.devices)
+    width = RANGE.envelope.width(scores.devices)
     waited = (scores.numbers - last_outside) * c.BLOCK * scores.devices["period"]
     fall = edges / count - edge
-    rests = (count >= c.CALM) & ~(np.where(incidents["side"] == UP, fall, np.abs(fall)) <= reach)
+    rise = np.where(incidents["side"] == UP, 0, -fall)
+    alike = (fall <= c.REST_SHARE * width) & (rise <= (1 - c.REST_SHARE) * width)
+    rests = (count >= c.CALM) & ~alike
     rests &= (waited < c.LONGEST_REST)[..., None]
     score = course.judged.score
     well = (score <= c.WELL) & ~rests & ~np.isnan(scores.blocks.low)

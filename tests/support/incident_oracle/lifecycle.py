@@ -196,10 +196,10 @@ class Oracle(Device):
         if score > c.WELL or isnan(self.blocks[-1].low[place]):
             return
         fall = fmean(part.edges or [nan]) - edge
-        fall = abs(fall) if part.side else fall
+        rise, width = -fall * part.side, self.range.envelopes[place].width
         part.calm += (
             len(part.edges) < c.CALM
-            or fall <= c.REST_SHARE * self.range.envelopes[place].width
+            or (fall <= c.REST_SHARE * width and rise <= (1 - c.REST_SHARE) * width)
             or waited * c.BLOCK * self.period >= c.LONGEST_REST
         )
 
