@@ -30,7 +30,6 @@ An unknown key or a bad value stops the start with exit status 2. Lists are TOML
 flags, or text with commas. Durations take `ms`, `s`, `m`, `h`, `d`, `w` and `y`.
 
 ```toml
-input_topic = ["sensors"]
 label = ["site"]
 false_alarm_every = "10y"
 min_effect = [1.0, { temp = 0.5 }]   # overall, and for temp in its own units
@@ -39,33 +38,28 @@ max_drift = { "bearing.*" = 5.0 }
 [[profile]]
 match = "compressor-*"
 features = ["vibration.*", "current"]
-window = 128
-interval = "10s"
 when = "rpm > 100"
 
 [[profile]]
 match_labels = { site = "chicago" }
 timezone = "America/Chicago"
 labels = { team = "us-east" }
-
-[kafka]
-"security.protocol" = "SASL_SSL"
 ```
 
 **Profiles.** The first `[[profile]]` whose `match` fits a device's name, and whose `match_labels`
 fit the [labels](events.md#labels) in its records, applies. It may set
 `timezone` and anything under *Detector*, *Incidents* and *What is watched*, and inherits the rest.
 
-**Kafka client properties** go in `[kafka]`, in variables (`SWCPD_KAFKA_SASL_USERNAME` is
-`sasl.username`; `__` stands for `_`) or in `-X key=value`.
+**Kafka client properties** go in the section [kafka](delivery.md#tls-and-sasl), in `-X key=value`,
+or in variables: `SWCPD_KAFKA_SASL_USERNAME` is `sasl.username`, and `__` stands for `_`.
 
-**Secrets** can come from files: `sasl.password.file`, `SWCPD_KAFKA_SASL_PASSWORD_FILE` and the like
-for any client property, `schema_registry_auth_file` for the registry, and `alertmanager_file`.
+**Secrets** can come from files: add `.file` to a client property, or `_file` to `alertmanager` or
+to the registry's URL, login or token.
 """
 
 
 def page() -> str:
-    header = "| Key | Value | Default | Meaning |\n| --- | --- | --- | --- |\n"
+    header = "| Key | `Default` or form | Meaning |\n| --- | --- | --- |\n"
     return INTRODUCTION + "".join(
         f"\n## {TITLES[group]}\n\n{header}{''.join(map(_row, options))}"
         for group, options in GROUPS.items()
@@ -73,9 +67,12 @@ def page() -> str:
 
 
 def _row(option: Option) -> str:
-    value = option.parser.metavar.replace("|", " \\| ") or "true \\| false"
-    default = f"`{option.default_text}`" if option.default_text else ""
-    return f"| `{option.key}` | {value} | {default} | {option.help} |\n"
+    default, form = option.default_text, option.parser.metavar
+    shown = [f"`{default}`"] if default else [] if form else ["`false`"]
+    if "enum" in option.parser.schema or (form and not default):
+        shown += [choice for choice in form.split("|") if choice != default]
+    value = (" or " if len(shown) == 2 else ", ").join(shown)
+    return f"| `{option.key}` | {value} | {option.help} |\n"
 
 
 if __name__ == "__main__":

@@ -39,8 +39,8 @@ class PayloadSettings:
     time_unit: Annotated[TimeUnit, "The unit of times that are numbers."] = "auto"
     timezone: Annotated[
         str,
-        "The zone of schedules, and of times without an offset: Europe/Berlin, UTC+1. "
-        "A profile's own is that of its schedules.",
+        "Of schedules, and of times without an offset, as in Europe/Berlin or UTC+1. "
+        "In a profile, only of schedules.",
         "ZONE",
     ] = "UTC"
     date_order: Annotated[DateOrder, "How to read a date such as 01/02/2026."] = "auto"
@@ -61,7 +61,7 @@ class PayloadSettings:
     ] = ()
     ignore_tags: Annotated[
         tuple[str, ...],
-        "Telegraf or Influx tags, or OTLP attributes, to keep out of feature names.",
+        "Tags or attributes to keep out of feature names.",
     ] = ()
     join_tolerance: Annotated[
         timedelta, "Tags this close in time form one reading.", "DURATION_OR_ZERO"
@@ -70,15 +70,9 @@ class PayloadSettings:
         str | None, "Protobuf without a registry: the file that protoc --include_imports -o writes."
     ] = None
     message: Annotated[str | None, "The message in descriptor_set that the records hold."] = None
-    separator: Annotated[
-        str | None, "A table's separator. Unset: worked out from the file.", "SEPARATOR"
-    ] = None
-    decimal: Annotated[
-        str | None, "A table's decimal mark. Unset: worked out from the file.", Literal[".", ","]
-    ] = None
-    encoding: Annotated[
-        str | None, "A file's encoding. Unset: worked out from the file.", "ENCODING"
-    ] = None
+    separator: Annotated[str | None, "A table's separator.", "SEPARATOR"] = None
+    decimal: Annotated[str | None, "A table's decimal mark.", Literal[".", ","]] = None
+    encoding: Annotated[str | None, "A file's encoding.", "ENCODING"] = None
     max_record_bytes: Annotated[int, "The largest record.", range(1, 2**30 + 1)] = 4 * 2**20
     max_depth: Annotated[int, "The deepest nesting in a record.", range(1, 201)] = 32
     max_name_length: Annotated[int, "The longest name, in characters.", range(1, 10_001)] = 512

@@ -59,16 +59,13 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
     gauges: Annotated[tuple[str, ...], "Features that are never taken for counters."] = ()
     error_codes: Annotated[
         tuple[tuple[str, float], ...],
-        "Numbers that stand for a missing value: -888 in any feature, temp=0 in that one.",
+        "Numbers that mean a missing value, as in -888 or temp=0.",
         p.CODES,
     ] = ()
-    guess_error_codes: Annotated[
-        bool, "Take well-known codes, such as -9999, for missing where they are out of place."
-    ] = True
+    guess_error_codes: Annotated[bool, "Take well-known codes, such as -9999, for missing."] = True
     mute: Annotated[
         tuple[tuple[str, str], ...],
-        "Notices to leave out: missing, stuck, silent or clock. "
-        "stuck=valve* mutes those features only.",
+        "Notices to leave out: missing, stuck, silent or clock, or as in stuck=valve*.",
         p.NOTICES,
     ] = ()
     interval: Annotated[
@@ -121,9 +118,9 @@ class FleetSettings(Group, frozen=True, kw_only=True):
     expire_after: Annotated[timedelta, "Forget a device that has been silent this long."] = (
         timedelta(days=30)
     )
-    status_every: Annotated[
-        timedelta, "A device that sends has a status this often, by its own times."
-    ] = timedelta(minutes=15)
+    status_every: Annotated[timedelta, "How often a device that sends has a status."] = timedelta(
+        minutes=15
+    )
     max_devices: Annotated[int, "The most devices in one partition.", range(1, 10**9 + 1)] = 250_000
     max_features: Annotated[int, "The most features of one device.", range(1, 100_001)] = 2_000
     peer_step: Annotated[timedelta, "Peers are compared by their means over this much time."] = (
@@ -138,7 +135,7 @@ class KafkaSettings(Group, frozen=True, kw_only=True):
         "localhost:9092"
     )
     input_topic: Annotated[tuple[str, ...], "A topic of readings.", p.TOPICS] = ("sensors",)
-    output_topic: Annotated[str, "The topic for events.", p.TOPIC] = "changes"
+    output_topic: Annotated[str, "OUTPUT, the topic for changes.", p.TOPIC] = "changes"
     incidents_topic: Annotated[str | None, "Unset: OUTPUT.incidents.", p.TOPIC] = None
     notices_topic: Annotated[str | None, "Unset: OUTPUT.notices.", p.TOPIC] = None
     dead_letters_topic: Annotated[str | None, "Unset: OUTPUT.dead-letters.", p.TOPIC] = None
@@ -159,24 +156,25 @@ class KafkaSettings(Group, frozen=True, kw_only=True):
     )
     snapshot_every: Annotated[
         timedelta,
-        "How often each active device is saved, within twice the input's bytes. "
-        "Longer means less traffic and more replay.",
+        "How often each active device is saved. Longer means less traffic and more replay.",
     ] = timedelta(seconds=60)
     max_memory: Annotated[
         int | None,
-        "The memory that a worker may use, as in 600M or 4Gi. Devices and features that do "
-        "not fit are refused. Unset: the limit of its container, if it has one.",
+        "A worker's memory, as in 600M or 4Gi. What does not fit is refused. "
+        "Unset: its container's limit.",
         p.MEMORY,
     ] = None
     schema_registry: Annotated[
-        str | None, "The URL of the schema registry, for Avro and Protobuf.", SECRET
+        str | None, "The schema registry's URLs, separated by commas.", SECRET
     ] = None
     schema_registry_auth: Annotated[str | None, "The registry's user:password.", SECRET] = None
-    schema_registry_token: Annotated[str | None, "The registry's bearer token.", SECRET] = None
-    schema_registry_ca: Annotated[
-        str | None, "A PEM file of authorities to trust for the registry. Unset: the system's."
+    schema_registry_token: Annotated[
+        str | None, "Its bearer token, read once at the start.", SECRET
     ] = None
-    schema_registry_cert: Annotated[str | None, "A PEM client certificate for the registry."] = None
+    schema_registry_ca: Annotated[
+        str | None, "Its authorities, as a PEM file. Unset: the system's."
+    ] = None
+    schema_registry_cert: Annotated[str | None, "A PEM client certificate for it."] = None
     schema_registry_key: Annotated[str | None, "That certificate's key, if it is a file apart."] = (
         None
     )
@@ -228,18 +226,15 @@ class ObserveSettings(Group, frozen=True, kw_only=True):
 
     http_port: Annotated[
         int | None,
-        "The port for pages, metrics and health. 0: none, or any for the console. "
-        "Unset: the first free one from 9464, or 8464 for the console.",
+        "Unset: for a worker the first free one from 9464, and for the console 8464. "
+        "0: none for a worker, and any for the console.",
         range(65_536),
     ] = None
     http_host: Annotated[str, "The address that the port listens on."] = "127.0.0.1"
-    console_url: Annotated[
-        str | None, "The console's address as its readers reach it, for links to it.", p.URL
-    ] = None
+    console_url: Annotated[str | None, "The console's address, for links to it.", p.URL] = None
     allowed_host: Annotated[
         tuple[str, ...],
-        "A name under which the port may be asked, as in *.example.com. Addresses, local names "
-        "and that of `console_url` always may.",
+        "A further host name to answer under, as in *.example.com.",
     ] = ()
     log_level: Annotated[LogLevel, "The least that is logged."] = "info"
 
@@ -250,9 +245,9 @@ class ConsoleSettings(Group, frozen=True, kw_only=True):
     database: Annotated[str, "The SQLite file. A missing one is built from the topics."] = (
         "swcpd-console.db"
     )
-    keep: Annotated[
-        timedelta, "Forget a message this long after storing it, unless it is of something open."
-    ] = timedelta(days=90)
+    keep: Annotated[timedelta, "How long stored findings stay, unless they are open."] = timedelta(
+        days=90
+    )
     alertmanager: Annotated[
         tuple[str, ...],
         "An Alertmanager to page through. Name each one of a cluster.",
@@ -272,8 +267,8 @@ class ConsoleSettings(Group, frozen=True, kw_only=True):
     ] = timedelta(seconds=15)
     user_header: Annotated[
         str | None,
-        "The header in which a proxy names the signed-in user. Without it, only a console on the"
-        " loopback address takes marks.",
+        "The header in which a proxy names the signed-in user. "
+        "Off the loopback address, marks need it.",
     ] = None
 
 

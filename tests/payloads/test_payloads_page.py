@@ -55,4 +55,5 @@ def test_every_spelling_gives_the_same_time():
 
 
 def test_every_reason_for_a_refusal_is_explained():
-    assert tuple(re.findall(r"^\| `(\w+)` \|", PAGE, re.MULTILINE)) == REASONS
+    section = PAGE.partition("## Refused records")[2]
+    assert tuple(re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)) == REASONS
