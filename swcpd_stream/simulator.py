@@ -136,7 +136,7 @@ _THIRD_WEEK = tuple(
     for device, trouble, day, hour, until in (
         ("valve-1", _BLOCKAGE, 15, 9, 15),
         ("pump-2", _LEFT_ON, 16, 22, 24 + 6),
-        ("tank-1", _JUMP, 17, 13, 20),
+        ("tank-1", _JUMP, 15, 16, 2 * 24 + 21),  # It waits for a technician.
         ("pump-1", _BEARING, 18, 10, 24),  # It is not repaired before the end.
     )
 )

@@ -6,12 +6,15 @@ from swcpd_stream.detection.batched import Array, previous, total
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
 from swcpd_stream.detection.incidents.state import DOWN, UP, Devices
 from swcpd_stream.detection.incidents.views.range import RANGE, RESOLUTION_MARGIN
+from swcpd_stream.detection.incidents.views.tail import Tail
 
 CRITICAL = 4.0  # One feature of size 20, or eight at their edges.
+MOST_LONE = 3.9  # For what may be one reading, in however many features.
 AT_EDGE = 3.0  # The size of a feature whose score is 1.
 SUDDEN_JUMPS = 6.0  # A move of so many usual jumps has size 1. None has more than one at its edge.
 LARGEST_SIZE = 50.0
-PLAIN_TAIL = 1.4  # The edge of normal noise, in its usual extremes.
+PLAIN_TAIL = 1.25  # About the edge of normal noise, in its usual extremes.
+SWAYS = 2.0  # So much of an edge may come from a wandering mean, which makes no tail.
 PATIENCE = 4  # Blocks. In each such time that an incident lasts, any size may grow by `AT_EDGE`.
 
 
@@ -29,7 +32,9 @@ def rank(devices: Devices, blocks: Blocks, score: Array, lasted: Array) -> Array
     most = np.minimum(np.fmax(_measurable(devices, blocks, resolution), patient), LARGEST_SIZE)
     sizes = np.fmax(np.minimum(1 + (AT_EDGE - 1) * score, most), np.minimum(sudden, AT_EDGE))
     sizes = np.where(np.isnan(score), 0, np.log(sizes))
-    return np.asarray(1 + np.sqrt(total(sizes * sizes)))
+    ranks = 1 + np.sqrt(total(sizes * sizes))
+    lone = (lasted < 2) & (total(score > Tail.highest) == 0)
+    return np.where(lone, np.minimum(ranks, np.float32(MOST_LONE)), ranks)
 
 
 def _measurable(devices: Devices, blocks: Blocks, resolution: Array) -> Array:
@@ -40,7 +45,7 @@ def _measurable(devices: Devices, blocks: Blocks, resolution: Array) -> Array:
         RANGE.envelope.get(devices, part) - [centre, -centre] + resolution
         for part in ("edge", "usual")
     )
-    tail = np.maximum(edge / usual / PLAIN_TAIL, 1)
+    tail = np.maximum(edge / (usual + SWAYS * devices["range_sway"]) / PLAIN_TAIL, 1)
     sizes = LARGEST_SIZE / (tail * tail * tail) * np.isfinite(devices["resolution"])
     above = blocks.high - centre > centre - blocks.low
     return np.asarray(np.where(above, sizes[UP], sizes[DOWN]))

@@ -21,8 +21,10 @@ def rank(device, block, scores, lasted):
         whole, most = device.range.envelopes[place], k.AT_EDGE * max(lasted / k.PATIENCE, 1)
         side, centre = (0, whole.centre) if high + low > 2 * whole.centre else (1, -whole.centre)
         if device.features[place].smallest_move < inf:
-            tail = (whole.edge[side] - centre + grain) / (whole.usual[side] - centre + grain)
+            usual = whole.usual[side] + k.SWAYS * whole.sway
+            tail = (whole.edge[side] - centre + grain) / (usual - centre + grain)
             most = max(known([most, k.LARGEST_SIZE / max(tail / k.PLAIN_TAIL, 1) ** 3]))
         size = min(1 + (k.AT_EDGE - 1) * scores[place], most, k.LARGEST_SIZE)
         sizes.append(math.log(max(known([size, sudden]))))
-    return 1 + math.hypot(*sizes)
+    lone = lasted < 2 and max(known(scores), default=0) <= k.Tail.highest
+    return min(1 + math.hypot(*sizes), k.MOST_LONE if lone else inf)

@@ -50,9 +50,9 @@ class Drift(View):
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         """Weekends are left out, since they would widen the reference."""
-        if lesson.habits.any():  # A new routine shifts the daily mean.
+        if lesson.habits.any():  # A new routine shifts the daily mean, or that is the habit.
             routine = (devices["unmissed_until"] > lesson.blocks.epoch[:, None, None]).any(axis=1)
-            self.forget(devices, lesson.habits & routine)
+            self.forget(devices, lesson.habits & (routine | (devices["drift"] > 0)))
         numbers = devices["blocks"] - c.EPOCH + np.arange(c.EPOCH)[:, None]
         timed, minute = devices["timed"], lesson.blocks.minute
         # During its own incident it goes on measuring, or that could never end.

@@ -15,12 +15,12 @@ from swcpd_stream.detection.table import Column
 from swcpd_stream.text import duration
 
 LEVEL = 1 / 3  # Of the range, from below. A machine that is on may run at part load.
-SWITCH = 0.4  # Of the range. Only a feature that crosses so much in one step is judged,
+SWITCH = 0.4, 1.5  # Of the range. It is judged only if its largest step lies between these,
 REGULAR = 1.5  # and only if its longest stay is at most so many times the usual.
 SLACK = 0.05, 12  # The least margin: a share of the longest stay, and readings.
 IRREGULAR = 4.0  # More, times the longest stay's excess over the usual.
 STAYS = 8, 56  # It is warm after so many of its longest stays: with a week behind it, and without.
-WEEK = 8 * c.DAY  # With a day to spare, so that a whole weekend has been seen.
+WEEK = 11 * c.DAY  # With days to spare, so that a whole weekend has been seen.
 LONGEST = 2**23  # Readings. Single precision still counts them.
 
 _PLACES = np.arange(1, c.BLOCK + 1, dtype=np.uint8)[:, None, None, None]
@@ -63,7 +63,8 @@ class Dwell(Tail):
         age, longest = devices["range_age"] * c.BLOCK, np.maximum(*edge)
         needed = np.where(age * devices["period"][:, None] >= WEEK, *STAYS) * longest
         margin = SLACK[0] * edge + SLACK[1] + caution * IRREGULAR * (edge - usual)
-        switches = JUMP.get(devices, "edge") > SWITCH * RANGE.envelope.width(devices)
+        step = JUMP.get(devices, "edge") / RANGE.span(devices)
+        switches = (step > SWITCH[0]) & (step < SWITCH[1])
         judged = (age >= needed) & switches & (edge <= REGULAR * usual) & devices["timed"][:, None]
         return np.where(judged, margin, np.nan)
 

@@ -24,7 +24,7 @@ YOUNG = 2.0  # A margin is 1 + this times as wide when its view is just warm.
 PLAIN_WIDTH = 3  # Features. More have more chances, so margins grow with the fourth root,
 WIDEST = 48  # up to so many.
 BRIEF_MARGIN = 2.0  # More, times the usual reach, for one block of one feature.
-HABIT_ROOM = 0.2  # Of its size: a habit is never quite the same twice.
+HABIT_ROOM = 0.1  # Of its size: a habit is never quite the same twice.
 
 _SIGNS = np.array([1, -1], np.float32)[:, None, None]
 

@@ -11,14 +11,13 @@ from swcpd_stream.detection.incidents.views.range import RANGE, RESOLUTION_MARGI
 from swcpd_stream.detection.incidents.views.tail import WARM, Tail
 
 FARTHER = 1.8  # It is out at so many times the edge,
-LONGEST_TAIL = 3.3  # and more by the edge's ratio to the usual peak, up to this.
-TAIL = 0.75
+LONGEST_TAIL = 3.3  # and more by the root of the edge's ratio to the usual peak, up to this.
 WILD = 30  # Times the range.
 COUNTER_CAUTION = 10  # A count that is read early or late gives a rate that spikes.
 
 
 class Jump(Tail):
-    code, name, labels, lag = 6, "jump", ("jump",), 1
+    code, name, labels, lag, pooled = 6, "jump", ("jump",), 1, True
 
     def expect(self, devices: Devices, blocks: Blocks) -> Expected | None:
         assert blocks.steps is not None
@@ -51,7 +50,7 @@ class Jump(Tail):
 
     def margin(self, devices: Devices, usual: Array, edge: Array, caution: Array) -> Array:
         reach, plain = np.maximum([edge, usual], 0) + RESOLUTION_MARGIN * RANGE.resolution(devices)
-        margin = FARTHER * reach * np.clip(reach / plain, 1, LONGEST_TAIL) ** TAIL - edge
+        margin = FARTHER * reach * np.sqrt(np.clip(reach / plain, 1, LONGEST_TAIL)) - edge
         return np.asarray(np.where(devices["counter"], COUNTER_CAUTION * margin, margin) * caution)
 
     def sentence(self, culprit: Culprit, words: Words) -> str:

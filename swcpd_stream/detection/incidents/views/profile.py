@@ -19,7 +19,7 @@ from swcpd_stream.detection.incidents.views.range import RANGE
 from swcpd_stream.detection.table import Column
 
 RANGE_MARGIN = 0.02
-SPREAD_MARGIN = 1.75  # Of a schedule's usual spread. That of the hour at hand is added once.
+SPREAD_MARGIN = 1.0  # Of a schedule's usual spread. That of the hour at hand is added once.
 
 
 class Profile(View):
@@ -56,6 +56,11 @@ class Profile(View):
         if len(driven):
             bands.learn(devices.of(driven), _of(lesson, driven))
         self.envelope.learn(devices, lesson, residuals)
+        # A habit widens the envelope at every hour, which is needless once it has hours of its own.
+        due = devices["absorbed_in"]
+        if (absorbed := (due > 0) & (due <= lesson.blocks.epoch[:, None])).any():
+            self.envelope.retract(devices, absorbed)
+            devices["absorbed_in"] = due * ~absorbed
         margin = RANGE.margin_for(devices, self.envelope, RANGE_MARGIN)
         margin += SPREAD_MARGIN * devices["usual_spread"]
         margin *= self.envelope.caution(devices, _warm(devices))

@@ -21,7 +21,7 @@ GRAIN = 0.1  # Of its resolution, as noise: a flag that is seldom set must not b
 REFIT = 4  # Epochs.
 EARLY_EPOCHS = 8  # Each of these refits.
 EARLY_FADING = 0.5
-RANGE_MARGIN = 0.01
+RANGE_MARGIN = 0.02
 PARTNER_SHARE = 0.25  # Of the strongest partner's pull. A weaker one is not named.
 MOST_PARTNERS = 3
 

@@ -21,6 +21,7 @@ LARGEST = 2.0  # Times what is out. One block counts for no more, so a spike sta
 
 class Roughness(Tail):
     code, name, labels, lag, in_units = 5, "roughness", ("roughness",), 12, False
+    run_in = 1
 
     def columns(self, width: int) -> dict[str, Column]:
         return super().columns(width) | {"roughness": each(width, "<f4", np.nan)}

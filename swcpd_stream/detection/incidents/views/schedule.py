@@ -52,6 +52,7 @@ def columns(width: int) -> dict[str, Column]:
         "unlike": each(width, "<f4", np.inf),  # An hour that is so far off is of another kind.
         "rest": each(width, "<f4", np.nan, 2),  # The lowest mean, and the highest at night.
         "habit_in": each(width, "<i4", NEVER),  # The epoch of its last habit.
+        "absorbed_in": each(width, "<i4"),  # The epoch by which it will have taken that in, or 0.
         # The visit that is under way
         "hour": Column("<i2", (), -1),
         "hour_sum": each(width, "<f4"),
@@ -132,7 +133,7 @@ def _band(devices: Devices, hours: Array) -> Array:
         lowest, highest = read(table, "rest", rows)
         highest = np.fmax.reduce([highest, first[1], second[1]])
         np.fmax([highest - most, least - lowest], 0, out=leeway, where=unseen[1])
-    return np.array([least, most, spread[1], *leeway])
+    return np.array([least, most, spread.max(axis=0), *leeway])
 
 
 def _finished_visits(devices: Devices, middle: Array, minute: Array) -> Visits:
@@ -167,21 +168,28 @@ def _learn_visits(devices: Devices, visits: Visits, unsettled: Array, tolerance:
 
     far, away, from_theirs = devices["unlike"], np.abs(mean - mine), np.abs(mean - theirs)
     alike, nearer = np.abs(mine - theirs) <= far, NEARER * from_theirs < away
-    begins = seen & (kind == UNSEEN) & ~(week == own).any(axis=0)
+    begins = seen & (kind == UNSEEN) & ~((week == own) | (week == EITHER)).any(axis=0)
+    begins |= seen & np.isnan(mine)
     off, free = seen & ~begins & (away > far), (kind == UNSEEN) | unsettled & ~either
     # A new kind takes the place of one that no day has, or that is only a copy.
     founds = off & free & ~nearer & (alike | ~(week == other).any(axis=0))
     moves = founds | off & nearer | either & ~alike & (from_theirs < away)
     week, matched = np.where(founds & (week == other), own, week), np.where(moves, other, own)
     undecided = np.where(either, unsettled, moves)
-    week[today] = np.where(seen, np.where(undecided, EITHER, matched), kind)
+    # In its first days nothing tells another kind from chance, so an odd hour waits a week.
+    waits = np.isinf(far) & ~begins & (away > UNLIKE[0] * RANGE.envelope.width(devices))
+    week[today] = np.where(seen & ~waits, np.where(undecided, EITHER, matched), kind)
     table["kinds"][rows, hour] = np.bitwise_or.reduce(week << _SHIFTS)
 
+    at, features = np.nonzero(either & unsettled & off & nearer)  # The habit was here again.
+    settled = devices["blocks"] // c.EPOCH + np.ceil(devices.epochs_in(HABIT_TIME, 1)[:, 0])
+    table["absorbed_in"][rows[at], features] = settled[at]
+
     old, spread = np.where(moves, theirs, mine), table["spread"][rows, hour]
-    old = np.where(begins | founds | np.isnan(old), mean, old)
+    old = np.where(begins | founds, mean, old)
     memory = np.minimum(1 + MEMORY_WEEKS * (week == matched).sum(axis=0), _days(devices))
     most = tolerance + spread  # The start of a fault hides within this, and must not bend the mean.
-    new = old + np.fmax(np.fmin(mean - old, most), -most) / np.maximum(memory, 1)
+    new = old + np.fmax(np.fmin(mean - old, most), -most) / np.maximum(memory, 1) * ~waits
     table["profile"][rows, hour] = np.where(seen & (matched == FIRST), new, first)
     table["profile"][rows, 24 + hour] = np.where(seen & (matched == SECOND), new, second)
     # A day that keeps changing its kind was not foreseen, and that counts as spread.

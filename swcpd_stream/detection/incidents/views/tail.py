@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.batched import Array, total
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.state import DOWN, NO_DRIVER, UP, Devices, each, read, write
 from swcpd_stream.detection.incidents.views.base import Expected, Lesson, View
@@ -19,6 +19,8 @@ class Tail(View):
     """Its columns begin with `name`. The lower side holds its values negated."""
 
     name: ClassVar[str]
+    run_in: ClassVar[int] = 0  # Epochs whose peaks only show that the statistic has just begun.
+    pooled: ClassVar[bool] = False  # Features that pass their edges together add up their scores.
     direct, highest = False, 3.0  # By itself, it is no reason to get up.
 
     def columns(self, width: int) -> dict[str, Column]:
@@ -49,6 +51,9 @@ class Tail(View):
     def judge(self, devices: Devices, values: Array) -> tuple[Array, Array, Array] | None:
         """The first three fields of `Expected`. Values that are well inside are not judged."""
         edge, margin = self.get(devices, "edge")[:, None], self.get(devices, "margin")[:, None]
+        if self.pooled and (values > edge).any():
+            scores = np.fmax(np.fmax(*((values - edge) / margin)), 0)
+            margin = margin * np.fmin(scores.max(axis=-1) / total(scores), 1)[..., None]
         near = values >= edge + margin * np.float32(c.HOLD / devices.settings.sensitivity)
         if not (near.any() or devices["alert"].any()):
             return None
@@ -60,11 +65,12 @@ class Tail(View):
         taught = ~lesson.outside.any(axis=0) & ~lesson.ongoing & ~np.isnan(peak)
         weight = lesson.weight[:, None]
         epochs, share = before + taught * weight, lesson.pace[:, None] * weight
+        begun = before > self.run_in
         gain = 2 * np.maximum(weight / (epochs + weight), share)  # The first peaks count least.
-        usual = np.where(taught, np.where(before > 0, usual + gain * (peak - usual), peak), usual)
+        usual = np.where(taught, np.where(begun, usual + gain * (peak - usual), peak), usual)
         faded = edge + np.float32(np.log(2)) * share * (usual - edge)
         risen = np.where(before < WARM, peak, faded + RISE * (peak - faded))
-        edge = np.where(taught, np.fmax(faded, risen), edge)
+        edge = np.where(taught, np.where(begun, np.maximum(faded, risen), peak), edge)
         edge = np.where(lesson.habits & (peak > edge), peak + HABIT_ROOM * (peak - usual), edge)
 
         margin = self.margin(devices, usual, edge, chances(peak.shape[2]) * (1 + WARM / epochs))

@@ -58,7 +58,8 @@ class Drift(View):
 
     def learn(self, lesson, expected):
         for place, feature in enumerate(self.device.features):
-            if lesson.habits[place] and max(feature.unmissed_until) > self.device.epoch:
+            routine = max(feature.unmissed_until) > self.device.epoch
+            if lesson.habits[place] and (routine or self.wears[place].score):
                 self.forget(place)
         device, drifts = self.device, [wear.score for wear in self.wears]
         for at, block in enumerate(lesson.blocks if device.driver is None else ()):

@@ -1,7 +1,7 @@
 """What each feature is at its hour of the week, or at a value of the driver."""
 
 from dataclasses import replace
-from math import nan
+from math import inf, nan
 
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.views import profile as k
@@ -48,6 +48,12 @@ class Profile(View):
         warm = max(k.WARM, self.by_time * c.DAY / c.BLOCK / device.period)
         for place, envelope in enumerate(self.envelopes):
             envelope.learn(device, lesson, place, expected[place])
+            if self.schedules[place].absorbed_in <= device.epoch:
+                self.schedules[place].absorbed_in = inf
+                plain = [
+                    2 * envelope.usual[s] - sign * envelope.centre for s, sign in ((0, 1), (1, -1))
+                ]
+                envelope.edge = list(map(min, envelope.edge, plain))
             margin = device.range.margin_for(place, envelope, k.RANGE_MARGIN)
             margin += k.SPREAD_MARGIN * self.schedules[place].usual_spread
             envelope.set_margin(margin, len(self.places), warm, place != device.driver)

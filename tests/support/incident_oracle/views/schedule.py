@@ -1,6 +1,6 @@
 """One feature's week: two kinds for each hour of the day, and the kind of each weekday."""
 
-from math import inf, isnan, nan
+from math import ceil, inf, isnan, nan
 from statistics import fmean
 
 from swcpd_stream.detection.incidents import constants as c
@@ -15,7 +15,7 @@ class Schedule:
         self.device, self.place = device, place
         self.means = [[nan, nan] for _ in range(24)]
         self.kinds = [[None] * 7 for _ in range(24)]
-        self.spreads, self.visit = [0] * 24, []
+        self.spreads, self.visit, self.absorbed_in = [0] * 24, [], inf
         self.usual_spread, self.unlike, self.habit_in = 0, inf, -inf
 
     @property
@@ -41,7 +41,8 @@ class Schedule:
             highest = max(known(self.means[k.NIGHT] + self.means[hour]))
             lowest = min(known(mean for pair in self.means for mean in pair))
             leeway = max(highest - max(values), 0), max(min(values) - lowest, 0)
-        return (min(values), max(values)), self.beyond_noise(self.spreads[hour]), leeway
+        spread = max(self.spreads[(hour + step) % 24] for step in (-1, 0, 1))
+        return (min(values), max(values)), self.beyond_noise(spread), leeway
 
     def close_visit(self, hour_of_week, tolerance):
         values, self.visit = self.visit, []
@@ -54,13 +55,19 @@ class Schedule:
         matched = own = kind if kind in (0, 1) else int(day >= 5)
         away, from_other = abs(mean - means[own]), abs(mean - means[1 - own])
         alike, foreseen = abs(means[0] - means[1]) <= self.unlike, nan
-        if kind is None and own not in week:
+        width, share = self.device.range.envelopes[self.place].width, 1
+        if isnan(means[own]) or (kind is None and own not in week and EITHER not in week):
             week[day], means[own] = own, mean
+        elif self.unlike == inf and away > k.UNLIKE[0] * width:
+            share = 0
         elif kind == EITHER:
             clearly = away > self.unlike and k.NEARER * from_other < away
             if clearly or (from_other < away and not alike):
                 matched = 1 - own
             week[day] = EITHER if unsettled else matched
+            if clearly and unsettled:
+                wait = ceil(self.device.epochs_in(k.HABIT_TIME, 1))
+                self.absorbed_in = self.device.epoch + 1 + wait
         elif away > self.unlike and k.NEARER * from_other < away:
             week[day], matched = EITHER, 1 - own
             foreseen = nan if kind is None or unsettled else means[own]
@@ -70,10 +77,10 @@ class Schedule:
         else:
             week[day] = own
 
-        old = mean if isnan(means[matched]) else means[matched]
+        old = means[matched]
         most = inf if isnan(tolerance) else tolerance + self.spreads[hour]
         memory = max(min(1 + k.MEMORY_WEEKS * week.count(matched), self.days), 1)
-        means[matched] = old + min(max(mean - old, -most), most) / memory
+        means[matched] = old + share * min(max(mean - old, -most), most) / memory
         foreseen = old if isnan(foreseen) else foreseen
         beyond = max(abs(value - foreseen) for value in values) - self.spreads[hour]
         self.spreads[hour] += (k.SPREAD_RISE if beyond > 0 else k.SPREAD_FADING) * beyond

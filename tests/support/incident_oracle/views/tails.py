@@ -20,9 +20,9 @@ class Side:
     edge: float = nan
     margin: float = nan
 
-    def follow(self, weight, share):
+    def follow(self, weight, share, run_in):
         before, self.epochs = self.epochs, self.epochs + weight
-        if not before:
+        if before <= run_in:
             self.usual = self.edge = self.peak
         self.usual += 2 * max(weight / (self.epochs + weight), share) * (self.peak - self.usual)
         self.edge += math.log(2) * share * (self.usual - self.edge)
@@ -46,7 +46,7 @@ class Past:
 
 
 class Tail(View):
-    direct, highest = False, tail.Tail.highest
+    direct, highest, run_in = False, tail.Tail.highest, 0
 
     def __init__(self, device):
         super().__init__(device)
@@ -55,20 +55,20 @@ class Tail(View):
     def forget(self, place):
         self.pasts[place] = Past()
 
-    def judge(self, place, values, scale=1):
+    def judge(self, place, values, scale=1, share=1):
         sides, near = self.pasts[place].sides, c.HOLD / self.device.settings.sensitivity
         residuals = [
-            value * scale if value >= side.edge + near * side.margin else nan
+            value * scale if value >= side.edge + near * share * side.margin else nan
             for value, side in zip(values, sides, strict=True)
         ]
-        return residuals, [s.edge * scale for s in sides], [s.margin * scale for s in sides]
+        return residuals, [s.edge * scale for s in sides], [s.margin * scale * share for s in sides]
 
     def learn(self, lesson, expected):
         for place, past in enumerate(self.pasts):
             well = not any(lesson.outside[place]) and not lesson.ongoing[place]
             for side in past.sides:
                 if well and not isnan(side.peak):
-                    side.follow(lesson.weight, lesson.pace * lesson.weight)
+                    side.follow(lesson.weight, lesson.pace * lesson.weight, self.run_in)
                 if lesson.habits[place] and side.peak > side.edge:
                     side.edge = side.peak + envelope.HABIT_ROOM * (side.peak - side.usual)
                 side.peak = side.peak if lesson.ongoing[place] else nan
@@ -108,6 +108,7 @@ class Average(Tail):
 
 class Roughness(Tail):
     label, lag, in_units = "roughness", roughness.Roughness.lag, False
+    run_in = roughness.Roughness.run_in
 
     def expect(self, block, place):
         past, widest = self.pasts[place], roughness.WIDEST * self.device.range.span(place)
@@ -129,10 +130,28 @@ class Jump(Tail):
     label, lag = "jump", jump.Jump.lag
 
     def expect(self, block, place):
+        if place == 0:  # Features that jump together add up their scores.
+            self.largest = [
+                (max(own, default=nan), -min(own, default=nan)) for own in map(known, block.steps)
+            ]
+            scores = [
+                max(
+                    known(
+                        [
+                            0,
+                            *(
+                                (x - side.edge) / side.margin
+                                for x, side in zip(own, past.sides, strict=True)
+                            ),
+                        ]
+                    )
+                )
+                for own, past in zip(self.largest, self.pasts, strict=True)
+            ]
+            self.share = max(scores) / sum(scores) if any(scores) else 1
+        self.pasts[place].note(self.largest[place])
         steps = block.steps[place]
-        largest = max(known(steps), default=nan), -min(known(steps), default=nan)
-        self.pasts[place].note(largest)
-        judged = _, edge, margin = self.judge(place, largest)
+        judged = _, edge, margin = self.judge(place, self.largest[place], share=self.share)
         scores = [
             max((step - edge[0]) / margin[0], (-step - edge[1]) / margin[1]) for step in steps
         ]
@@ -152,7 +171,7 @@ class Jump(Tail):
     def margin(self, place, number, side, caution):
         grain = RESOLUTION_MARGIN * self.device.range.resolution(place)
         reach, plain = max(side.edge, 0) + grain, max(side.usual, 0) + grain
-        margin = jump.FARTHER * reach * clip(reach / plain, 1, jump.LONGEST_TAIL) ** jump.TAIL
+        margin = jump.FARTHER * reach * clip(reach / plain, 1, jump.LONGEST_TAIL) ** 0.5
         caution *= jump.COUNTER_CAUTION if self.device.features[place].is_counter else 1
         return caution * (margin - side.edge)
 
@@ -186,7 +205,8 @@ class Dwell(Tail):
         age, jumps = whole.age * c.BLOCK, device.views[-1].pasts[place].sides
         stays = dwell.STAYS[age * device.period < dwell.WEEK]
         judged = all(age >= stays * one.edge for one in self.pasts[place].sides)
-        judged &= all(one.edge > dwell.SWITCH * whole.width for one in jumps)
+        step = jumps[0].edge / device.range.span(place)
+        judged &= dwell.SWITCH[0] < step < dwell.SWITCH[1]
         if not (judged and device.timed and side.edge <= dwell.REGULAR * side.usual):
             return nan
         excess = caution * dwell.IRREGULAR * (side.edge - side.usual)
