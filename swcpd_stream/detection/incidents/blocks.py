@@ -89,17 +89,14 @@ def summarise(table: Table, rows: Rows, times: Array, values: Array, timezone: s
     return Blocks(low, high, times[c.STAMP :: c.BLOCK], minutes, epoch, series[1:], steps)
 
 
-def keep(table: Table, rows: Rows, first: Array, blocks: Blocks, last: Array | None = None) -> None:
-    """Add blocks to the ring: all, or those up to the place `last` (devices,)."""
-    places = np.arange(len(blocks.time))[:, None]
-    cells = rows * c.EPOCH + first % c.EPOCH + places
-    chosen = ... if last is None else places <= last
-    cells = cells[chosen]
-    write_cells(table, "low", cells, blocks.low[chosen])
-    write_cells(table, "high", cells, blocks.high[chosen])
-    table["time"].reshape(-1)[cells] = blocks.time[chosen]
-    table["minute"].reshape(-1)[cells] = blocks.minute[chosen]
-    table["blocks"][rows] = first + (len(places) if last is None else last + 1)
+def keep(table: Table, rows: Rows, first: Array, blocks: Blocks) -> None:
+    """Add blocks to the ring."""
+    cells = rows * c.EPOCH + first % c.EPOCH + np.arange(len(blocks.time))[:, None]
+    write_cells(table, "low", cells, blocks.low)
+    write_cells(table, "high", cells, blocks.high)
+    table["time"].reshape(-1)[cells] = blocks.time
+    table["minute"].reshape(-1)[cells] = blocks.minute
+    table["blocks"][rows] = first + len(cells)
 
 
 def recall(table: Table, rows: Rows, numbers: Array) -> Blocks:
