@@ -52,7 +52,7 @@ def test_a_limit_is_critical_from_the_second_reading_of_a_new_device(first, read
 @pytest.mark.parametrize(
     ("limit", "sentence"),
     [
-        ("l* < 2", "level is 1.0, below its limit of 2"),
+        ("l* < 2", "level is 1, below its limit of 2"),
         ("level <= 1", "level is 1.0, at its limit of 1"),
         ("level < 1", None),
     ],
@@ -63,6 +63,15 @@ def test_a_limit_says_which_way_it_was_passed(limit, sentence):
     told = updates_of(machine.record(level=np.where(machine.hour < 20, 5, 1)), limit=[limit])
 
     assert [summarise_incident(update) for _, update in told] == [sentence] * bool(sentence)
+
+
+def test_a_value_just_beyond_a_limit_is_told_apart_from_it():
+    machine = Machine(days=3)
+    temp = np.where(machine.span(2, 20, 9), 90.25, 20 + 60 * machine.shift + machine.noise())
+
+    ((_, update),) = updates_of(machine.record(temp=temp), limit="temp > 90")
+
+    assert summarise_incident(update).startswith("temp is 90.25, above its limit of 90")
 
 
 def test_what_is_beyond_a_limit_is_never_accepted_and_never_a_habit():

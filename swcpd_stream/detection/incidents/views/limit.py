@@ -1,5 +1,7 @@
 """The limits that an operator has set. They need no learning, and nothing overrules them."""
 
+import math
+
 import numpy as np
 
 from swcpd_stream.detection.batched import Array, last_valid
@@ -54,5 +56,10 @@ class Limit(View):
         above = culprit.value >= culprit.high and culprit.value > culprit.low
         limit = culprit.high if above else culprit.low
         side = "at" if culprit.value == limit else "above" if above else "below"
+        # The band's width sets the usual digits, which may not tell the value from the limit.
+        shown, space, unit = words.value.partition(" ")
+        if culprit.value != limit:
+            decimals = max(1 - math.floor(math.log10(abs(culprit.value - limit))), 0)
+            shown = f"{round(culprit.value, decimals):.12g}"
         verb = "was" if words.over else "is"
-        return f"{words.subject} {verb} {words.value}, {side} its limit of {limit:.12g}"
+        return f"{words.subject} {verb} {shown}{space}{unit}, {side} its limit of {limit:.12g}"
