@@ -28,8 +28,7 @@ class Average(Tail):
         inside = np.minimum(np.maximum(middle, -edge[DOWN]), edge[UP])
         inside[np.abs(middle - inside) > RANGE.envelope.get(devices, "margin")] = np.nan
         mean = smooth(devices, "average", inside, GAIN)
-        self.note(devices, sides := np.array([mean, -mean]))
-        judged = self.judge(devices, sides)
+        judged = self.judge(devices, np.array([mean, -mean]))
         return Expected(*judged, mean, mean) if judged else None
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array, previous, running
+from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks, by_block
 from swcpd_stream.detection.incidents.state import DOWN, UP, Devices, each, read, write
@@ -23,8 +23,6 @@ STAYS = 8, 56  # It is warm after so many of its longest stays: with a week behi
 WEEK = 11 * c.DAY  # With days to spare, so that a whole weekend has been seen.
 LONGEST = 2**23  # Readings. Single precision still counts them.
 
-_PLACES = np.arange(1, c.BLOCK + 1, dtype=np.uint8)[:, None, None, None]
-
 
 class Dwell(Tail):
     """It counts readings, and shows seconds. Its peaks are those of stays that have ended."""
@@ -37,21 +35,20 @@ class Dwell(Tail):
     def expect(self, devices: Devices, blocks: Blocks) -> Expected | None:
         assert blocks.readings is not None
         edge, readings = RANGE.envelope.get(devices, "edge"), by_block(blocks.readings)
-        level, before = (
-            (edge[UP] + edge[DOWN]) * np.float32(LEVEL) - edge[DOWN],
-            read(devices.table, "dwell", devices.rows),
-        )
-        starts = c.BLOCK * np.arange(len(blocks.low), dtype=np.float32)[:, None, None]
-        stays = np.empty((2, *blocks.low.shape), np.float32)
-        blind = np.isnan(blocks.largest + level)  # It may have crossed meanwhile.
-        for side, crossed in enumerate((readings <= level, readings > level)):
-            last = ((crossed | blind) * _PLACES).max(axis=0)
-            began = running(np.maximum, -before[side], np.where(last, starts + last, -np.inf))
-            np.minimum(starts + c.BLOCK - began, LONGEST, out=stays[side])
-        write(devices.table, "dwell", devices.rows, stays[:, -1])
-        earlier = previous(before, stays.swapaxes(0, 1)).swapaxes(0, 1)
-        self.note(devices, np.where((stays < c.BLOCK) & (earlier > 0), earlier, np.nan))
-        if not (judged := self.judge(devices, stays)):
+        level = (edge[UP] + edge[DOWN]) * np.float32(LEVEL) - edge[DOWN]
+        stayed = (~np.array([readings <= level, readings > level])).view(np.uint8)
+        last = stayed[:, 0]  # The readings at each block's end that are on that side.
+        for place in range(1, c.BLOCK):
+            last = (last + 1) * stayed[:, place]
+        last *= ~np.isnan(blocks.largest + level)  # It may have crossed meanwhile.
+        stay, stays = read(devices.table, "dwell", devices.rows), last.astype(np.float32)
+        ended = np.zeros_like(stay)
+        for place in range(len(blocks.low)):
+            kept = stay * (last[:, place] == c.BLOCK)
+            np.maximum(ended, stay - kept, out=ended)
+            stay = stays[:, place] = np.minimum(stays[:, place] + kept, LONGEST)
+        write(devices.table, "dwell", devices.rows, stay)
+        if not (judged := self.judge(devices, stays, ended / (ended > 0))):
             return None
         stay, seconds = stays.max(axis=0), (devices["period"] / c.SECOND)[:, None]
         residuals, edge, margin = (one * seconds for one in judged)

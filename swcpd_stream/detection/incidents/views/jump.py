@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.batched import Array, total
 from swcpd_stream.detection.incidents.blocks import Blocks, by_block
 from swcpd_stream.detection.incidents.state import DOWN, UP, Devices
 from swcpd_stream.detection.incidents.updates import Culprit
@@ -23,19 +23,21 @@ class Jump(Tail):
         assert blocks.steps is not None
         assert blocks.readings is not None
         steps = by_block(blocks.steps)
-        largest = np.array([np.fmax.reduce(steps), -np.fmin.reduce(steps)])
-        self.note(devices, largest)
-        if not (judged := self.judge(devices, largest)):
+        judged = self.judge(devices, np.array([np.fmax.reduce(steps), -np.fmin.reduce(steps)]))
+        if not judged:
             return None
-        _, edge, margin = judged
+        # Only devices that may be in an incident are drawn, and a spike by its way out.
+        at = np.flatnonzero(
+            devices["alert"] | (total(np.fmax.reduce(judged[0], (0, 1)) > -np.inf) > 0)
+        )
+        steps, edge, margin = (one[..., at, :] for one in (steps, *judged[1:]))
         scores = np.fmax((steps - edge[UP]) / margin[UP], (-steps - edge[DOWN]) / margin[DOWN])
-        # A spike goes both ways, and is shown by the first.
         out = np.fmin(np.fmax.reduce(scores), 1 / devices.settings.sensitivity)
         first = (scores >= out).argmax(axis=0)[None]
-        value, step = (
-            np.take_along_axis(x, first, 0)[0] for x in (by_block(blocks.readings), steps)
-        )
-        return Expected(*judged, value, value, value - step, value - step)
+        value, before = np.full((2, *blocks.low.shape), np.nan, np.float32)
+        value[:, at] = np.take_along_axis(by_block(blocks.readings)[:, :, at], first, 0)[0]
+        before[:, at] = value[:, at] - np.take_along_axis(steps, first, 0)[0]
+        return Expected(*judged, value, value, before, before)
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         """What has jumped down may jump up as far. Early wild readings must not blind it."""

@@ -35,8 +35,7 @@ class Roughness(Tail):
         mean = (steps[0] + steps[1] + steps[2] + steps[3]) / count
         most = LARGEST * (devices["roughness_edge"] + devices["roughness_margin"])[:, UP]
         mean = smooth(devices, "roughness", np.where(mean > most, most, mean), GAIN)
-        self.note(devices, sides := np.array([mean, -mean]))
-        judged = self.judge(devices, sides)
+        judged = self.judge(devices, np.array([mean, -mean]))
         return Expected(*judged, mean, mean) if judged else None
 
     def margin(self, devices: Devices, usual: Array, edge: Array, caution: Array) -> Array:

@@ -43,21 +43,32 @@ class Tail(View):
     def set(self, devices: Devices, part: str, values: Array) -> None:
         write(devices.table, f"{self.name}_{part}", devices.rows, values)
 
-    def note(self, devices: Devices, values: Array) -> None:
-        """Keep the peaks of the statistic (side, blocks, devices, features) for the next lesson."""
-        peak = np.fmax.reduce(values, axis=1)
-        self.set(devices, "peak", np.fmax(self.get(devices, "peak"), peak))
+    def judge(
+        self, devices: Devices, values: Array, noted: Array | None = None
+    ) -> tuple[Array, Array, Array] | None:
+        """The first three fields of `Expected`, for a statistic (side, blocks, devices, features).
 
-    def judge(self, devices: Devices, values: Array) -> tuple[Array, Array, Array] | None:
-        """The first three fields of `Expected`. Values that are well inside are not judged."""
-        edge, margin = self.get(devices, "edge")[:, None], self.get(devices, "margin")[:, None]
-        if self.pooled and (values > edge).any():
-            scores = np.fmax(np.fmax(*((values - edge) / margin)), 0)
-            margin = margin * np.fmin(scores.max(axis=-1) / total(scores), 1)[..., None]
-        near = values >= edge + margin * np.float32(c.HOLD / devices.settings.sensitivity)
-        if not (near.any() or devices["alert"].any()):
+        Its peaks are kept for the next lesson, or else those `noted` (side, devices, features).
+        Values that are well inside are not judged, which spares nearly all devices.
+        """
+        peak = np.fmax.reduce(values, axis=1)
+        self.set(
+            devices, "peak", np.fmax(self.get(devices, "peak"), peak if noted is None else noted)
+        )
+        edge, margin = self.get(devices, "edge"), self.get(devices, "margin")
+        highest = np.fmax(np.fmax(*((peak - edge) / margin)), 0)
+        least = np.float32(c.HOLD / devices.settings.sensitivity)
+        at = np.flatnonzero(total(highest) >= np.float32(0.99) * least)  # A bound, if not pooled.
+        if not (len(at) or devices["alert"].any()):
             return None
-        return np.where(near, values, np.nan), edge, margin
+        edge, margin, residuals = edge[:, None], margin[:, None], np.full_like(values, np.nan)
+        beyond = values[:, :, at] - edge[:, :, at]
+        if self.pooled:
+            scores = np.fmax(np.fmax(*(beyond / margin[:, :, at])), 0)
+            beyond *= (total(scores) / scores.max(axis=-1))[..., None]
+        near = beyond / margin[:, :, at] >= least
+        residuals[:, :, at] = np.where(near, edge[:, :, at] + beyond, np.nan)
+        return residuals, edge, margin
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         parts = "epochs", "peak", "usual", "edge"

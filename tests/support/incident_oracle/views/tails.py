@@ -151,7 +151,8 @@ class Jump(Tail):
             self.share = max(scores) / sum(scores) if any(scores) else 1
         self.pasts[place].note(self.largest[place])
         steps = block.steps[place]
-        judged = _, edge, margin = self.judge(place, self.largest[place], share=self.share)
+        judged = self.judge(place, self.largest[place], share=self.share)
+        _, edge, margin = self.judge(place, self.largest[place])
         scores = [
             max((step - edge[0]) / margin[0], (-step - edge[1]) / margin[1]) for step in steps
         ]
