@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
@@ -11,7 +10,7 @@ import numpy as np
 from benchmarks.accuracy.fleets import load_fleet, score
 from swcpd_stream.detection import counters
 from swcpd_stream.detection.incidents import constants, ranking
-from swcpd_stream.detection.incidents.views import drift, envelope, profile, relation
+from swcpd_stream.detection.incidents.views import JUMP, VIEWS, drift, envelope, relation, schedule
 from swcpd_stream.detection.incidents.views import range as whole
 from tests.support.machines import DAY, HEALTHY, Machine, incidents_of
 
@@ -27,23 +26,31 @@ FAULTS = (
     lambda machine: machine.too_hot(machine.span(22, 0, 20), by=1),  # It hovers near the edge.
     lambda machine: machine.too_hot(machine.seconds // (5 * DAY) % 2 == 1, by=20),  # Two modes.
 )
-MODULES = (constants, counters, ranking, envelope, whole, profile, relation, drift)
-# The constants that turn each off.
+# What turns each off: an owner, its attribute, and the value.
 WITHOUT = {
-    "nothing": {},
-    "schedules": {"KNOWN_DAYS": math.inf},
-    "relations": {"LEAST_EXPLAINED": math.inf},
-    "wear": {"MOST_DRIFT": 0},
-    "counters": {"RISES": (math.inf,) * 3},
-    "the margin for an envelope's width": {"WIDTH_MARGIN": 0},
-    "the margin for a wandering mean": {"SWAY_MARGIN": 0},
-    "the margin for resolution": {"RESOLUTION_MARGIN": 1e-3},
-    "the margin for a brief excursion": {"BRIEF_MARGIN": 0},
-    "the margin for youth": {"YOUNG": 0},
-    "the limit on an edge's rise": {"RISE_A_DAY": 1e9},
-    "hysteresis": {"HOLD": 1},
-    "habits": {"HABIT_WITHIN": (0, -1)},
-    "suddenness in the score": {"SUDDEN_JUMPS": 1e9},
+    "nothing": (constants, "HOLD", constants.HOLD),
+    "schedules": (schedule, "KNOWN_DAYS", math.inf),
+    "weekdays of their own": (schedule, "UNLIKE", (math.inf, 0)),
+    "an hour's spread": (schedule, "NOISE", math.inf),
+    "relations": (relation, "LEAST_EXPLAINED", math.inf),
+    **{
+        f"the view {view.labels[0]}": (view, "expect", lambda *_: None)
+        for view in VIEWS
+        if not (view.direct or view.binding)
+    },
+    "pooled jumps": (JUMP, "pooled", False),
+    "a reference that may wander": (drift, "CHANCE", math.inf),
+    "counters": (counters, "RISES", (math.inf,) * 3),
+    "the margin for an envelope's width": (envelope, "WIDTH_MARGIN", 0),
+    "the margin for a wandering mean": (envelope, "SWAY_MARGIN", 0),
+    "the margin for resolution": (whole, "RESOLUTION_MARGIN", 1e-3),
+    "the margin for a brief excursion": (envelope, "BRIEF_MARGIN", 0),
+    "the margin for youth": (envelope, "YOUNG", 0),
+    "the limit on an edge's rise": (envelope, "RISE_A_DAY", 1e9),
+    "hysteresis": (constants, "HOLD", 1),
+    "habits": (constants, "HABIT_WITHIN", (0, -1)),
+    "suddenness in the score": (ranking, "SUDDEN_JUMPS", 1e9),
+    "tails in the score": (ranking, "PLAIN_TAIL", math.inf),
 }
 
 
@@ -56,10 +63,7 @@ def rows(labels: Sequence[Path], seed: int) -> Iterator[list[str]]:
     ]
     yield ["without", "faults found", "other incidents", "mean F1", "AUC", "critical: true, false"]
     for name, changed in WITHOUT.items():
-        with ExitStack() as stack:
-            for constant, value in changed.items():
-                for module in [module for module in MODULES if hasattr(module, constant)]:
-                    stack.enter_context(patch.object(module, constant, value))
+        with patch.object(*changed):
             found, others = np.sum([_simulated(kind) for kind in faulty + healthy], axis=0)
             results = [score(fleet) for fleet in fleets]
         f1 = np.mean([result.tally.f1 for result in results])
