@@ -24,7 +24,7 @@ from swcpd_stream.cli.display import describe_item
 from swcpd_stream.cli.options import NumberRange, input_file, with_settings
 from swcpd_stream.cli.process import stop_requests
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import Event, Incident, Message, decode
+from swcpd_stream.events import Cohort, Event, Incident, Message, Status, decode, decode_status
 from swcpd_stream.kafka.cluster import in_background
 from swcpd_stream.kafka.embedded import Feeder, embedded_broker
 from swcpd_stream.kafka.reader import Follower
@@ -113,8 +113,8 @@ def command(
 
 def _play(
     settings: Settings, path: str | None, seconds: float | None, terminal: Console
-) -> list[Message]:
-    """All that the worker published."""
+) -> list[Message | Status | Cohort]:
+    """What the worker published, for the console."""
     with embedded_broker() as kafka, Observer(replace(settings, kafka=kafka)) as observer:
         _introduce(terminal, path, observer.url)
         with (
@@ -127,7 +127,7 @@ def _play(
                 demo.play_plant(seconds or PLANT_SECONDS)
             demo.finish()
     demo.screen.sum_up()
-    return demo.published
+    return [*demo.published, *demo.statuses]
 
 
 class Demo:
@@ -135,13 +135,14 @@ class Demo:
         kafka = settings.kafka
         self.screen = Screen(live.console)
         self.published: list[Message] = []
+        self.statuses: list[Status | Cohort] = []
         self._payload = settings.payload
         self._live = live
         self._drawn = 0.0
         self._sender = Sender(settings)
         self._feeder = Feeder(kafka, self._sender, self._watch)
         topics = [kafka.incidents, kafka.output_topic, kafka.notices, kafka.dead_letters]
-        self._follower = Follower(kafka, topics)
+        self._follower = Follower(kafka, [*topics, kafka.status])
         self._stop = threading.Event()
         self._worker = in_background("worker", lambda: run_worker(settings, observer, self._stop))
 
@@ -190,6 +191,8 @@ class Demo:
             if item := decode(message.value()):
                 self.published.append(item)
                 self.screen.show(item)
+            elif isinstance(status := decode_status(message.value()), Status | Cohort):
+                self.statuses.append(status)
         self.screen.records = self._sender.sent
         if time.monotonic() > self._drawn + FRAME_SECONDS:
             self._drawn = time.monotonic()

@@ -145,9 +145,11 @@ def test_demo_serves_the_plants_weeks_in_the_console_until_it_is_stopped():
         try:
             url = next(found[0] for line in demo.stdout if (found := re.search(r"http\S+", line)))
             incidents = json.loads(get(f"{url.rstrip('/')}/api/incidents")[1])["incidents"]
+            devices = json.loads(get(f"{url.rstrip('/')}/api/devices")[1])["devices"]
         finally:
             demo.send_signal(signal.SIGINT)
     assert demo.returncode == 0
+    assert [one["state"] for one in devices] == ["watching"] * 7
     assert {one["device"]: one["outcome"] for one in incidents} == {
         "valve-1": "recovered",
         "pump-2": "recovered",
