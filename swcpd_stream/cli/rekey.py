@@ -31,6 +31,7 @@ REGISTRY = [key for key in OPTIONS if key.startswith("schema_registry")]
     *REGISTRY,
     "payload",
     "when",
+    "label",
     "log_level",
 )
 def command(settings: Settings, max_wait: str) -> None:

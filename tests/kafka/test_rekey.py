@@ -87,6 +87,13 @@ def test_worker_and_inspect_name_an_unkeyed_topic_and_their_command_mends_it(pip
     assert keyed.events() == backtest(tmp_path / "all.jsonl") != []
 
 
+def test_labels_of_a_record_with_many_devices_reach_the_worker(broker):
+    source, target = broker.create_topic(unique("unkeyed"), 3), unique("keyed")
+    scatter(broker, source, unkeyed([[row | {"site": "lyon"} for row in ROWS[:6]]]))
+    assert swcpd(*flags(broker, source, target), "--label=site", "--until-end").returncode == 0
+    assert [one["labels"] for one in broker.read_json(target)] == [{"site": "lyon"}] * 6
+
+
 def test_kills_neither_lose_nor_repeat_nor_reorder_a_record(broker):
     source, target = broker.create_topic(unique("unkeyed"), 3), unique("keyed")
     command = flags(broker, source, target)
