@@ -5,24 +5,22 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.readings.batch import Rows, text_code
 from swcpd_stream.readings.devices import as_names
 from swcpd_stream.readings.item_labels import label_paths, relabelled
-from swcpd_stream.readings.lists import look_up
+from swcpd_stream.readings.lists import FLOAT, look_up, packed_as
 from swcpd_stream.readings.numbers import as_number, may_be_number
 from swcpd_stream.readings.roles import Roles
 
 Key = TypeVar("Key", bound=Hashable)
 
-_pack = msgspec.msgpack.Encoder().encode
-_FLOAT_TAG, _FLOAT_BYTES = b"\xcb", 9
 _PACKED_FLOAT = np.dtype([("tag", "u1"), ("value", ">f8")])
+_PACKED_NAN = FLOAT + np.array(np.nan, ">f8").tobytes()
 
 
 @dataclass(frozen=True)
@@ -113,16 +111,7 @@ def to_matrix(
 
 
 def _packed_floats(column: list[Any]) -> bytes | None:
-    """MessagePack writes a list of floats at a fixed width, far faster than NumPy reads one."""
-    if type(column[0]) is not float:
-        return None
-    try:
-        packed = _pack(column)
-    except OverflowError:
-        return None
-    header = 1 if len(column) < 16 else 3 if len(column) < 2**16 else 5
-    packed = packed[header:]
-    return packed if packed[::_FLOAT_BYTES] == _FLOAT_TAG * len(column) else None
+    return packed_as(FLOAT, column) if type(column[0]) is float else None
 
 
 def _packed_mixture(
@@ -132,7 +121,7 @@ def _packed_mixture(
     if not coded and is_all_text(column):
         known = {text: as_number(text, decimal) for text in filter(may_be_number, set(column))}
         if set(known.values()) <= {None}:
-            return _pack(math.nan) * len(column), True
+            return _PACKED_NAN * len(column), True
     else:
         known = {
             value: text_code(value) if coded and type(value) is str else as_number(value, decimal)
@@ -142,4 +131,4 @@ def _packed_mixture(
     if floats := _packed_floats(numbers):
         return floats, False
     masked = [math.nan if number is None else number for number in numbers]
-    return _pack(masked)[-_FLOAT_BYTES * len(column) :], [number is None for number in numbers]
+    return cast(bytes, _packed_floats(masked)), [number is None for number in numbers]

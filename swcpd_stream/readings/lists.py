@@ -5,8 +5,27 @@ from collections.abc import Iterable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
+
+_pack = msgspec.msgpack.Encoder().encode
+FLOAT, LARGE_WHOLE = b"\xcb", b"\xcf"  # MessagePack's tags: a float, and a number past 32 bits.
+_PACKED_BYTES = 9  # A tag and its value.
+
+
+def packed_as(tag: bytes, values: Sequence[Any]) -> bytes | None:
+    """The values in MessagePack, if all have this tag. That is far faster than NumPy reads a list.
+
+    >>> len(packed_as(FLOAT, [0.5, 1.5])), packed_as(FLOAT, [0.5, "a"])
+    (18, None)
+    """
+    try:
+        packed = _pack(values)
+    except (OverflowError, TypeError, UnicodeError):
+        return None
+    packed = packed[1 if len(values) < 16 else 3 if len(values) < 2**16 else 5 :]
+    return packed if packed[::_PACKED_BYTES] == tag * len(values) else None
 
 
 def integers(numbers: Iterable[int], count: int) -> NDArray[np.int64]:

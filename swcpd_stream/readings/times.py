@@ -9,7 +9,6 @@ from functools import lru_cache
 from itertools import compress
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,6 +25,7 @@ from swcpd_stream.readings.dates import (
     zone_offsets,
 )
 from swcpd_stream.readings.fields import unit_in_name, words
+from swcpd_stream.readings.lists import LARGE_WHOLE, packed_as
 from swcpd_stream.readings.numbers import means_missing
 from swcpd_stream.readings.payload_settings import DateOrder, PayloadSettings, TimeUnit
 
@@ -253,15 +253,9 @@ def _ascii(text: str) -> bytes:
 
 
 def _large_whole_numbers(values: Column) -> NDArray[np.int64] | None:
-    """MessagePack writes numbers past 32 bits at one width, far faster than NumPy reads a list."""
     if not len(values) or type(values) is not list or type(values[0]) is not int:
         return None
-    try:
-        packed = msgspec.msgpack.encode(values)
-    except (OverflowError, TypeError, UnicodeError):
-        return None
-    packed = packed[1 if len(values) < 16 else 3 if len(values) < 2**16 else 5 :]
-    if packed[::9] != b"\xcf" * len(values):
+    if (packed := packed_as(LARGE_WHOLE, values)) is None:
         return None
     numbers = np.frombuffer(packed, [("tag", "u1"), ("value", ">i8")])["value"].astype(np.int64)
     return numbers if numbers.min() >= 0 else None
