@@ -27,7 +27,7 @@ LEFT_OUT = {
     "duplicate": "as duplicates, with the time and values of an earlier one",
     "late": "as late, out of time order behind a newer one; --sort would use them",
     "bad_clock": "for a time far from that of their neighbours",
-    "paused": "while `when` did not hold",
+    "paused": "during a pause, or while `when` did not hold",
     "empty": "for having no feature to watch",
 }
 
@@ -115,7 +115,7 @@ def _about_warm_up(census: Census) -> str:
 def _about_learning(census: Census) -> str:
     learning, devices = census.learning, sum(census.states.values())
     who = "every device was" if learning >= devices else f"{learning:,} of {devices:,} devices were"
-    return f"{who} still learning what is normal at the end, and could raise no incident"
+    return f"{who} still learning what is normal at the end; give a longer history"
 
 
 def _progress_bar(paths: Sequence[str]) -> Progress:

@@ -104,23 +104,23 @@ class Metrics(_Registry):
         self.error_codes = self._declare(
             Counter,
             "swcpd_error_codes_total",
-            "Values that were taken for a sensor's error code, and so for missing.",
+            "Values taken for error codes, and so for missing.",
         )
         self.records_lost = self._declare(
             Counter,
             "swcpd_records_lost_total",
-            "Records that were deleted or skipped before the worker could read them.",
+            "Records deleted or skipped before they were read.",
         )
         self._lag = self._declare(
             Gauge,
             "swcpd_partition_lag_records",
-            "Records that wait in a partition which this worker owns.",
+            "Records waiting in one of this worker's partitions.",
             BY_PARTITION,
         )
         self._last_record = self._declare(
             Gauge,
             "swcpd_partition_last_record_timestamp_seconds",
-            "Wall time of a partition's last record, or of its assignment if none came since.",
+            "Wall time of a partition's last record, or else of its assignment.",
             BY_PARTITION,
         )
 
@@ -128,13 +128,13 @@ class Metrics(_Registry):
         self.events = self._declare(
             Counter,
             "swcpd_events_total",
-            "Events published, by the kind of change in the feature most to blame.",
+            "Events published, by the kind of their first feature.",
             {"kind": get_args(Kind)},
         )
         self.notices = self._declare(
             Counter,
             "swcpd_notices_total",
-            "Notices published. Those that end an episode have ended set to true.",
+            "Notices published.",
             {"kind": get_args(NoticeKind), "ended": ("false", "true")},
         )
         self.dead_letters = self._declare(
@@ -189,7 +189,7 @@ class Metrics(_Registry):
         self._learning = self._declare(
             Gauge,
             "swcpd_learning_devices",
-            "Devices that are still learning their normal, and cannot raise an incident yet.",
+            "Devices that are still learning their normal.",
             self._by_labels,
         )
 
@@ -217,13 +217,12 @@ class Metrics(_Registry):
         self._false_events = self._declare(
             Gauge,
             "swcpd_expected_false_events_per_day",
-            "False events a day that the budget allows these devices, at their reading rates."
-            " The paper's rule has no budget, and adds nothing.",
+            "False events a day that the budget allows these devices. The paper's rule has none.",
         )
         self.warm_up = self._declare(
             Gauge,
             "swcpd_warm_up_readings",
-            "Readings that a new device needs before it can raise a change, for each profile.",
+            "Readings that a new device needs before it can raise a change.",
             {"profile": ()},
         )
 
@@ -234,7 +233,7 @@ class Metrics(_Registry):
         self.batch_seconds = self._declare(
             Histogram,
             "swcpd_batch_duration_seconds",
-            "Time to decode a batch of records and look for changes in it.",
+            "Time to decode and judge a batch of records.",
             buckets=SHORT_SECONDS,
         )
         self.commit_seconds = self._declare(
@@ -353,7 +352,7 @@ class ConsoleMetrics(_Registry):
         self._messages = self._declare(
             Counter,
             "swcpd_console_messages_total",
-            "Messages read: stored, by type; repeated, and so left out; or foreign, by no worker.",
+            "Messages read, by type. Repeated and foreign ones are left out.",
             {"outcome": (*TYPES, *STATUS_TYPES, "mark", "repeated", "foreign")},
         )
         self.up_to_date = self._declare(

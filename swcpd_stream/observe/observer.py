@@ -175,7 +175,8 @@ class Observer:
             settings.kafka.delivery,
         ).set(1)
         self._metrics.device_limit.set(settings.fleet.max_devices)
-        for profile in (*settings.profiles, settings.default):
-            name, readings = ",".join(profile.match), warm_up(profile.detector)
+        for profile in settings.all_profiles:
+            name = ",".join([*profile.match, *map("=".join, profile.match_labels.items())])
+            readings = warm_up(profile.detector)
             self._metrics.warm_up.labels(name).set(readings)
             self._budget.start(name, profile.detector, readings)

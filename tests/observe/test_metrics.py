@@ -191,3 +191,11 @@ def test_a_revoked_partition_leaves_no_series_to_alert_on(worker):
     worker.observer.partition_lag(PARTITION, 41)
 
     assert 'topic="sensors"' not in get(f"{worker.url}/metrics")[1]
+
+
+def test_a_profile_that_matches_by_labels_has_a_warm_up_of_its_own():
+    with Watched(profile=[{"match_labels": {"site": "lyon"}, "window": 16}]) as worker:
+        assert samples(worker.url, "swcpd_warm_up_readings") == {
+            ("*,site=lyon",): warm_up(DetectorSettings(window=16)),
+            ("*",): warm_up(DetectorSettings()),
+        }
