@@ -1,6 +1,7 @@
 """A small simulated plant, in which a bearing starts to vibrate, a valve blocks and a sensor jumps.
 
-`ticks` runs it under a steady load without end. `weeks` gives three weeks of shifts and loads.
+`ticks` runs it under a steady load without end. `weeks` gives three weeks of shifts and loads,
+and adds the inverters on its roof, which are peers.
 
 >>> plant = Plant(seed=0)
 >>> first = next(plant.ticks(datetime(2026, 1, 1, tzinfo=UTC)))
@@ -96,6 +97,7 @@ _BLOCKAGE = _Trouble(
     {"flow_m3_h": (-17.0, 1.0), "inlet_pressure_bar": (0.7, 1.0)},
 )
 _JUMP = _Trouble("a temperature sensor jumps", "the sensor is calibrated", {"temp_c": (4.0, 1.0)})
+_STRING = _Trouble("a string of panels fails", "its fuse is replaced", {"power_kw": (-8.0, 1.0)})
 _LEFT_ON = _Trouble("a pump is left on overnight", "the next shift begins", {}, duty=0.9)
 
 _MACHINES = (
@@ -131,10 +133,17 @@ _MACHINES = (
         350,
     ),
 )
+_ROOF = _Machine(
+    tuple(f"inverter-{number}" for number in range(1, 6)),
+    {"power_kw": _Sensor(30.0, 0.15, 0.0, 2, off=0.0)},
+    _STRING,
+    0,
+)
 _THIRD_WEEK = tuple(
     _Episode(device, trouble, range(day * _DAY + hour * _HOUR, day * _DAY + until * _HOUR))
     for device, trouble, day, hour, until in (
         ("valve-1", _BLOCKAGE, 15, 9, 15),
+        ("inverter-4", _STRING, 16, 10, 14),  # By itself, that looks like a cloud.
         ("pump-2", _LEFT_ON, 16, 22, 24 + 6),
         ("tank-1", _JUMP, 15, 16, 2 * 24 + 21),  # It waits for a technician.
         ("pump-1", _BEARING, 18, 10, 24),  # It is not repaired before the end.
@@ -144,7 +153,7 @@ _THIRD_WEEK = tuple(
 
 @dataclass(frozen=True)
 class Plant:
-    """Seven devices. The same seed gives the same values."""
+    """Seven machines. The same seed gives the same values."""
 
     seed: int = 0
 
@@ -175,7 +184,7 @@ class Plant:
         """`episodes` has, for each tick, all those that may bear on it."""
         devices = [
             _Device(name, machine, random.Random(f"{self.seed}:{name}"), shifts)
-            for machine in _MACHINES
+            for machine in (*_MACHINES, *[_ROOF] * shifts)
             for name in machine.devices
         ]
         for index, current in enumerate(episodes):
@@ -194,7 +203,7 @@ class _Device:
         self.name, self._sensors, self._rng, self._shifts = name, machine.sensors, rng, shifts
         # No two devices are quite alike.
         self._usual = {key: rng.gauss(s.usual, 2 * s.noise) for key, s in self._sensors.items()}
-        self._load, self._job = rng.gauss(), 1.0
+        self._load, self._job, self._solar = rng.gauss(), 1.0, machine is _ROOF
 
     def read(self, index: int, trouble: _Trouble | None) -> dict[str, float]:
         self._load = self._rng.gauss(_LOAD_MEMORY * self._load, math.sqrt(1 - _LOAD_MEMORY**2))
@@ -214,6 +223,9 @@ class _Device:
     def _duty(self, index: int) -> float:
         if not self._shifts:
             return 1.0
+        if self._solar:  # All are under the same clouds.
+            sun = max(0.0, -math.cos(2 * math.pi * (index % _DAY) / _DAY))
+            return sun * random.Random(index // _HOUR).uniform(0.4, 1)
         if index % (_JOB_HOURS * _HOUR) == 0:
             self._job = self._rng.uniform(*_DUTIES)
         day, hour = divmod(index // _HOUR, 24)

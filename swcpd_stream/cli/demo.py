@@ -15,6 +15,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 import click
+from msgspec import structs
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Table
@@ -39,6 +40,7 @@ from swcpd_stream.text import counted, printable
 
 PLANT_SECONDS = 18.0
 HEALTHY_SHARE = 0.2  # Of that time, for the two weeks in which nothing goes wrong.
+PEER_SECONDS = 20  # The most to wait for the comparison of peers, which follows the devices.
 POLL_SECONDS = 0.02
 FRAME_SECONDS = 0.1
 OFFER_SECONDS = 20  # Without --serve, the demo then ends, unless its console has been opened.
@@ -90,6 +92,11 @@ def command(
     configure_logs("error")
     terminal = Console(highlight=False, soft_wrap=not sys.stdout.isatty(), markup=False)
     settings = replace(settings, observe=ObserveSettings(http_port=http_port))
+    if not path:
+        roof = {"match": ("inverter-*",), "labels": {"array": "roof"}, "peers": ("array",)}
+        settings = replace(
+            settings, profiles=(structs.replace(settings.default, **roof), *settings.profiles)
+        )
     # In a pipe nobody is there to open the console, so the demo only says how to.
     if not (serve or sys.stdout.isatty()):
         _play(settings, path, seconds, terminal)
@@ -152,6 +159,10 @@ class Demo:
         self._play_ticks(ticks, HEALTHY_LENGTH, HEALTHY_SHARE * seconds)
         self._feeder.await_worker()
         self._play_ticks(ticks, WEEKS_LENGTH - HEALTHY_LENGTH, (1 - HEALTHY_SHARE) * seconds)
+        self._feeder.await_worker()
+        deadline = time.monotonic() + PEER_SECONDS
+        while time.monotonic() < deadline and not any(map(_ends_among_peers, self.published)):
+            self._watch()
 
     def _play_ticks(self, ticks: Iterator[Tick], count: int, seconds: float) -> None:
         began = time.monotonic()
@@ -199,14 +210,18 @@ class Demo:
             self._live.update(self.screen.panel(), refresh=True)
 
 
+def _ends_among_peers(item: Message) -> bool:
+    return isinstance(item, Incident) and item.state == "ended" and item.features[0].view == "peers"
+
+
 def _introduce(terminal: Console, path: str | None, url: str | None) -> None:
     source = printable(path) if path else "a simulated plant"
     terminal.print(f"{source} → embedded Kafka broker → swcpd worker", style="bold")
     if not path:
         terminal.print(
             "Three weeks of seven machines, played fast. They work two shifts on weekdays, under\n"
-            "changing loads. The worker is told none of that: it learns what is normal, and in\n"
-            "the third week some of them go wrong.",
+            "changing loads, and five inverters are on the roof. The worker is told only that\n"
+            "those are peers: it learns what is normal, and in the third week some go wrong.",
             style="dim",
         )
     if url:

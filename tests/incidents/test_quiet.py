@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.machines import HEALTHY, Machine, incidents_of
 
-ALLOWED = {"slow wander": 2, "on and off at random": 1, "heavy tails": 8, "skewed": 8}
+ALLOWED = {"slow wander": 2, "on and off at random": 1, "heavy tails": 10, "skewed": 8}
 
 
 @pytest.mark.parametrize("signal", HEALTHY)

@@ -135,7 +135,7 @@ def test_demo_leads_with_an_incident_finds_each_fault_once_and_ends_by_itself():
     assert (result.returncode, result.stderr) == (0, "")
     first = re.search(r"Z  (incident|change|notice)\b.*", result.stdout)[0]
     assert re.match(r"Z  incident opened, \w+  valve-1 ", first)
-    assert "4 of 4 simulated faults found, and 0 other incidents" in result.stdout
+    assert "5 of 5 simulated faults found, and 0 other incidents" in result.stdout
     assert result.stdout.endswith("swcpd demo --serve --seconds 1\n")
 
 
@@ -149,12 +149,13 @@ def test_demo_serves_the_plants_weeks_in_the_console_until_it_is_stopped():
         finally:
             demo.send_signal(signal.SIGINT)
     assert demo.returncode == 0
-    assert [one["state"] for one in devices] == ["watching"] * 7
+    assert [one["state"] for one in devices] == ["watching"] * 12
     assert {one["device"]: one["outcome"] for one in incidents} == {
         "valve-1": "recovered",
         "pump-2": "recovered",
         "tank-1": "recovered",
         "pump-1": None,
+        "inverter-4": "recovered",
     }
 
 

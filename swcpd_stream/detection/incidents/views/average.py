@@ -17,7 +17,7 @@ WIDTH_MARGIN = 0.1
 
 
 class Average(Tail):
-    code, name, labels, lag = 4, "average", ("average",), 16
+    code, name, labels, lag, smoothed = 4, "average", ("average",), 16, True
 
     def columns(self, width: int) -> dict[str, Column]:
         return super().columns(width) | {"average": each(width, "<f4", np.nan)}

@@ -11,7 +11,7 @@ from swcpd_stream.detection.incidents.views.range import RANGE, RESOLUTION_MARGI
 from swcpd_stream.detection.incidents.views.tail import WARM, Tail
 
 FARTHER = 1.8  # It is out at so many times the edge,
-LONGEST_TAIL = 3.3  # and more by the root of the edge's ratio to the usual peak, up to this.
+LONGEST_TAIL, TAIL_POWER = 3.3, 0.75  # and more by the edge's ratio to the usual peak.
 WILD = 30  # Times the range.
 COUNTER_CAUTION = 10  # A count that is read early or late gives a rate that spikes.
 
@@ -52,7 +52,7 @@ class Jump(Tail):
 
     def margin(self, devices: Devices, usual: Array, edge: Array, caution: Array) -> Array:
         reach, plain = np.maximum([edge, usual], 0) + RESOLUTION_MARGIN * RANGE.resolution(devices)
-        margin = FARTHER * reach * np.sqrt(np.clip(reach / plain, 1, LONGEST_TAIL)) - edge
+        margin = FARTHER * reach * np.clip(reach / plain, 1, LONGEST_TAIL) ** TAIL_POWER - edge
         return np.asarray(np.where(devices["counter"], COUNTER_CAUTION * margin, margin) * caution)
 
     def sentence(self, culprit: Culprit, words: Words) -> str:

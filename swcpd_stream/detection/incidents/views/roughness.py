@@ -21,7 +21,7 @@ LARGEST = 2.0  # Times what is out. One block counts for no more, so a spike sta
 
 class Roughness(Tail):
     code, name, labels, lag, in_units = 5, "roughness", ("roughness",), 12, False
-    run_in = 1
+    run_in, smoothed = 1, True
 
     def columns(self, width: int) -> dict[str, Column]:
         return super().columns(width) | {"roughness": each(width, "<f4", np.nan)}
@@ -41,7 +41,7 @@ class Roughness(Tail):
     def margin(self, devices: Devices, usual: Array, edge: Array, caution: Array) -> Array:
         grain = RANGE.resolution(devices)
         above = caution[UP] * (ROUGHER[0] * edge[UP] + ROUGHER[1] * (edge - usual)[UP] + grain)
-        lowest = grain - edge[DOWN]
+        lowest = grain + np.maximum(-edge[DOWN], 0)  # A habit's room may reach below 0.
         share = SMOOTHER * (lowest / (grain - usual[DOWN])) ** 2
         return np.array([above, lowest * (1 - share ** caution[DOWN]) + grain / 2])
 

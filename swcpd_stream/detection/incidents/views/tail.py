@@ -20,6 +20,7 @@ class Tail(View):
 
     name: ClassVar[str]
     run_in: ClassVar[int] = 0  # Epochs whose peaks only show that the statistic has just begun.
+    smoothed: ClassVar[bool] = False  # The column `name` holds the statistic, which lags.
     pooled: ClassVar[bool] = False  # Features that pass their edges together add up their scores.
     direct, highest = False, 3.0  # By itself, it is no reason to get up.
 
@@ -30,6 +31,7 @@ class Tail(View):
             "usual": each(width, "<f4", np.nan, 2),  # The mean of the peaks,
             "edge": each(width, "<f4", np.nan, 2),  # and their fading record.
             "margin": each(width, "<f4", np.nan, 2),
+            "waited": each(width, "?", 0, 2),
         }
         return {f"{self.name}_{part}": column for part, column in parts.items()}
 
@@ -74,6 +76,11 @@ class Tail(View):
         parts = "epochs", "peak", "usual", "edge"
         before, peak, usual, edge = (self.get(devices, part) for part in parts)
         taught = ~lesson.outside.any(axis=0) & ~lesson.ongoing & ~np.isnan(peak)
+        # One that is beyond its edge may be on its way out, so it waits for the next lesson.
+        now = devices[self.name] if self.smoothed else np.full_like(peak[UP], np.nan)
+        waits = taught & (before >= WARM) & (edge < [now, -now]) & ~self.get(devices, "waited")
+        self.set(devices, "waited", waits)
+        taught &= ~waits
         weight = lesson.weight[:, None]
         epochs, share = before + taught * weight, lesson.pace[:, None] * weight
         begun = before > self.run_in
@@ -88,7 +95,7 @@ class Tail(View):
         # What has never moved is left to the range, whose first lone blip gives its resolution.
         unjudged = np.isinf(devices["resolution"]) | (devices.driver != NO_DRIVER)[:, None]
         self.set(devices, "margin", np.where(unjudged | (epochs < WARM), np.nan, margin))
-        learnt = epochs, np.where(lesson.ongoing, peak, np.nan), usual, edge
+        learnt = epochs, np.where(lesson.ongoing | waits, peak, np.nan), usual, edge
         for part, values in zip(parts, learnt, strict=True):
             self.set(devices, part, values)
 

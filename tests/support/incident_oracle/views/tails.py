@@ -19,6 +19,7 @@ class Side:
     usual: float = nan
     edge: float = nan
     margin: float = nan
+    waited: bool = False
 
     def follow(self, weight, share, run_in):
         before, self.epochs = self.epochs, self.epochs + weight
@@ -66,12 +67,16 @@ class Tail(View):
     def learn(self, lesson, expected):
         for place, past in enumerate(self.pasts):
             well = not any(lesson.outside[place]) and not lesson.ongoing[place]
-            for side in past.sides:
-                if well and not isnan(side.peak):
+            for side, now in zip(past.sides, (past.mean, -past.mean), strict=True):
+                taught = well and not isnan(side.peak)
+                side.waited = (
+                    taught and side.epochs >= tail.WARM and now > side.edge and not side.waited
+                )
+                if taught and not side.waited:
                     side.follow(lesson.weight, lesson.pace * lesson.weight, self.run_in)
                 if lesson.habits[place] and side.peak > side.edge:
                     side.edge = side.peak + envelope.HABIT_ROOM * (side.peak - side.usual)
-                side.peak = side.peak if lesson.ongoing[place] else nan
+                side.peak = side.peak if lesson.ongoing[place] or side.waited else nan
             judged = self.device.driver is None and self.device.features[place].smallest_move < inf
             for number, side in enumerate(past.sides):
                 side.margin = nan
@@ -122,7 +127,7 @@ class Roughness(Tail):
         grain, (of_edge, of_tail) = self.device.range.resolution(place), roughness.ROUGHER
         if number == 0:
             return caution * (of_edge * side.edge + of_tail * (side.edge - side.usual) + grain)
-        lowest, usual = grain - side.edge, grain - side.usual
+        lowest, usual = grain + max(-side.edge, 0), grain - side.usual
         return lowest * (1 - (roughness.SMOOTHER * (lowest / usual) ** 2) ** caution) + grain / 2
 
 
@@ -172,7 +177,7 @@ class Jump(Tail):
     def margin(self, place, number, side, caution):
         grain = RESOLUTION_MARGIN * self.device.range.resolution(place)
         reach, plain = max(side.edge, 0) + grain, max(side.usual, 0) + grain
-        margin = jump.FARTHER * reach * clip(reach / plain, 1, jump.LONGEST_TAIL) ** 0.5
+        margin = jump.FARTHER * reach * clip(reach / plain, 1, jump.LONGEST_TAIL) ** jump.TAIL_POWER
         caution *= jump.COUNTER_CAUTION if self.device.features[place].is_counter else 1
         return caution * (margin - side.edge)
 
