@@ -1,6 +1,7 @@
 """Some cohorts, judged one step after another. No result depends on the order of summaries."""
 
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
@@ -10,7 +11,8 @@ from msgspec import Struct
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents.updates import Outcome
-from swcpd_stream.detection.peers import lifecycle, reference
+from swcpd_stream.detection.peers import comparison, lifecycle
+from swcpd_stream.detection.peers.reference import FEWEST
 from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIES, SUDDEN, WINDOW
 from swcpd_stream.detection.table import Column, Rows
 from swcpd_stream.events import Incident, stable_id
@@ -62,11 +64,22 @@ class Cohorts:
     def judge(self, step: int, parts: Sequence[Part], words: Sequence[Word]) -> list[Incident]:
         """A step later than all before it, with all its summaries and the marks given in it."""
         told = self._advance(step)
+        features = defaultdict(list)
+        for key in self.groups.rows if words else ():
+            features[key[0]].append(key)
         for word in words:
-            told += self._obey(word, step)
+            told += self._obey(word, features[word.cohort], step)
         with np.errstate(all="ignore"):
             told += self._compare(step, parts)
+        told += self._give_up(step)
         return sorted(told, key=lambda one: (one.device, one.detected_time or "", one.incident))
+
+    def pass_time(self, until: int) -> list[Incident]:
+        """No summaries came up to this step. The silent are forgotten when they always are."""
+        told = []
+        while self.series.keys and (step := ((self.step or 0) // WINDOW + 1) * WINDOW) <= until:
+            told += self.judge(step, [], [])
+        return told
 
     def lose_all(self) -> list[Incident]:
         return [self._end(key, self.step or 0, "lost") for key in sorted(self.incidents)]
@@ -118,19 +131,31 @@ class Cohorts:
         self.groups.drop(np.setdiff1d(self.groups.all_rows(), used))
         return told
 
-    def _obey(self, word: Word, step: int) -> list[Incident]:
+    def _give_up(self, step: int) -> list[Incident]:
+        """A device that has had no peers for a window may long have been repaired."""
+        series, told = self.series.table, []
+        for key, incident in list(self.incidents.items()):
+            if all(series["unjudged"].item(row) >= WINDOW for row in incident.open_rows):
+                series["open"][incident.open_rows, key[2]] = False
+                told.append(self._end(key, step, "lost"))
+        return told
+
+    def _obey(self, word: Word, groups: list[GroupKey], step: int) -> list[Incident]:
         mark, series = word.mark, self.series.table
         features = mark.feature if mark and mark.feature else "*"
-        keys = (key for key in self.groups.rows if key[0] == word.cohort and fits(key[1], features))
+        keys = (key for key in groups if fits(key[1], features))
         found = (self.series.rows.get((*key, word.device)) for key in keys)
         rows = np.array([row for row in found if row is not None], np.intp)
         if mark is None or (mark.kind == "relearn" and not mark.withdrawn):
             return self._forget(rows, step, "lost")
-        number, told = zlib.crc32(mark.id.encode()) or 1, []
+        number, told = _hash(mark.id), []
         if mark.withdrawn:
             lifecycle.take_back(series, rows[series["mark"][rows] == number])
         elif mark.kind == "pause":
             series["open"][rows], series["run"][rows] = False, 0
+        elif mark.kind == "normal" and mark.incident:
+            ended = rows[series["ended"][rows] == _hash(mark.incident)]
+            lifecycle.accept(series, ended, SUDDEN, number)
         for key in ((word.cohort, word.device, kind) for kind in (SUDDEN, LASTING)):
             incident = self.incidents.get(key)
             if incident is None or mark.incident not in (None, incident.id):
@@ -140,8 +165,7 @@ class Cohorts:
             elif mark.kind == "pause" and not mark.withdrawn:
                 told.append(self._end(key, step, "paused"))
             elif mark.kind == "normal" and not mark.withdrawn:
-                series["mark"][incident.open_rows] = number
-                return [self._accept(key, step)]  # Only the newest, as for any other incident.
+                return [self._accept(key, step, number)]  # Only the newest, as for any other.
         return told
 
     def _compare(self, number: int, parts: Sequence[Part]) -> Iterator[Incident]:
@@ -151,17 +175,20 @@ class Cohorts:
         series["heard"][:, 0][cells.rows] = number
         series["heard"][:, 1][cells.rows] = cells.last_index
         own = series["group"][cells.rows]
-        is_enough = np.bincount(own, minlength=groups.end) >= reference.FEWEST
+        is_enough = np.bincount(own, minlength=groups.end) >= FEWEST
         groups["recent"][np.flatnonzero(~is_enough), :, number % WINDOW] = np.nan
-        if not (kept := is_enough[own]).any():
+        kept = is_enough[own]
+        series["unjudged"][cells.rows] += 1
+        if not kept.any():
             return
         if not kept.all():
             cells, heard = Cells(*(column[kept] for column in cells)), heard[kept]
-        step = reference.compare(series, groups, cells.rows, cells.value, number)
+        step = comparison.compare(series, groups, cells.rows, cells.value, number)
         begins = np.stack([np.full(len(heard), number), heard[:, 1] + 1], axis=1)
         wishes = lifecycle.Wishes(cells.side, cells.min_effect, cells.sensitivity)
         faults = lifecycle.follow(series, step, wishes, begins)
-        reference.learn(series, step)
+        comparison.learn(series, step)
+        series["unjudged"][cells.rows[step.is_learnt]] = 0
 
         seen: dict[IncidentKey, bool] = {}
         for among, kind in np.argwhere(faults.was_open).tolist():
@@ -174,8 +201,9 @@ class Cohorts:
             incident.source, incident.accept_after = summaries.source, summaries.terms.accept_after
             if faults.shows[among, kind]:
                 fault.latest = point
-            if faults.is_worst[among, kind]:
-                fault.worst, incident.worsened = point, number
+                fault.worst = max(fault.worst, point, key=lambda one: one.outside)
+            if faults.is_worse[among, kind]:
+                incident.worsened = number
             fault.is_open = not faults.ended[among, kind]
             self._tally(fault, kind)
             seen[key] = seen.get(key, False) or bool(faults.shows[among, kind])
@@ -270,6 +298,9 @@ class Cohorts:
         score, rows = incident.score, np.array(incident.open_rows, np.intp)
         patience = None if incident.is_confirmed else incident.accept_after
         if not len(rows):
+            self.series.table["ended"][[fault.row for fault in incident.faults]] = _hash(
+                incident.id
+            )
             yield self._end(key, step, "recovered")
             return
         if patience is not None and step - incident.worsened >= patience:
@@ -284,8 +315,8 @@ class Cohorts:
             lifecycle.stay(self.series.table, rows)
             self.incidents[lasting] = self.incidents.pop(key)
 
-    def _accept(self, key: IncidentKey, step: int) -> Incident:
-        lifecycle.accept(self.series.table, np.array(self.incidents[key].open_rows), key[2])
+    def _accept(self, key: IncidentKey, step: int, mark: int = 1) -> Incident:
+        lifecycle.accept(self.series.table, np.array(self.incidents[key].open_rows), key[2], mark)
         return self._end(key, step, "accepted")
 
     def _end(self, key: IncidentKey, step: int, outcome: Outcome) -> Incident:
@@ -294,3 +325,7 @@ class Cohorts:
 
     def _last_index(self, incident: PeerIncident) -> int:
         return int(self.series.table["heard"][[fault.row for fault in incident.faults], 1].max())
+
+
+def _hash(name: str) -> int:
+    return zlib.crc32(name.encode()) or 1

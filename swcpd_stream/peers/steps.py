@@ -33,9 +33,12 @@ class Steps:
             if not self._parts[step]:
                 del self._parts[step]
 
-    def close(self, last: int = -NONE_CLOSED) -> list[Incident]:
+    def close(self, last: int | None = None) -> list[Incident]:
         """Judge the steps up to this one, or all."""
-        self.closed, told = max(self.closed, last), []
-        for step in sorted(step for step in {*self._parts, *self.words} if step <= last):
+        steps, told = sorted({*self._parts, *self.words}), []
+        last = max(steps, default=self.closed) if last is None else last
+        self.closed = max(self.closed, last)
+        for step in (step for step in steps if step <= last):
+            told += self.cohorts.pass_time(step - 1)
             told += self.cohorts.judge(step, self._parts.pop(step, []), self.words.pop(step, []))
-        return told
+        return told + self.cohorts.pass_time(last)

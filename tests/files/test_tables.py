@@ -273,6 +273,17 @@ def test_an_encoding_is_found_where_ascii_ends(tmp_path, monkeypatch):
     assert read(tmp_path, content.encode("cp1252")).readings[-1] == ("Süd", None, {"x": 2})
 
 
+@pytest.mark.parametrize("encodings", [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+@pytest.mark.parametrize("block_bytes", [64, 2**20])
+def test_joined_files_of_two_encodings_name_one_device(
+    tmp_path, monkeypatch, encodings, block_bytes
+):
+    monkeypatch.setattr(source, "BLOCK_BYTES", block_bytes)
+    rows = "Süd,1\N{NO-BREAK SPACE}200.5\n" * 20
+    found = read(tmp_path, b"device,x\n" + b"".join(map(rows.encode, encodings)))
+    assert found.readings == [("Süd", None, {"x": 1200.5})] * 40
+
+
 def test_settings_settle_what_is_ambiguous(tmp_path):
     content = "device;ts;x\nЩит;01/02/2026;1,480\n".encode("cp1251")
     found = read(tmp_path, content, decimal=",", date_order="mdy", encoding="cp1251")

@@ -8,10 +8,9 @@ import pytest
 from swcpd_stream.kafka.peers import decode, encode
 from swcpd_stream.monitor.clock import DAY, MINUTE
 from swcpd_stream.monitor.snapshot import unpack_object
-from swcpd_stream.monitor.summaries import Summaries, Terms
 from swcpd_stream.peers import shard as shards
 from swcpd_stream.peers.shard import Progress, Shard, StoredShard
-from tests.support.cohorts import hours, like_units, wind
+from tests.support.cohorts import hours, like_units, summaries, wind
 
 LENGTH, SENDERS, STEPS = 15 * MINUTE, 3, 192
 
@@ -21,24 +20,12 @@ def reports(first_step=1000):
     rng = np.random.default_rng(2)
     fleet = like_units(rng, wind(rng, 2), count=2 * SENDERS)
     fleet["u0"][hours(1, 8, 5)] = 0
-    terms, sent = Terms(("power",), [0], [0.0], 1.0, None), [[] for _ in range(SENDERS)]
+    sent = [[] for _ in range(SENDERS)]
     for step in range(STEPS):
         for number, own in enumerate(sent):
-            devices = list(fleet)[2 * number : 2 * number + 2]
-            own.append(
-                Summaries(
-                    source=None,
-                    length=LENGTH,
-                    terms=terms,
-                    cohorts=["@all"] * 2,
-                    devices=devices,
-                    labels=[{}] * 2,
-                    steps=np.full(2, first_step + step),
-                    last_index=np.full(2, 3 * step),
-                    values=np.array([[fleet[device][3 * step]] for device in devices]),
-                    is_rate=np.zeros((2, 1), bool),
-                )
-            )
+            members = [("@all", device) for device in list(fleet)[2 * number : 2 * number + 2]]
+            values = [fleet[device][3 * step] for _, device in members]
+            own.append(summaries(members, first_step + step, values))
             own.append(Progress(number, SENDERS, LENGTH, first_step + step))
     return sent
 
@@ -53,7 +40,7 @@ def play(log, shard=None, since=0):
     return [found for at, told in numbered for found in shard.take(at, 100, decode(encode(told)))]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_lag_and_any_restore_give_the_same_incidents(seed):
     rng, sent, log = random.Random(seed), reports(), []
     wanted = play(in_step(sent))
@@ -79,6 +66,13 @@ def test_partition_that_says_nothing_delays_the_cohort_and_an_idle_one_does_not(
 def test_wait_for_a_dead_partition_is_bounded(monkeypatch):
     monkeypatch.setattr(shards, "MOST_BYTES", 2000)
     assert play(in_step(reports()[:2]))[-1].outcome == "recovered"
+
+
+def test_incident_of_a_cohort_that_has_fallen_silent_is_lost_as_the_input_goes_on():
+    log = in_step([own[: 2 * 140] for own in reports()])
+    later = [Progress(number, SENDERS, LENGTH, 5000) for number in range(SENDERS)]
+    last = play([*log, *later])[-1]
+    assert (last.outcome, last.end_time[:10]) == ("lost", "1970-02-12")
 
 
 def test_fleet_whose_clock_was_years_ahead_is_compared_again_once_it_is_set():

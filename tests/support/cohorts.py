@@ -4,8 +4,11 @@ import json
 
 import numpy as np
 
+from swcpd_stream.monitor.summaries import Summaries, Terms
+
 HOUR, DAY = 12, 288  # Readings.
 START_MS, PACE_MS = 1_767_571_200_000, 300_000
+STEP = 3 * 1000 * PACE_MS  # Microseconds.
 
 
 def sun(rng, days):
@@ -45,6 +48,23 @@ def records(fleet, site=lambda device, tick: "north", late_ms=lambda device: 0):
         (device, json.dumps({"device": device, "ts": time, "site": where, "power": value}))
         for time, device, where, value in sorted(found)
     ]
+
+
+def summaries(members, step, values):
+    """One value for each (cohort, device)."""
+    cohorts, devices = map(list, zip(*members, strict=True))
+    return Summaries(
+        source=None,
+        length=STEP,
+        terms=Terms(("power",), [0], [0.0], 1.0, None),
+        cohorts=cohorts,
+        devices=devices,
+        labels=[{}] * len(members),
+        steps=np.full(len(members), step),
+        last_index=np.full(len(members), 3 * step),
+        values=np.array(values)[:, None],
+        is_rate=np.zeros((len(members), 1), bool),
+    )
 
 
 def moment(tick):

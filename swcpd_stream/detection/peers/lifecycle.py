@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.peers.reference import OUT, SETTLED, WELL, Step, either
-from swcpd_stream.detection.peers.state import LASTING, SUDDEN, WINDOW
+from swcpd_stream.detection.peers.comparison import Step, either
+from swcpd_stream.detection.peers.reference import OUT, SETTLED, WELL
+from swcpd_stream.detection.peers.state import BY_KIND, GAP, LASTING, STEPS, SUDDEN, WINDOW
 from swcpd_stream.detection.table import Rows, Table
 
 CALM = 4.0  # Steps in which a fault would plainly have shown, and did not, end it.
+QUIET = 7 * WINDOW  # So do this many in which it only might have.
 MOST_SCORE = 100.0
 
 
@@ -31,7 +33,7 @@ class Faults(NamedTuple):
     at: Rows  # Their places in the step.
     was_open: Array
     shows: Array  # It is outside its peers' band, on the fault's side.
-    is_worst: Array
+    is_worse: Array  # Than ever before.
     ended: Array
 
 
@@ -42,6 +44,9 @@ def follow(series: Table, step: Step, wishes: Wishes, begins: Array) -> Faults:
     matters = step.is_judged & (outside * wishes.side >= 0)
     matters &= np.abs(step.value - step.reference) >= wishes.min_effect
     is_out = matters & (step.beyond * wishes.sensitivity * outside >= OUT)
+    # One that is held at a limit falls further behind as the others rise, by the same fault.
+    ill = np.flatnonzero(is_out & was_open[:, LASTING])
+    is_out[ill] = np.abs(step.value[ill] - series["value"][rows[ill], LASTING]) > step.spread[ill]
     side, run = (outside * is_out).astype(np.int32), series["run"][rows]
     run = series["run"][rows] = side + np.where(run * side > 0, run, 0)
     is_sudden = np.abs(run) >= step.patience
@@ -54,89 +59,121 @@ def follow(series: Table, step: Step, wishes: Wishes, begins: Array) -> Faults:
     at = np.flatnonzero(either(was_open | opened))
     if not len(at):
         return Faults(at, *np.zeros((4, 0, 2), bool))
-    rows, opened, is_out = rows[at], opened[at], is_out[at]
-    _begin(series, rows, opened)
-    is_open, spread, reference = series["open"][rows], step.spread[at], step.reference[at]
-    lasting = np.where(opened[:, LASTING], step.value[at] - reference, step.residual[at])
-    gap = np.stack([step.residual[at] - step.fault[at], lasting], axis=1)
-    # A lasting fault is scored by its offset, which one bad step does not move.
-    size = np.stack([np.abs(step.beyond[at]), np.abs(step.fault[at]) / spread], axis=1)
-    score = np.clip(np.nan_to_num(size / OUT), 1, MOST_SCORE)
-    shows = np.stack([is_out, ~is_out & (step.is_upper[at] | (size[:, LASTING] > OUT))], axis=1)
-    shows &= is_open & (outside[at, None] * series["gap"][rows] > 0)
-    is_worst = opened | (shows & (score > series["score"][rows]))
-    for name, now in (("gap", gap), ("level", reference[:, None]), ("score", score)):
-        series[name][rows] = np.where(is_worst, now, series[name][rows])
-    series["given"][rows] += step.value[at, None] * is_open
-    series["due"][rows] += reference[:, None] * is_open
+    _begin(series, rows[at], opened[at])
+    faulty = Step(*(column[at] for column in step))
+    return Faults(at, *_go_on(series, faulty, opened[at], is_out[at], outside[at]))
 
-    towards = gap * np.sign(series["gap"][rows]) / spread[:, None]
-    calm = _calm(series, rows, towards, size[:, LASTING], reference, spread)
+
+def _go_on(
+    series: Table, step: Step, opened: Array, is_out: Array, outside: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For series that have a fault: the flags of `Faults`."""
+    rows, spread, is_judged = step.rows, step.spread, step.is_judged[:, None]
+    is_open, sides = series["open"][rows], np.sign(series["gap"][rows])
+    lasting = np.where(opened[:, LASTING], step.value - step.reference, step.residual)
+    gap = np.stack([step.residual - step.fault, lasting], axis=1)
+    # A lasting fault is scored by its offset, which one bad step does not move.
+    size = np.stack([np.abs(step.beyond), np.abs(step.fault) / spread], axis=1)
+    would_last = (step.is_upper | (size[:, LASTING] > OUT)) & (outside * sides[:, LASTING] > 0)
+    shows = opened | (is_open & is_judged & np.stack([is_out, ~is_out & would_last], axis=1))
+    score = np.clip(np.nan_to_num(size / OUT), 1, MOST_SCORE)
+    is_worse = opened | (shows & (score > series["score"][rows]))
+    series["score"][rows] = np.where(is_worse, score, series["score"][rows])
+    series["given"][rows] += np.where(is_open & is_judged, step.value[:, None], 0)
+    series["due"][rows] += np.where(is_open & is_judged, step.reference[:, None], 0)
+
+    sides = np.where(shows, outside[:, None], sides)
+    towards = gap * sides / spread[:, None]
+    looks_well = (towards > -OUT) & (towards < WELL)
+    looks_well[:, LASTING] &= towards[:, LASTING] < size[:, LASTING] / 2
+    shows &= opened | ~looks_well
+    _note(series, step, opened, shows, sides * np.abs(gap))
+    weight = (
+        np.where(looks_well, np.maximum(_would_show(series, step), CALM / QUIET), -2) * is_judged
+    )
+    weight[:, LASTING] *= np.nan_to_num(np.minimum(size[:, LASTING] / OUT, 1) ** 2)
+    calm = np.maximum(series["calm"][rows] + weight, 0)
     calm[is_out, SUDDEN] = 0
     # A lasting fault that fades leaves nothing that a step could tell from being well.
-    at_rest = np.abs(series["faulty"][rows, 0] - series["offset"][rows, 0]) < WELL * spread
-    calm[(np.abs(step.apart[at]) < 0.5) & at_rest & ~is_out, LASTING] = CALM
+    left = np.abs(series["faulty"][rows, GAP] - series["usual"][rows, GAP]).max(axis=1)
+    calm[(np.abs(step.apart) < 0.5) & (left < WELL * spread) & ~is_out, LASTING] = CALM
     series["calm"][rows] = calm * is_open
     ended = is_open & (calm >= CALM) & ~opened
     series["open"][rows] = is_open & ~ended
-    return Faults(at, is_open, shows | opened, is_worst, ended)
+    return is_open, shows, is_worse, ended
 
 
 def has_stayed(series: Table, rows: Rows) -> bool:
     """Whether the sudden faults of these series are known well enough to be expected."""
-    steps = series["faulty_steps"][rows]
+    steps = series["faulty"][rows, STEPS]
     return bool((steps.sum(axis=1) >= WINDOW).all() and (steps >= SETTLED).all())
 
 
 def stay(series: Table, rows: Rows) -> None:
     """These sudden faults become lasting ones, which makes room for further faults."""
-    for name in ("open", "gap", "level", "score", "calm", "given", "due"):
+    for name in BY_KIND:
         series[name][rows, LASTING] = series[name][rows, SUDDEN]
     series["open"][rows, SUDDEN] = False
 
 
-def accept(series: Table, rows: Rows, kind: int) -> None:
-    """What these series do now is their normal. To be like the others still is, too."""
-    seen = series["faulty_steps"][rows] > 0
-    offset = np.where(seen, series["faulty"][rows], series["offset"][rows])
+def accept(series: Table, rows: Rows, kind: int, mark: int) -> None:
+    """What these series do now is normal for them. To be like the others still is, too."""
+    lines = series["faulty"][rows]
     if kind == SUDDEN:  # On top of a lasting fault, it has not been learnt.
-        offset += series["gap"][rows, SUDDEN, None] * series["open"][rows, LASTING, None]
-    series["offset"][rows], series["accepted"][rows] = offset, offset[:, 1]
+        lines[:, GAP] += series["gap"][rows, SUDDEN, None] * series["open"][rows, LASTING, None]
+    series["accepted"][rows], series["mark"][rows] = lines, mark
+    if kind == LASTING:
+        series["usual"][rows] = lines
     series["open"][rows, kind], series["run"][rows] = False, 0
 
 
 def take_back(series: Table, rows: Rows) -> None:
     """What was accepted is not normal after all, so these series are judged as new ones."""
-    for name in ("offset", "offset_steps", "accepted", "mark"):
+    for name in ("usual", "scatter", "scatter_steps", "mark"):
         series[name][rows] = 0
 
 
 def _begin(series: Table, rows: Rows, opened: Array) -> None:
-    first = rows[~series["open"][rows].any(axis=1)]
-    series["faulty"][first], series["faulty_steps"][first] = series["offset"][first], 0
-    # The offset that it had learnt was the fault, and to be well is to be like the others.
-    apart = rows[opened[:, LASTING]]
-    series["faulty_steps"][apart] = series["offset_steps"][apart]
-    series["offset"][apart] = 0
+    is_first = ~either(series["open"][rows])
+    first = rows[is_first]
+    series["faulty"][first], series["ended"][first] = series["usual"][first], 0
+    # Of one that is apart, the offset that it had learnt was the fault. Well is like the others.
+    series["faulty"][first, STEPS] *= opened[is_first, LASTING, None]
+    series["usual"][rows[opened[:, LASTING]], GAP] = 0
     at, kinds = np.nonzero(opened)
-    series["open"][rows[at], kinds] = True
-    for name in ("score", "calm", "given", "due"):
+    for name in BY_KIND:
         series[name][rows[at], kinds] = 0
+    series["open"][rows[at], kinds] = True
 
 
-def _calm(
-    series: Table, rows: Rows, towards: Array, lasting: Array, reference: Array, spread: Array
-) -> Array:
-    """The evidence of being well, with this step's. At night, to look well proves little.
+def _note(series: Table, step: Step, opened: Array, shows: Array, gap: Array) -> None:
+    """Keep where each fault has shown, since it was last on the other side."""
+    rows, side, value = step.rows, np.sign(gap), step.value[:, None]
+    is_new = opened | (side != np.sign(series["gap"][rows]))
+    for name, now, edge in (
+        ("best", value * side, np.minimum),
+        ("lowest", step.reference[:, None], np.minimum),
+        ("highest", step.reference[:, None], np.maximum),
+    ):
+        kept = series[name][rows]
+        series[name][rows] = np.where(shows, np.where(is_new, now, edge(kept, now)), kept)
+    for name, now in (("gap", gap), ("value", value)):
+        series[name][rows] = np.where(shows, now, series[name][rows])
 
-    towards: (series, kinds), how many spreads each is out in its fault's direction.
-    lasting: (series,), how many its lasting fault would have put it out.
+
+def _would_show(series: Table, step: Step) -> Array:
+    """(series, kinds): whether to look well now proves something. At night, it does not.
+
+    It does where the fault has shown before, or with a value that the fault has never allowed.
     """
-    ratio = (np.abs(reference) + spread) / (np.abs(series["level"][rows, SUDDEN]) + spread)
-    likeness = np.minimum(ratio, 1 / ratio)
-    would_show = (likeness >= 0.5) | (np.abs(series["gap"][rows, SUDDEN]) * likeness > OUT * spread)
-    weight = np.nan_to_num(np.stack([would_show, np.minimum(lasting / OUT, 1) ** 2], axis=1))
-    looks_well = (towards > -OUT) & (towards < WELL)
-    looks_well[:, LASTING] &= towards[:, LASTING] < lasting / 2
-    calm = series["calm"][rows]
-    return np.asarray(np.where(looks_well, calm + weight, np.maximum(calm - 2 * weight, 0)))
+    value, reference, spread = (one[:, None] for one in (step.value, step.reference, step.spread))
+    gap, last, best, lowest, highest = (
+        series[name][step.rows] for name in ("gap", "value", "best", "lowest", "highest")
+    )
+    is_better = value * np.sign(gap) < best - WELL * spread
+    is_there = (lowest - spread <= reference) & (reference <= highest + spread)
+    is_stuck = np.abs(value - last) < spread / 2
+    # A sudden fault may be in proportion to the reference. A lasting one's size is known.
+    is_plain = np.abs(gap * reference) > (OUT - 1) * spread * np.abs(last - gap)
+    is_plain[:, LASTING] = True
+    return np.asarray(is_plain & (is_better | (is_there & ~is_stuck)))

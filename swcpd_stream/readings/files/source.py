@@ -45,8 +45,10 @@ FOREIGN = {
 }
 
 LOOK_AHEAD_BYTES = 2**25
-ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-UNMARKED = ["utf_16_le", "utf_16_be"]  # Any bytes would pass for these, so zeros must speak first.
+WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# Each byte that is no part of UTF-8, as `surrogateescape` leaves it.
+WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+STRAY = re.compile("[\udc80-\udcff]+")
 CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 BINARY_SHARE = 0.05  # Random bytes have 9% of these control characters, and text has next to none.
 
@@ -205,15 +207,18 @@ def read_text(source: Source, encoding: str | None) -> Iterator[str]:
         if source.start.startswith(magic):
             raise source.error(f"is {what}")
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    decoder = None
+    decoder, is_pure = _decoder(encoding or _find_encoding(source.start)), True
     for block in itertools.chain(source.blocks(), [b""]):
-        # ASCII tells nothing, so the encoding is found at the first block that has more.
-        if decoder is None and (encoding or not block.isascii() or b"\0" in source.start[:16]):
-            decoder = _decoder(encoding or _find_encoding(block, source))
         try:
-            piece = decoder.decode(block, final=not block) if decoder else block.decode()
+            piece = decoder.decode(block, final=not block)
         except UnicodeError as error:
-            raise source.error(f"is not {encoding} ({error}); set --encoding") from None
+            raise source.error(f"is broken text ({error}); see --encoding") from None
+        if not piece.isascii() and STRAY.search(piece):  # Joined files may have both.
+            if is_pure:
+                source.warn(
+                    f"is not {encoding or 'UTF-8'}, so Windows-1252 was assumed; see --encoding"
+                )
+            piece, is_pure = piece.translate(WINDOWS), False
         start = piece[:8192] if block is source.start else ""
         if len(CONTROL.findall(start)) > BINARY_SHARE * len(start) + 2:
             raise source.error("is binary, not text; export the readings as CSV or JSON Lines")
@@ -225,21 +230,19 @@ def read_text(source: Source, encoding: str | None) -> Iterator[str]:
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:
     try:
         b"\n".decode(encoding, "ignore")  # Unlike the look-up below, this refuses hex and its kin.
-        return codecs.getincrementaldecoder(encoding)("replace")
+        return codecs.getincrementaldecoder(encoding)("surrogateescape")
     except LookupError:
         raise FixSettingsError(f"encoding is {encoding}; use one such as cp1251") from None
 
 
-def _find_encoding(block: bytes, source: Source) -> str:
-    ends = range(len(block) // 4 * 4, 0, -4)  # A block may end within a character.
-    whole = block[: next((end for end in ends if block[end - 2 : end].isascii()), None)]
-    among = ENCODINGS + UNMARKED * (b"\0" in source.start[:16])
-    fitting = from_bytes(whole, cp_isolation=among, threshold=100, preemptive_behaviour=False)
-    # Tables look messy in any encoding, and next to nothing is Unicode by accident.
-    found = min(fitting, key=lambda one: one.encoding == "cp1252", default=None)
-    if found is None or found.encoding == "cp1252":
-        source.warn("is not UTF-8, so Windows-1252 was assumed; see --encoding")
-    return found.encoding if found else "cp1252"
+def _find_encoding(start: bytes) -> str:
+    """Any bytes would pass for UTF-16, so zeros or a byte-order mark must speak first."""
+    if b"\0" not in start[:16] and not start.startswith((codecs.BOM_LE, codecs.BOM_BE)):
+        return "utf_8"
+    found = from_bytes(
+        start[: min(len(start), 4096) // 4 * 4], cp_isolation=WIDE, threshold=100
+    ).best()
+    return found.encoding if found else "utf_8"
 
 
 @dataclass(frozen=True)
