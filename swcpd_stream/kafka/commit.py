@@ -256,11 +256,11 @@ class Committer:
             return False
         writes = commit.writes(group_metadata)
         self._flight = Flight(commit, writes)
-        log.debug("commit_begun", items=findings, snapshots=commit.snapshots)
 
         def publish() -> None:
             self._surveyor.confirm(commit.read_from)
             self._delivery.prepare(commit.message_bytes)
+            log.debug("commit_begun", items=findings, snapshots=commit.snapshots)
             self._delivery.publish(writes)
 
         self._launch(publish)

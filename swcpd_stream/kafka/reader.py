@@ -33,7 +33,7 @@ from swcpd_stream.settings.model import KafkaSettings
 BATCH_RECORDS = 20_000
 BATCH_BYTES = 8 * 2**20
 FETCHING = {
-    "queued.min.messages": 2 * BATCH_RECORDS,
+    "queued.min.messages": BATCH_RECORDS,
     "fetch.queue.backoff.ms": 50,  # The client spins through the last millisecond of each.
     "fetch.wait.max.ms": 200,  # Also how long a new partition waits for the fetch in flight.
     "enable.auto.offset.store": False,
@@ -73,8 +73,8 @@ class Reader:
     def __init__(self, kafka: KafkaSettings, batch_bytes: int = BATCH_BYTES) -> None:
         self._kafka = kafka
         self._batch_bytes = batch_bytes
-        # The client keeps about two batches ready, however long the backlog is.
-        sizes = {"queued.max.messages.kbytes": 2 * batch_bytes // 1024}
+        # The client keeps a batch and a fetch ready, however long the backlog is.
+        sizes = {"queued.max.messages.kbytes": batch_bytes // 1024}
         # The client refuses a fetch size below message.max.bytes, and picks one itself if it may.
         if "message.max.bytes" not in kafka.client:
             # One partition may fill a fetch. A batch of a backlog then has fewer devices with more
