@@ -9,13 +9,13 @@ import numpy as np
 from swcpd_stream.advice.sample import KEY, Column, Fields, Sample, columns_of
 from swcpd_stream.advice.series import HUGE, Groups, Numbers, codes, share, steps
 from swcpd_stream.advice.signals import Signal
+from swcpd_stream.detection.peers.reference import FEWEST
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.settings.parsers import LABEL_FIELDS, BadValueError, label_name
 
 ALL = "@all"
 MOST_PROPOSED = 4
 FEWEST_ROWS = 5  # Of a device, to tell that a field keeps its value.
-FEWEST_PEERS = 4
 FEWEST_STEPS, MOST_STEPS = 24, 96
 TOGETHER = 0.1  # A device's usual distance from its cohort, as a share of the cohort's range.
 CLEARLY_BETTER = 1.2  # Small cohorts look a little tighter by chance.
@@ -124,7 +124,7 @@ def _spreads(cohorts: Groups, means: Numbers) -> Iterator[tuple[int, int, float]
     """For each cohort: its size, and how far its devices stray from it, less their own offsets."""
     for cohort in np.unique(cohorts[cohorts >= 0]).tolist():
         own = means[cohorts == cohort]
-        own = own[:, np.isfinite(own).sum(axis=0) >= FEWEST_PEERS]
+        own = own[:, np.isfinite(own).sum(axis=0) >= FEWEST]
         own = own[np.isfinite(own).any(axis=1)]
         if own.shape[1] >= FEWEST_STEPS:
             own = own - np.nanmedian(own - np.nanmedian(own, axis=0), axis=1, keepdims=True)

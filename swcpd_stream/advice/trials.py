@@ -16,6 +16,7 @@ from swcpd_stream.errors import StopError
 from swcpd_stream.monitor.interface import DeviceTrace, Output
 from swcpd_stream.monitor.positions import Positions
 from swcpd_stream.readings.batch import NO_TIME
+from swcpd_stream.readings.dates import DAY
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.readings.payload_settings import PayloadSettings
@@ -24,9 +25,6 @@ from swcpd_stream.settings.model import Settings
 from swcpd_stream.settings.parsers import format_duration
 
 MOST_KEPT = 2**25  # As `Chunk.size` counts.
-
-DAY = timedelta(days=1)
-MICROSECONDS_A_DAY = DAY // timedelta(microseconds=1)
 
 WINDOW_FACTORS = (0.25, 0.5, 1, 2, 4)
 BUDGETS = (10**4, 10**6, 10**8)
@@ -99,7 +97,7 @@ class Survey:
     def expected_false(self, budget: int | timedelta) -> float:
         """The false events that a budget allows in this history."""
         if isinstance(budget, timedelta):
-            return self.device_days * (DAY / budget)
+            return self.device_days * (timedelta(days=1) / budget)
         return self.readings / budget
 
     def add(self, traces: Iterable[DeviceTrace]) -> None:
@@ -142,7 +140,7 @@ class Survey:
     def _follow_clock(self, trace: DeviceTrace, device: _Device, timed: np.ndarray) -> None:
         times = trace.times[timed]
         steps = np.diff(times, prepend=times[0] if device.latest is None else device.latest)
-        device.days += float(steps[steps > 0].sum()) / MICROSECONDS_A_DAY  # Not a clock's reset.
+        device.days += float(steps[steps > 0].sum()) / DAY  # Not a clock's reset.
         device.latest = int(times[-1])
         for time in self._times(trace.device):
             if time not in device.placed and time <= times.max():

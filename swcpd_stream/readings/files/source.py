@@ -212,12 +212,10 @@ def read_text(source: Source, encoding: str | None) -> Iterator[str]:
         try:
             piece = decoder.decode(block, final=not block)
         except UnicodeError as error:
-            raise source.error(f"is broken text ({error}); see --encoding") from None
+            raise source.error(f"is not {encoding} ({error}); set --encoding") from None
         if not piece.isascii() and STRAY.search(piece):  # Joined files may have both.
             if is_pure:
-                source.warn(
-                    f"is not {encoding or 'UTF-8'}, so Windows-1252 was assumed; see --encoding"
-                )
+                source.warn("is not UTF-8, so Windows-1252 was assumed; see --encoding")
             piece, is_pure = piece.translate(WINDOWS), False
         start = piece[:8192] if block is source.start else ""
         if len(CONTROL.findall(start)) > BINARY_SHARE * len(start) + 2:
@@ -230,7 +228,8 @@ def read_text(source: Source, encoding: str | None) -> Iterator[str]:
 def _decoder(encoding: str) -> codecs.IncrementalDecoder:
     try:
         b"\n".decode(encoding, "ignore")  # Unlike the look-up below, this refuses hex and its kin.
-        return codecs.getincrementaldecoder(encoding)("surrogateescape")
+        is_utf8 = codecs.lookup(encoding).name == "utf-8"
+        return codecs.getincrementaldecoder(encoding)("surrogateescape" if is_utf8 else "replace")
     except LookupError:
         raise FixSettingsError(f"encoding is {encoding}; use one such as cp1251") from None
 
