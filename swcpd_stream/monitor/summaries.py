@@ -14,7 +14,6 @@ class Terms(Struct, frozen=True):
     sides: list[int]  # 1 or -1 if only that side matters, else 0.
     min_effects: list[float]
     sensitivity: float
-    accept_after: int | None  # Steps.
 
 
 class Summaries(Struct, frozen=True, kw_only=True, tag="summaries"):

@@ -151,14 +151,13 @@ class Summarising(FeatureStage[FeatureTable]):
     def _terms(self, features: FeatureSet) -> Terms:
         incidents, names = self.fleet.profiles[features.profile].incidents, features.names
         assert incidents is not None
-        rules, wait = Rules.of(incidents, names), incidents.accept_after
+        rules = Rules.of(incidents, names)
         not_high, not_low = rules.ignored[0].astype(int)
         return Terms(
             features=names,
             sides=(not_low - not_high).tolist(),
             min_effects=rules.min_effect[0].astype(float).tolist(),
             sensitivity=incidents.sensitivity,
-            accept_after=None if wait is None else microseconds(wait) // self._length,
         )
 
 

@@ -160,12 +160,11 @@ class Cohorts:
             incident = self.incidents.get(key)
             if incident is None or mark.incident not in (None, incident.id):
                 continue
-            if mark.kind == "fault":
-                incident.is_confirmed = not mark.withdrawn
-            elif mark.kind == "pause" and not mark.withdrawn:
+            if mark.kind == "pause" and not mark.withdrawn:
                 told.append(self._end(key, step, "paused"))
             elif mark.kind == "normal" and not mark.withdrawn:
-                return [self._accept(key, step, number)]  # Only the newest, as for any other.
+                lifecycle.accept(series, np.array(incident.open_rows), key[2], number)
+                return [self._end(key, step, "accepted")]  # Only the newest, as for any other.
         return told
 
     def _compare(self, number: int, parts: Sequence[Part]) -> Iterator[Incident]:
@@ -197,13 +196,10 @@ class Cohorts:
             point = Point(number, int(cells.last_index[at]), value, low, high, int(step.peers[at]))
             key, fault = self._fault_of(int(cells.rows[at]), kind, point, heard[at])
             incident, summaries = self.incidents[key], parts[cells.part[at]][0]
-            incident.labels = summaries.labels[cells.place[at]]
-            incident.source, incident.accept_after = summaries.source, summaries.terms.accept_after
+            incident.labels, incident.source = summaries.labels[cells.place[at]], summaries.source
             if faults.shows[among, kind]:
                 fault.latest = point
                 fault.worst = max(fault.worst, point, key=lambda one: one.outside)
-            if faults.is_worse[among, kind]:
-                incident.worsened = number
             fault.is_open = not faults.ended[among, kind]
             self._tally(fault, kind)
             seen[key] = seen.get(key, False) or bool(faults.shows[among, kind])
@@ -296,15 +292,11 @@ class Cohorts:
         """It says when it has doubled or turned critical, and once a window how it stands."""
         incident, (cohort, device, _) = self.incidents[key], key
         score, rows = incident.score, np.array(incident.open_rows, np.intp)
-        patience = None if incident.is_confirmed else incident.accept_after
         if not len(rows):
             self.series.table["ended"][[fault.row for fault in incident.faults]] = _hash(
                 incident.id
             )
             yield self._end(key, step, "recovered")
-            return
-        if patience is not None and step - incident.worsened >= patience:
-            yield self._accept(key, step)
             return
         is_worse = score >= 2 * incident.told_score or incident.told_score < CRITICAL <= score
         if is_worse or (shows and step - incident.told >= WINDOW):
@@ -314,10 +306,6 @@ class Cohorts:
         if lasting not in self.incidents and lifecycle.has_stayed(self.series.table, rows):
             lifecycle.stay(self.series.table, rows)
             self.incidents[lasting] = self.incidents.pop(key)
-
-    def _accept(self, key: IncidentKey, step: int, mark: int = 1) -> Incident:
-        lifecycle.accept(self.series.table, np.array(self.incidents[key].open_rows), key[2], mark)
-        return self._end(key, step, "accepted")
 
     def _end(self, key: IncidentKey, step: int, outcome: Outcome) -> Incident:
         incident = self.incidents.pop(key)

@@ -83,9 +83,6 @@ class PeerIncident(Struct):
     messages: int = 0
     told: int = 0  # The step of the last message,
     told_score: float = 0.0  # and the score that was last news.
-    worsened: int = 0
-    accept_after: int | None = None  # Steps.
-    is_confirmed: bool = False  # Somebody has said that it is a fault.
 
     @property
     def score(self) -> float:

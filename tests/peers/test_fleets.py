@@ -148,7 +148,7 @@ def gateway_sends_an_error_code_for_all(rng):
     power = inverters(rng)
     power[days(2.5, 6.5), 0] *= 0.5
     power[days(8.5, 9.5), 1] *= 0.5
-    power[days(4.4, 4.5)] = 65535
+    power[days(4.4, 4.5)] = 9999
     return power, [promptly(0, 2.5, 6.5), promptly(1, 8.5, 9.5)]
 
 

@@ -108,7 +108,7 @@ def step_down(rng):
         ({"direction": ["power=low"]}, [None]),
         ({"direction": ["power=high"]}, []),
         ({"min_effect": ["power=70"]}, []),
-        ({"accept_after": "1d"}, ["accepted"]),
+        ({"accept_after": "1d"}, [None]),
     ],
 )
 def test_settings_hold_for_peers_too(step_down, stories, keys, outcomes):
@@ -119,15 +119,13 @@ def test_settings_hold_for_peers_too(step_down, stories, keys, outcomes):
     ("mark", "outcomes"),
     [
         ({"kind": "normal"}, ["accepted"]),
-        ({"kind": "fault"}, [None]),
         ({"kind": "relearn"}, ["lost", None]),
         ({"kind": "pause", "until": moment(3 * DAY)}, ["paused", None]),
     ],
 )
 def test_marks_hold_for_peers_too(step_down, stories, mark, outcomes):
-    keys = {"accept_after": "1d"} if mark["kind"] == "fault" else {}
     marks = [mark | {"device": "u2", "time": moment(2 * DAY + 8 * HOUR)}]
-    assert outline(stories(step_down, keys, marks=marks)) == [("u2", one) for one in outcomes]
+    assert outline(stories(step_down, marks=marks)) == [("u2", one) for one in outcomes]
 
 
 def test_mark_may_name_only_the_incident_and_be_withdrawn(step_down, stories):

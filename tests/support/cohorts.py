@@ -56,7 +56,7 @@ def summaries(members, step, values):
     return Summaries(
         source=None,
         length=STEP,
-        terms=Terms(("power",), [0], [0.0], 1.0, None),
+        terms=Terms(("power",), [0], [0.0], 1.0),
         cohorts=cohorts,
         devices=devices,
         labels=[{}] * len(members),

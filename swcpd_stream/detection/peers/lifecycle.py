@@ -33,7 +33,6 @@ class Faults(NamedTuple):
     at: Rows  # Their places in the step.
     was_open: Array
     shows: Array  # It is outside its peers' band, on the fault's side.
-    is_worse: Array  # Than ever before.
     ended: Array
 
 
@@ -58,7 +57,7 @@ def follow(series: Table, step: Step, wishes: Wishes, begins: Array) -> Faults:
     opened = np.stack([is_sudden, is_apart], axis=1) & ~was_open
     at = np.flatnonzero(either(was_open | opened))
     if not len(at):
-        return Faults(at, *np.zeros((4, 0, 2), bool))
+        return Faults(at, *np.zeros((3, 0, 2), bool))
     _begin(series, rows[at], opened[at])
     faulty = Step(*(column[at] for column in step))
     return Faults(at, *_go_on(series, faulty, opened[at], is_out[at], outside[at]))
@@ -66,7 +65,7 @@ def follow(series: Table, step: Step, wishes: Wishes, begins: Array) -> Faults:
 
 def _go_on(
     series: Table, step: Step, opened: Array, is_out: Array, outside: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array]:
     """For series that have a fault: the flags of `Faults`."""
     rows, spread, is_judged = step.rows, step.spread, step.is_judged[:, None]
     is_open, sides = series["open"][rows], np.sign(series["gap"][rows])
@@ -77,8 +76,7 @@ def _go_on(
     would_last = (step.is_upper | (size[:, LASTING] > OUT)) & (outside * sides[:, LASTING] > 0)
     shows = opened | (is_open & is_judged & np.stack([is_out, ~is_out & would_last], axis=1))
     score = np.clip(np.nan_to_num(size / OUT), 1, MOST_SCORE)
-    is_worse = opened | (shows & (score > series["score"][rows]))
-    series["score"][rows] = np.where(is_worse, score, series["score"][rows])
+    series["score"][rows] = np.maximum(series["score"][rows], score * shows)
     series["given"][rows] += np.where(is_open & is_judged, step.value[:, None], 0)
     series["due"][rows] += np.where(is_open & is_judged, step.reference[:, None], 0)
 
@@ -100,7 +98,7 @@ def _go_on(
     series["calm"][rows] = calm * is_open
     ended = is_open & (calm >= CALM) & ~opened
     series["open"][rows] = is_open & ~ended
-    return is_open, shows, is_worse, ended
+    return is_open, shows, ended
 
 
 def has_stayed(series: Table, rows: Rows) -> bool:

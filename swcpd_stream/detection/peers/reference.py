@@ -16,7 +16,7 @@ OUT, WELL = 4.0, 2.0  # Spreads from what was expected.
 # Shares of a group's width, which is the distance between its two levels:
 FLOOR = 0.035  # Of every spread.
 TIGHT = 0.08  # With a wider spread, a series must be out for longer than two steps.
-JOIN, PART = 0.2, 0.3  # With a spread below the one, it moves together, until above the other.
+LOOSE = 0.2  # With a wider one still, the devices do not move together.
 LEAP = 10.0  # A reference that is so far off is a glitch, until it has been for SETTLED steps.
 
 
@@ -106,9 +106,7 @@ class Reference:
         average(groups["spread"], at, counts, spread[chosen])
         groups["steps"].put(at, counts + 1)
         groups["mean"][own] = self._mean
-        is_tight = groups["spread"][own].mean(axis=1) / self.width < np.where(
-            self.together, PART, JOIN
-        )
+        is_tight = groups["spread"][own].mean(axis=1) / self.width < LOOSE
         groups["together"][own] = (self._total >= WINDOW) & is_tight
         origin = groups["origin"][own] = np.where(self._total, groups["origin"][own], self.median)
         bands = np.stack([self.median, low, high]) - origin
