@@ -12,11 +12,9 @@ from swcpd_stream.readings.roles import Paths, Roles
 class Uplink:
     """Where a LoRaWAN network server puts things. The first field present counts."""
 
-    marks: tuple[str, ...]
-    devices: tuple[str, ...]
+    marks: tuple[str, ...]  # The first is the device: its EUI, where names need not be unique.
     times: tuple[str, ...]
     payloads: tuple[str, ...]
-    eui: str = ""  # Where names need not be unique. It is the device.
     others: tuple[str, ...] = ()  # How the paths begin that mark its other events, such as a join.
 
 
@@ -32,42 +30,33 @@ _NO_CODEC = "no_features", "no decoded payload; give the device a payload format
 UPLINKS = (
     Uplink(  # The Things Stack
         ("end_device_ids.device_id",),
-        ("end_device_ids.device_id",),
         ("uplink_message.received_at", "received_at"),
         ("uplink_message.decoded_payload.", "uplink_message.normalized_payload."),
         others=("join_accept.", "downlink_", "location_solved.", "service_data."),
     ),
     Uplink(  # ChirpStack 4
         ("deviceInfo.devEui",),
-        ("deviceInfo.deviceName", "deviceInfo.devEui"),
         ("time", "rxInfo.0.gwTime", "rxInfo.0.nsTime"),
         ("object.",),
-        "deviceInfo.devEui",
         _CHIRPSTACK_EVENTS,
     ),
     Uplink(  # ChirpStack 3
         ("devEUI", "applicationID", "fCnt"),
-        ("deviceName", "devEUI"),
         ("publishedAt", "rxInfo.0.time"),
         ("object.", "objectJSON."),
-        "devEUI",
         _CHIRPSTACK_EVENTS,
     ),
     Uplink(  # The Things Network 2
         ("dev_id", "hardware_serial", "counter"),
-        ("dev_id",),
         ("metadata.time",),
         ("payload_fields.",),
     ),
     Uplink(  # Helium Console
         ("dev_eui", "fcnt", "reported_at"),
-        ("name", "dev_eui"),
         ("reported_at",),
         ("decoded.payload.",),
-        "dev_eui",
     ),
     Uplink(  # ThingPark
-        ("DevEUI_uplink.DevEUI",),
         ("DevEUI_uplink.DevEUI",),
         ("DevEUI_uplink.Time",),
         ("DevEUI_uplink.payload.",),
@@ -102,8 +91,7 @@ def _uplink_roles(paths: Paths, uplink: Uplink, wrapper: str) -> Roles:
         return paths.first(wrapper + path for path in candidates)
 
     inside = [wrapper + prefix for prefix in uplink.payloads]
-    devices = (uplink.eui, *uplink.devices)
-    device = paths.chosen(paths.settings.device, lambda: first(filter(None, devices)), inside)
+    device = paths.chosen(paths.settings.device, lambda: wrapper + uplink.marks[0], inside)
     time = paths.chosen(paths.settings.time, lambda: first(uplink.times), inside)
     values = next(filter(None, (paths.under(prefix, device, time) for prefix in inside)), {})
     others = tuple(wrapper + mark for mark in uplink.others)
