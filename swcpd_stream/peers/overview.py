@@ -96,7 +96,7 @@ def _describe(
     order = sorted(
         groups, key=lambda g: (g not in at_fault, states[g] != "compared", cohorts.groups.keys[g])
     )
-    shown = order[:MOST_FEATURES]
+    shown = [g for g in order if g in at_fault or not _is_former(cohorts, g)][:MOST_FEATURES]
     names = [_name(*cohorts.groups.keys[group][1:]) for group in shown]
     devices = sorted(set().union(*groups.values()))
     places = {device: place for place, device in enumerate(devices)}
@@ -146,6 +146,14 @@ def _state(cohorts: Cohorts, group: int) -> State:
     if table["steps"][group].sum() <= WINDOW:
         return "learning"
     return "compared" if table["together"][group] else "unrelated"
+
+
+def _is_former(cohorts: Cohorts, group: int) -> bool:
+    """Such as a counter's first values, from before it was known for one."""
+    cohort, feature, is_rate = cohorts.groups.keys[group]
+    other = cohorts.groups.rows.get((cohort, feature, not is_rate))
+    steps = cohorts.groups.table["steps"]
+    return other is not None and bool(steps[other].sum() > steps[group].sum())
 
 
 def _name(feature: str, is_rate: bool) -> str:

@@ -25,14 +25,14 @@ def rng():
 def stories(tmp_path):
     """The messages of each incident by peers, in the order in which they opened."""
 
-    def run(fleet, keys=None, marks=(), **options):
+    def run(fleet, keys=None, marks=(), warnings=0, **options):
         path, found = tmp_path / "fleet.jsonl", {}
         lines = records(fleet, **options) if isinstance(fleet, dict) else fleet
         path.write_text("".join(f"{line}\n" for _, line in lines))
         settings = settings_from({"peers": ["site"]} | (keys or {}))
         backtest = Backtest(settings, marks=map(read_mark, marks))
         *_, (_, output) = backtest.run(read_files([str(path)], settings.payload, sort=False))
-        assert backtest.warnings() == [] or not marks
+        assert len(backtest.warnings()) == warnings
         for message in json.loads(encode(output.incidents)):
             found.setdefault(message["incident"], []).append(message)
         return list(found.values())
@@ -90,7 +90,9 @@ def test_three_devices_are_too_few_and_cohorts_stay_apart(rng, stories):
     fleet = like_units(rng, wind(rng, 3), count=7)
     for device in ("u0", "u6"):
         fleet[device][hours(2, 5, 4)] = 0
-    found = stories(fleet, site=lambda device, tick: "north" if device < "u3" else "south")
+    found = stories(
+        fleet, warnings=1, site=lambda device, tick: "north" if device < "u3" else "south"
+    )
     assert outline(found) == [("u6", "recovered")]
 
 
@@ -139,7 +141,9 @@ def test_mark_may_name_only_the_incident_and_be_withdrawn(step_down, stories):
 
 def test_device_that_moves_to_another_cohort_leaves_no_incident_behind(step_down, stories):
     found = stories(
-        step_down, site=lambda d, tick: "south" if (d, tick // DAY) == ("u2", 3) else "north"
+        step_down,
+        warnings=1,
+        site=lambda d, tick: "south" if (d, tick // DAY) == ("u2", 3) else "north",
     )
     assert outline(found) == [("u2", "lost")]
 
