@@ -3,8 +3,8 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import Protocol
@@ -163,7 +163,8 @@ class ExactlyOnce:
         """
         while not self._closed.is_set():
             try:
-                return call(ATTEMPT_SECONDS)
+                with _unmasked():
+                    return call(ATTEMPT_SECONDS)
             except KafkaException as exception:
                 if not exception.args[0].retriable() or time.monotonic() > self._expires:
                     raise
@@ -245,18 +246,19 @@ class _Sender:
                     produce(topic, value, key, partition, timestamp=stamp, headers=headers)
                     break
                 except BufferError:
-                    self.producer.poll(0.1)
+                    self.confirm_delivery()
 
     def confirm_delivery(self) -> None:
-        while self.producer.flush(ATTEMPT_SECONDS) and not self._closed.is_set():
-            pass
+        with _unmasked():
+            while self.producer.flush(ATTEMPT_SECONDS) and not self._closed.is_set():
+                pass
         if self._closed.is_set():
             raise RetryLaterError("the worker is stopping")
         if self._failures:  # An empty queue can hide failed sends.
             raise KafkaException(self._failures[0])
 
     def has_lost_a_broker(self) -> bool:
-        with suppress(KafkaException):  # A fatal error shows again in the next call.
+        with suppress(KafkaException), _unmasked():  # A fatal error shows again in the next call.
             self.producer.poll(0)
         return not self._errors.isdisjoint(DISCONNECTED)
 
@@ -264,7 +266,7 @@ class _Sender:
         """Each message keeps its producer alive, threads and all, until its report is served."""
         self.producer.purge()
         for _ in range(2):  # A fatal error ends the first round.
-            with suppress(KafkaException):
+            with suppress(KafkaException), _unmasked():
                 self.producer.flush(ATTEMPT_SECONDS)
 
     def first_failure(self, latest: KafkaError) -> KafkaError:
@@ -272,6 +274,20 @@ class _Sender:
         first = next((error for error in self._failures if error.code() not in PURGED), latest)
         self._failures.clear()
         return first
+
+
+@contextmanager
+def _unmasked() -> Iterator[None]:
+    """The client goes on calling back after it has raised a fatal error, and Python objects."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KafkaException):
+            raise KafkaException(*cause.args) from None
+        raise
 
 
 def deliver(kafka: KafkaSettings, messages: Iterable[Outgoing], message_bytes: int) -> None:

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 from confluent_kafka import Producer, TopicPartition
 
-from swcpd_stream.errors import RetryLaterError
+from swcpd_stream.errors import RetryLaterError, StopError
 from swcpd_stream.kafka.cloudevents import Outgoing
 from swcpd_stream.kafka.delivery import Writes, make_delivery
 from swcpd_stream.kafka.membership import TransactionalId
@@ -107,3 +107,21 @@ def test_commits_that_time_out_leave_no_producer_behind(pipeline, guarantee):
                 delivery.publish(to_nowhere)
             delivery.prepare(10**6)
         assert producers() <= before
+
+
+def test_producer_that_is_fenced_between_two_requests_says_who_took_over(pipeline):
+    kafka = KafkaSettings(
+        bootstrap_servers=pipeline.broker.address, group=pipeline.group, worker_id="only"
+    )
+    message = Outgoing(pipeline.add_input(), b"key", bytes(1000))
+
+    def messages():
+        yield from [message] * 10
+        with closing(make_delivery(kafka, TransactionalId(kafka))) as rival:
+            rival.prepare(10_000)
+        yield from [message] * 30
+
+    with closing(make_delivery(kafka, TransactionalId(kafka))) as delivery:
+        delivery.prepare(10_000)
+        with pytest.raises(StopError, match="taken over"):
+            delivery.publish(Writes(messages(), [], [], [], None))
