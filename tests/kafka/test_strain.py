@@ -33,6 +33,7 @@ def test_commits_shrink_until_they_pass_a_quota(pipeline):
     worker.wait_for_line("commit_failed")
     worker.wait_for(lambda: worker.metric("swcpd_dead_letters_total") > 0, "a commit that passes")
     pipeline.broker.set_quota(pipeline.group, 10**9)
+    worker.wait_for(lambda: pipeline.committed()[0].offset == 5_000, "the last record")
     pipeline.wait_until_committed(worker)
     assert [letter["source"]["offset"] for letter in pipeline.dead_letters()] == [*range(4_000)]
     pipeline.assert_exact()
