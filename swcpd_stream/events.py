@@ -19,6 +19,7 @@ from swcpd_stream.sentences import summarise, summarise_incident
 # Part of every id: changing it would make consumers take replayed events for new ones.
 ID_NAMESPACE = uuid.UUID("8d1f6a52-3c0b-4e6f-9a57-6b1de0c4f7a3")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = datetime(1970, 1, 1)  # Written out twice as fast.
 DEAD_LETTER_BYTES = 64 * 1024
 KEY_BYTES = 1024
 
@@ -374,8 +375,7 @@ def format_time(microseconds: int | None) -> str | None:
     """
     if microseconds is None:
         return None
-    moment = EPOCH + timedelta(microseconds=microseconds)
-    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return (_NAIVE_EPOCH + timedelta(0, 0, microseconds)).isoformat("T", "milliseconds") + "Z"
 
 
 def make_event(

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array, capped_total, last_valid, previous, running
+from swcpd_stream.detection.batched import Array, capped_total, flat, last_valid, previous, running
 from swcpd_stream.detection.pool import FeatureTable
-from swcpd_stream.detection.table import Column, Rows, Table
+from swcpd_stream.detection.table import Column, Rows, Table, as_items
 
 # What a feature is taken for. SURE has counted for so long that it is no gauge with a fault.
 GAUGE, MAYBE, COUNTER, SURE = range(4)
@@ -67,9 +67,9 @@ class CounterPool(FeatureTable):
         """
         table, ends = self.table, np.cumsum(counts)
         first, seen = ends - counts, table["seen"].take(rows)
-        before = np.empty_like(values)
+        values, before = np.ascontiguousarray(values), np.empty(values.shape, values.dtype)
         before[1:], before[first] = values[:-1], table["last_value"].take(rows, axis=0)
-        if np.isnan(values).any():
+        if np.isnan(values.min(initial=0)):
             known = ~np.isnan(before)
             known[first] = True
             source = np.maximum.accumulate(known * np.arange(len(values))[:, None])
@@ -77,7 +77,8 @@ class CounterPool(FeatureTable):
             values = np.where(np.isnan(values), before, values)
         moves = (values < before) * np.uint16(1 << _BITS) + (values > before)
         moves += is_reset(before, values) * np.uint16(1 << 2 * _BITS)
-        moves[first] += table["moves"].take(rows, axis=0)
+        carried = moves.take(first, axis=0) + table["moves"].take(rows, axis=0)
+        as_items(moves)[first] = as_items(carried)
         sums = np.zeros((len(moves) + 1, self.width), np.uint16)  # Differences survive a wrap.
         np.cumsum(moves, axis=0, out=sums[1:])
 
@@ -85,50 +86,54 @@ class CounterPool(FeatureTable):
         begun = first.copy()  # Where the period that is under way has its first reading here.
         for devices, cuts in _period_ends(seen, counts, first):
             periods = (seen[devices] + cuts - first[devices]) // PERIOD
-            own = sums[cuts] - sums[previous(first[devices], cuts)]
-            found = self._end_periods(rows[devices], periods, own, values[cuts - 1])
+            own = sums.take(cuts, axis=0) - sums.take(previous(first[devices], cuts), axis=0)
+            found = self._end_periods(rows[devices], periods, own, values.take(cuts - 1, axis=0))
             places = cuts[:, None] + np.arange(-1, PERIOD - 1)[:, None]
             period, place, device = np.nonzero(places < ends[devices])
-            beliefs[places[period, place, device]] = found[period, device]
+            latest = as_items(flat(found)).take(period * len(devices) + device)
+            as_items(beliefs)[places[period, place, device]] = latest
             begun[devices] = cuts[-1]
-        table["moves"][rows] = sums.take(ends, axis=0) - sums.take(begun, axis=0)
-        table["last_value"][rows] = values.take(ends - 1, axis=0)
+        table.put("moves", rows, sums.take(ends, axis=0) - sums.take(begun, axis=0))
+        table.put("last_value", rows, values.take(ends - 1, axis=0))
         table["seen"][rows] = seen + counts
         return beliefs
 
     def _end_periods(self, rows: Rows, periods: Array, moves: Array, level: Array) -> Array:
         """periods: (periods, devices), their numbers. The others have the features as well."""
         table, now = self.table, periods[..., None]
+        kept = {name: table[name].take(rows, axis=0) for name in table.columns}
         rises, falls, resets = (
             moves.astype(np.int64) >> n * _BITS & 2**_BITS - 1 for n in range(3)
         )
-        start = previous(table["level"][rows], level)
+        start = previous(kept["level"], level)
         # An idle meter cannot make up for a step back, which is small beside its last climb.
         climbs = np.concatenate(
-            [table["climb"][rows][None], np.where(level > start, level - start, np.nan)]
+            [kept["climb"][None], np.where(level > start, level - start, np.nan)]
         )
         climb = np.take_along_axis(climbs, last_valid(climbs), axis=0)[1:]
         slight = (falls == 1) & (start - level < climb / 4)
         gains = weigh(rises, falls, resets, ~(level < start) | slight)
         # A cycle comes back to where it has been, and must not pass for a counter on each way up.
-        highest = running(np.fmax, table["highest"][rows], level)
-        doubt = np.where(level > previous(table["highest"][rows], highest), *MOST_DOUBT)
+        highest = running(np.fmax, kept["highest"], level)
+        doubt = np.where(level > previous(kept["highest"], highest), *MOST_DOUBT)
 
         fell_from = np.where(resets > 0, np.nan, start)
-        peak = np.where(resets > 0, np.nan, previous(table["fell_from"][rows], fell_from))
+        peak = np.where(resets > 0, np.nan, previous(kept["fell_from"], fell_from))
         stays_down = np.maximum(start, level) < peak - SLIGHT_SHARE * np.abs(peak)
         setback = gains < rises - GLITCH_COST * falls
-        setbacks = running(np.add, table["setbacks"][rows].astype(np.int32), setback)
-        first = running(np.minimum, table["first_rise"][rows], np.where(rises, now, 2**31 - 1))
-        last = running(np.maximum, table["last_rise"][rows], now * (rises > 0))
+        setbacks = running(np.add, kept["setbacks"].astype(np.int32), setback)
+        first = running(np.minimum, kept["first_rise"], np.where(rises, now, 2**31 - 1))
+        last = running(np.maximum, kept["last_rise"], now * (rises > 0))
         long_rest = np.maximum(LONG_REST[0], LONG_REST[1] * (last - first + 1))
         built_up = (now - last >= long_rest) & (setbacks < 2)
         # After its first setback it may be a meter that was replaced.
         doubt = np.where(built_up, 0, np.where(setbacks < 2, MOST_DOUBT[0], doubt))
         losses = np.where(stays_down | built_up, _ALL_EVIDENCE, -gains)
-        evidence = -capped_total(-table["evidence"][rows], losses, doubt)
+        evidence = -capped_total(-kept["evidence"], losses, doubt)
 
-        belief = np.minimum(np.digitize(evidence, RISES), np.where(setbacks < 2, SURE, COUNTER))
+        belief = np.minimum(
+            sum(evidence >= least for least in RISES), np.where(setbacks < 2, SURE, COUNTER)
+        )
         for name, series in (
             ("evidence", evidence),
             ("level", level),
@@ -140,7 +145,7 @@ class CounterPool(FeatureTable):
             ("setbacks", np.minimum(setbacks, 2)),
             ("belief", belief),
         ):
-            table[name][rows] = series[-1]
+            table.put(name, rows, series[-1])
         return np.asarray(belief, np.int8)
 
 

@@ -12,6 +12,12 @@ from numpy.typing import NDArray
 Rows = NDArray[np.intp]
 
 
+def as_items(array: NDArray[Any]) -> NDArray[np.void]:
+    """A contiguous array with one item a row, which NumPy scatters faster."""
+    size = math.prod(array.shape[1:])
+    return array.reshape(len(array), size).view(f"V{array.itemsize * size}")[:, 0]
+
+
 @dataclass(frozen=True)
 class Column:
     """One piece of a device's state. Snapshots know it by its name, type and shape."""
@@ -50,6 +56,14 @@ class Table:
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self._arrays[name]
+
+    def put(self, name: str, rows: Rows, values: NDArray[Any] | float) -> None:
+        """As `table[name][rows] = values`, but faster."""
+        column = self._arrays[name]
+        if np.shape(values) == (len(rows), *column.shape[1:]) and self.columns[name].size > 8:
+            as_items(column)[rows] = as_items(np.ascontiguousarray(values, column.dtype))
+        else:
+            column[rows] = values
 
     def __len__(self) -> int:
         return self.end - len(self._free)

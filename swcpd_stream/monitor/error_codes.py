@@ -114,8 +114,9 @@ def _follow(table: Table, rows: Rows, runs: Runs, values: Singles) -> tuple[Inde
     """Widen the ranges by readings of one period. Gives the reading and feature of each code."""
     least, most = _extremes(values, runs)
     low, high = table["low"].take(rows, axis=0), table["high"].take(rows, axis=0)
-    run, feature = np.nonzero((least < low) | (most > high))  # Few, in a healthy fleet.
-    least, most = least[run, feature], most[run, feature]
+    wider = np.flatnonzero((least < low) | (most > high))  # Few, in a healthy fleet.
+    run, feature = np.divmod(wider, values.shape[1])
+    least, most = least.take(wider), most.take(wider)
     plain = np.searchsorted(CODES, least) == np.searchsorted(CODES, most, "right")
     cells = rows[run[plain]], feature[plain]
     table["low"][cells] = np.minimum(table["low"][cells], least[plain])
@@ -150,9 +151,10 @@ def _follow(table: Table, rows: Rows, runs: Runs, values: Singles) -> tuple[Inde
 
 
 def _keep_last_two(table: Table, rows: Rows, runs: Runs, values: Singles) -> None:
-    before, several = table["last"].take(rows, axis=0), runs.counts > 1
-    before[several] = values[runs.last[several] - 1]
-    table["last_but_one"][rows], table["last"][rows] = before, values.take(runs.last, axis=0)
+    before, single = values.take(runs.last - 1, axis=0), np.flatnonzero(runs.counts == 1)
+    before[single] = table["last"].take(rows[single], axis=0)
+    table.put("last_but_one", rows, before)
+    table.put("last", rows, values.take(runs.last, axis=0))
 
 
 def _is_climbed_to(code: Singles, edges: Edges, before: Singles, last: Singles) -> Mask:

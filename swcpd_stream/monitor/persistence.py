@@ -36,7 +36,7 @@ class Saving(Stage):
         self._queued = fleet.unsaved_table(since=Column("<i8", fill=-1))
         self._presence = presence
         self._life = microseconds(fleet.settings.fleet.expire_after)
-        self._descriptions: dict[tuple[DetectorGroup, bool], bytes] = {}
+        self._descriptions: dict[tuple[DetectorGroup, int], bytes] = {}
 
     def included(self, timeline: Timeline, slots: Index) -> Mask:
         """The readings of a replay that their devices' snapshots hold already."""
@@ -90,23 +90,23 @@ class Saving(Stage):
 
     def snapshots(self, slots: Index) -> list[tuple[bytes, bytes]]:
         fleet, snapshots = self.fleet, []
-        extended = np.zeros(len(slots), bool)
-        for stage in fleet.feature_stages:
+        extended = np.zeros(len(slots), int)  # A bit for each stage.
+        for bit, stage in enumerate(fleet.feature_stages):
             for pool, places in stage.by_pool(slots):
-                extended[places] |= pool.table.is_extended(stage.rows(slots[places]))
-        by_layout: dict[tuple[DetectorGroup, bool], list[int]] = {}
-        for slot, is_extended in zip(slots.tolist(), extended.tolist(), strict=True):
-            by_layout.setdefault((fleet.features(slot).group, is_extended), []).append(slot)
-        for (group, is_extended), members in by_layout.items():
+                extended[places] |= pool.table.is_extended(stage.rows(slots[places])) << bit
+        by_layout: dict[tuple[DetectorGroup, int], list[int]] = {}
+        for slot, layout in zip(slots.tolist(), extended.tolist(), strict=True):
+            by_layout.setdefault((fleet.features(slot).group, layout), []).append(slot)
+        for (group, layout), members in by_layout.items():
             alike = np.array(members)
             stages = [
                 stage for stage in fleet.feature_stages if stage.is_stored and group in stage.pools
             ]
             packed = [np.hstack([stage.state.pack(alike) for stage in fleet.stages])]
             packed += [stage.pools[group].table.pack(stage.rows(alike)) for stage in stages]
-            if (group, is_extended) not in self._descriptions:
-                self._descriptions[group, is_extended] = self._describe(group, stages, alike)
-            description = self._descriptions[group, is_extended]
+            if (group, layout) not in self._descriptions:
+                self._descriptions[group, layout] = self._describe(group, stages, alike)
+            description = self._descriptions[group, layout]
             for slot, *rows in zip(members, *packed, strict=True):
                 objects = {
                     name: msgspec.Raw(snapshot.pack_object(as_stored(kept[slot])))

@@ -16,7 +16,7 @@ import numpy as np
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import Asked, Bands
 from swcpd_stream.detection.pool import NO_TIME, FeatureTable
-from swcpd_stream.detection.table import Column, Table
+from swcpd_stream.detection.table import Column, Table, as_items
 from swcpd_stream.events import (
     Band,
     DeviceState,
@@ -323,15 +323,14 @@ def _stretches(table: Table, rows: Index, runs: Runs, values: Array, due: Index)
         value[first] = np.where(np.isnan(value[first]), earlier, value[first])
     ended = [value[told]]
     # The value stays, for a status that comes before any other reading.
-    _items(table["value"])[rows] = _items(value)[last]
+    table.put("value", rows, value.take(last, axis=0))
     for name, extreme in ("lowest", np.fmin), ("highest", np.fmax):
         own = _reduced(extreme, values, starts, ends)
-        _items(own)[first] = _items(
-            extreme(own.take(first, axis=0), table[name].take(rows, axis=0))
-        )
+        carried = extreme(own.take(first, axis=0), table[name].take(rows, axis=0))
+        as_items(own)[first] = as_items(carried)
         ended.append(own[told])
         own[told] = np.nan
-        _items(table[name])[rows] = _items(own)[last]
+        table.put(name, rows, own.take(last, axis=0))
     return np.array(ended)
 
 
@@ -343,11 +342,6 @@ def _reduced(extreme: np.ufunc, values: Array, starts: Index, ends: Index) -> Ar
     for step in range(1, longest + 1):
         extreme(reduced, values.take(np.minimum(starts + step, ends), axis=0), out=reduced)
     return reduced
-
-
-def _items(rows: Array) -> Array:
-    """A view with one item a row, which NumPy scatters faster."""
-    return rows.view(f"V{rows.strides[0]}")[:, 0]
 
 
 def _described(names: Iterable[str], since: Array, bands: Bands, per: Array) -> list[FeatureStatus]:

@@ -241,7 +241,7 @@ def update_means(
         column, at = _place(name)
         stored[column][at] = line[-2:].swapaxes(0, 1)
     for column in columns:
-        table[column][rows] = stored[column]
+        table.put(column, rows, stored[column])
     return {name: flat(line[:-2]) for name, line in lines.items()}
 
 

@@ -41,7 +41,7 @@ from swcpd_stream.detection.calibrated.signals import (
     signal_columns,
     signals,
 )
-from swcpd_stream.detection.calibrated.sparse import follow_sparse, sparse_columns
+from swcpd_stream.detection.calibrated.sparse import follow_sparse, kept_columns, sparse_columns
 from swcpd_stream.detection.calibrated.statistics import Statistics, measure
 from swcpd_stream.detection.calibrated.thresholds import Thresholds
 from swcpd_stream.detection.calibrated.windows import (
@@ -80,7 +80,7 @@ class CalibratedPool(Pool):
 
     def __init__(self, settings: DetectorSettings, width: int) -> None:
         self.sizes = Sizes(settings, width)
-        super().__init__(settings, width, Table(_columns(self.sizes)))
+        super().__init__(settings, width, Table(_columns(self.sizes), kept_columns(self.sizes)))
         # What follows from the names, with a row for each of `name_sets`.
         self._named = Table(
             {

@@ -28,12 +28,18 @@ KEPT = 2 * c.SPARSE_SIDE  # With the next value, that gives as many rises of a c
 def sparse_columns(sizes: Sizes) -> dict[str, Column]:
     return {
         "last_dense": sizes.each_feature("<i8"),  # The end of its last window that was not thin.
-        "sparse_values": Column("<f8", (sizes.width, KEPT), np.nan, (0,)),
-        "sparse_times": Column("<i8", (sizes.width, KEPT), NO_TIME, (0,)),
-        "sparse_indices": Column("<i8", (sizes.width, KEPT), 0, (0,)),
         "sparse_baseline": sizes.each_feature("<f8"),
         "sparse_updates": sizes.each_feature("u1"),
         "sparse_quiet": sizes.each_feature("u1"),  # Values since its test last passed.
+    }
+
+
+def kept_columns(sizes: Sizes) -> dict[str, Column]:
+    """Rare ones: only a device that has had a thin window needs them."""
+    return {
+        "sparse_values": Column("<f8", (sizes.width, KEPT), np.nan, (0,)),
+        "sparse_times": Column("<i8", (sizes.width, KEPT), NO_TIME, (0,)),
+        "sparse_indices": Column("<i8", (sizes.width, KEPT), 0, (0,)),
     }
 
 
@@ -103,7 +109,9 @@ def _sides(
 ) -> Sides:
     """Move each feature's kept values past its new ones, at `places` among the batch's readings."""
     _, devices, features = at
-    cells, length = (batch.rows[devices], features), len(batch.fresh)
+    table.extend(batch.rows[np.unique(devices)])
+    table, rows = table.locate("sparse_values", batch.rows[devices])
+    cells, length = (rows, features), len(batch.fresh)
 
     def slide(column: str, new: Array) -> Array:
         line = np.hstack([table[column][cells], new.T])

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.batched import Array, flat
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.settings import DetectorSettings
-from swcpd_stream.detection.table import Column, Rows, Table
+from swcpd_stream.detection.table import Column, Rows, Table, as_items
 
 BATCH_VALUES = 1_000_000  # In the windows of one batch: few calls to NumPy, in bounded memory.
 
@@ -117,7 +117,7 @@ class HistoryBuffer:
     ) -> None:
         self.sizes, self.table = sizes, table
         self.rows, self.counts, self.times = rows, counts, times
-        self.values = np.clip(values, -c.LARGEST_VALUE, c.LARGEST_VALUE)
+        self.values = np.clip(values, -c.LARGEST_VALUE, c.LARGEST_VALUE, out=np.empty(values.shape))
         self.counters = counters
         self.seen = table["seen"][rows]
         self.origins = np.cumsum(counts) - counts - self.seen
@@ -151,7 +151,7 @@ class HistoryBuffer:
             positions = indices + np.repeat(self.origins, kept)
             times, values = times[positions], values[positions]
         self.table["times"].reshape(-1)[cells] = times
-        _as_items(self.table["values"])[cells] = _as_items(values)
+        as_items(flat(self.table["values"]))[cells] = as_items(values)
         self.table["seen"][self.rows] = ends
 
     def _batch(self, devices: Array, ends: Array) -> WindowBatch:
@@ -174,14 +174,8 @@ class HistoryBuffer:
             return series
 
         times = gather(self.table["times"].reshape(-1), self.times)
-        items = gather(_as_items(self.table["values"]), _as_items(self.values))
+        items = gather(as_items(flat(self.table["values"])), as_items(self.values))
         values = items.view(np.float64).reshape(length, len(rows), -1)
         complete = not np.isnan(values[-len(ends) * self.sizes.hop :].min())
         counters = self.counters[origins + ends - 1]
         return WindowBatch(self.sizes, rows, values, times, ends, origins, counters, complete)
-
-
-def _as_items(values: Array) -> Array:
-    """A view with one item for each reading, which NumPy scatters faster than rows."""
-    values = np.ascontiguousarray(values, np.float64)
-    return values.reshape(-1).view(f"V{values.shape[-1] * values.itemsize}")

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.batched import Array, total
 from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import bands, habits, lasting, learning, marks, modes, slots
 from swcpd_stream.detection.incidents import constants as c
@@ -116,7 +116,7 @@ class IncidentPool(FeatureTable):
     def is_warm(self, rows: Rows) -> NDArray[np.bool_]:
         """Whether each device has learnt enough to raise an incident."""
         margins = (self.table[name].take(rows, axis=0) for name in _MARGINS)
-        return np.asarray((np.hstack([*margins]) > 0).any(axis=1))
+        return np.asarray(total(np.fmax(*margins) > 0) > 0)
 
     def learnt(self, rows: Rows) -> Array:
         """How far each device has got towards that, from 0 to 1."""

@@ -40,8 +40,8 @@ class Devices:
         return table[name].take(rows, axis=0)
 
     def __setitem__(self, name: str, values: Array | float) -> None:
-        column, rows = self.locate(name)
-        column[rows] = values
+        table, rows = self.table.locate(name, self.rows)
+        table.put(name, rows, values)
 
     def locate(self, name: str) -> tuple[Array, Rows]:
         """A whole column, and their rows in it."""
