@@ -69,5 +69,5 @@ $(OLDEST)/.installed: pyproject.toml
 # Quix Streams pins an older Kafka client, so it cannot share the environment.
 $(QUIX)/.installed:
 	$(PYTHON) -m venv $(QUIX)
-	$(QUIX)/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1
+	$(QUIX)/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1 river==0.27.0
 	@touch $@

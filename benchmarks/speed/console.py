@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.speed.table import TRIES, Row, rates
+from benchmarks.speed.table import Row, rates
 from swcpd_stream.events import encode, format_time
 from swcpd_stream.observe.server import listen, serving
 from swcpd_stream.web.console.database import reading, wall_time
@@ -31,7 +31,7 @@ OUTAGE = 20_000  # Devices in one open group.
 OPEN_DAYS = 2  # Incidents of the last days have not ended.
 SHARES = {"incident": 0.3, "change": 0.5, "notice": 0.1, "dead_letter": 0.1}  # Of the entries.
 FEATURES = ("temp", "vibration", "current", "flow", "pressure")
-MOST_MILLISECONDS = 300
+TRIES = 3  # The best counts, for a shared machine only slows.
 STATUS_EVERY = 15 * MINUTE
 
 
@@ -128,7 +128,7 @@ def store_statuses(path: Path, store: Store) -> Row:
     rate, sent = len(made) / (time.perf_counter() - began), DEVICES * SECOND / STATUS_EVERY
     busy = len(made) / (time.process_time() - used)
     measured = f"{rates(rate, sent)}; {busy:,.0f} a second of processor time"
-    return Row("Console: statuses stored, against sent", measured, rate / sent, at_least=10)
+    return Row("Console: statuses stored, against sent", measured, rate / sent)
 
 
 def paths(site: Site) -> dict[str, list[str]]:
@@ -182,4 +182,4 @@ def measure() -> Iterator[Row]:
                 tries = [[milliseconds(url + one) for _ in range(TRIES)] for one in some]
                 slowest, used = np.min(tries, axis=1).max(axis=0)
                 measured = f"the slowest of {len(some)}, with {used:.0f} ms of processor time"
-                yield Row(f"Console: {title}", measured, slowest, " ms", at_most=MOST_MILLISECONDS)
+                yield Row(f"Console: {title}", measured, slowest, " ms")

@@ -1,4 +1,4 @@
-"""A synthetic fleet whose devices change now and then, as arrays or as records."""
+"""A synthetic fleet whose devices change now and then, as records."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,6 @@ WARM = 200  # Ticks after which every device is watched, at the default window.
 CHANGE_EVERY = 4000  # Readings of one device.
 STEP = 5  # Standard deviations.
 CHUNK = 20_000
-STAGGER = 64  # Ticks: one window.
 
 # A template is one record in which runs of these characters stand for digits.
 DEVICE, TIME, VALUE = "\1" * 6, "\2" * 13, "\3\3.\3\3\3"
@@ -29,25 +28,16 @@ class Fleet:
 
     devices: int
     features: int = 10
-    feature_sets: int = 1
     warm: int = WARM
-    storm: bool = False  # Whether all devices change at the same tick.
-    staggered: bool = False  # Whether they start at different ticks, and so are scored at others.
 
-    def names(self, feature_set: int = 0) -> list[str]:
-        """Sorted. Different sets differ in their names and, by up to two, in their number."""
-        width = self.features + (feature_set + 2) % 5 - 2
-        suffix = f"_{feature_set}" if feature_set else ""
-        return [f"sensor{number:03}{suffix}" for number in range(width)]
-
-    def first_tick(self, device: np.ndarray) -> np.ndarray:
-        return device * self.staggered % STAGGER
+    def names(self) -> list[str]:
+        return [f"sensor{number:03}" for number in range(self.features)]
 
     def readings(self, end_tick: int) -> int:
-        return int((end_tick - self.first_tick(np.arange(self.devices))).sum())
+        return end_tick * self.devices
 
     def first_change(self, device: np.ndarray) -> np.ndarray:
-        return self.warm + 10 + (0 if self.storm else device * 2_654_435_761 % CHANGE_EVERY)
+        return self.warm + 10 + device * 2_654_435_761 % CHANGE_EVERY
 
     def values(self, index: np.ndarray, width: int) -> np.ndarray:
         tick, device = np.divmod(index, self.devices)
@@ -59,16 +49,10 @@ class Fleet:
     def chunks(self, first_tick: int, end_tick: int, size: int = CHUNK) -> Iterator[np.ndarray]:
         end = end_tick * self.devices
         for start in range(first_tick * self.devices, end, size):
-            index = np.arange(start, min(start + size, end))
-            yield index[index // self.devices >= self.first_tick(index % self.devices)]
+            yield np.arange(start, min(start + size, end))
 
     def records(self, index: np.ndarray, template: Template = flat_json) -> list[bytes]:
-        records = np.empty(len(index), object)
-        sets = index % self.devices % self.feature_sets
-        for feature_set in np.unique(sets).tolist():
-            own, names = index[sets == feature_set], self.names(feature_set)
-            records[sets == feature_set] = self._render(template(names), own, len(names))
-        return records.tolist()
+        return self._render(template(self.names()), index, self.features)
 
     def keys(self, index: np.ndarray) -> list[bytes]:
         return self._render(f"dev-{DEVICE}", index, 1)

@@ -46,8 +46,7 @@ def latencies(
     waits = []
     for arrived, event in arrivals:
         [(device, _)] = onsets_of([event])
-        tick = event["detected_index"] + fleet.first_tick(device)
-        position = (tick - first_tick) * fleet.devices + device
+        position = (event["detected_index"] - first_tick) * fleet.devices + device
         if position >= 0:  # Else it was decided in the backlog.
             waits.append(arrived - sent[position // BURST])
     return np.array(waits)

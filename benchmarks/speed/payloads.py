@@ -1,4 +1,4 @@
-"""Records to events without Kafka: the cost of each payload format, and of a storm of changes."""
+"""Records to events without Kafka: each payload format's rate."""
 
 import gc
 import json
@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.speed import binary
 from benchmarks.speed.fleet import DEVICE, TIME, VALUE, Fleet, Template, flat_json, onsets_of
-from benchmarks.speed.table import Row, rates
+from benchmarks.speed.table import Row, round_rate
 from swcpd_stream.events import encode
 from swcpd_stream.kafka.reader import BATCH_RECORDS
 from swcpd_stream.kafka.worker import GC_THRESHOLD
@@ -94,6 +94,7 @@ def tags(fleet: Fleet, index: np.ndarray) -> list[bytes]:
 
 
 FORMATS = {
+    "flat JSON": templated(flat_json),
     "nested JSON": in_json(nested),
     "Connect envelope": in_json(connect),
     "Telegraf": in_json(telegraf),
@@ -109,20 +110,11 @@ FORMATS = {
 
 def measure() -> Iterator[Row]:
     gc.set_threshold(GC_THRESHOLD)  # As in the worker.
-    yield from format_costs(FORMATS)
-    calm, storm = (Run(Fleet(10_000, storm=on), templated(flat_json)) for on in (False, True))
-    run_in_turns([calm, storm])
-    work = f"Cost of {TICKS} readings a device when all 10,000 change at once"
-    yield Row(work, rates(storm.rate, calm.rate), calm.rate / storm.rate)
-
-
-def format_costs(formats: dict[str, Source]) -> Iterator[Row]:
-    flat = Run(FLEET, templated(flat_json))
-    runs = {name: Run(FLEET, source) for name, source in formats.items()}
-    run_in_turns([flat, *runs.values()])
+    runs = {name: Run(FLEET, source) for name, source in FORMATS.items()}
+    run_in_turns([*runs.values()])
     for name, run in runs.items():
-        work = f"Cost of a reading, {name} against flat JSON"
-        yield Row(work, rates(run.rate, flat.rate), flat.rate / run.rate)
+        cost = f"{runs['flat JSON'].rate / run.rate:.1f} times the cost of flat JSON"
+        yield Row(f"Readings, {name}", cost, round_rate(run.rate), " a second")
 
 
 class Run:

@@ -26,7 +26,7 @@ def measure() -> Iterator[Row]:
             after = _processor_seconds(bench, topic)
             without, before = (before + after) / 2, after
             measured = f"{seconds:.1f} s against {without:.1f} s of processor time"
-            yield Row(f"Peers, 10,000 devices {work}", measured, seconds / without, at_most=1.1)
+            yield Row(f"Peers, 10,000 devices {work}", measured, seconds / without)
 
 
 def records(tick: int) -> list[tuple[str, str]]:

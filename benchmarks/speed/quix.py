@@ -1,44 +1,64 @@
-"""The usual choice: Quix Streams, keeping each device's last readings and detecting nothing.
+"""The usual choice: Quix Streams, exactly once, with river's ADWIN for each feature of each device.
 
-`quix.py BROKERS TOPIC FOLDER` prints records a second. It pins another Kafka client, so it runs in
-an environment of its own.
+`quix.py BROKERS TOPIC FOLDER stored|memory` prints records a second. Only stored detectors outlive
+a restart, as the worker's do. Quix pins another Kafka client, so it has an environment of its own.
 """
 
+import pickle
 import sys
 import time
+from collections import defaultdict
 
 from quixstreams import Application, State
+from river.drift import ADWIN
 
-WINDOW = 64
-SECONDS = 10
+SKIPPED = 30_000  # Records, before the clock starts.
+SECONDS = 15
 
 
-def main(address: str, topic: str, folder: str) -> None:
+def main(address: str, topic: str, folder: str, kept: str) -> None:
+    group = f"quix-{time.time_ns()}"
     app = Application(
         broker_address=address,
-        consumer_group=f"quix-{time.time_ns()}",
+        consumer_group=group,
         auto_offset_reset="earliest",
         processing_guarantee="exactly-once",
         state_dir=folder,
         loglevel="ERROR",
     )
-    began, count = None, 0
+    in_memory = defaultdict(lambda: defaultdict(ADWIN))
+    began, count = 0.0, 0
 
-    def keep_window(reading: dict, state: State) -> None:
+    def changes(reading: dict, detectors: dict[str, ADWIN]) -> list[dict]:
+        head = {key: reading.pop(key) for key in ("device", "ts")}
+        for name, value in reading.items():
+            detectors[name].update(value)
+        tick()
+        return [head | {"feature": name} for name in reading if detectors[name].drift_detected]
+
+    def with_state(reading: dict, state: State) -> list[dict]:
+        stored = state.get_bytes("detectors")
+        detectors = pickle.loads(stored) if stored else defaultdict(ADWIN)
+        found = changes(reading, detectors)
+        state.set_bytes("detectors", pickle.dumps(detectors))
+        return found
+
+    def tick() -> None:
         nonlocal began, count
-        window = state.get("window", [])
-        window.append([value for name, value in reading.items() if name != "device"])
-        state.set("window", window[-WINDOW:])
-        if began is None and len(window) > WINDOW:
+        count += 1
+        if count == SKIPPED:
             began = time.monotonic()
-        if began is not None and count >= 0:
-            count += 1
-            if time.monotonic() - began > SECONDS:
-                print(count / (time.monotonic() - began))
-                count = -1
-                app.stop()
+        if began and (seconds := time.monotonic() - began) > SECONDS:
+            print((count - SKIPPED) / seconds)
+            began = 0.0
+            app.stop()
 
-    app.dataframe(app.topic(topic, value_deserializer="json")).update(keep_window, stateful=True)
+    readings = app.dataframe(app.topic(topic, value_deserializer="json"))
+    if kept == "stored":
+        found = readings.apply(with_state, stateful=True, expand=True)
+    else:
+        found = readings.apply(lambda one: changes(one, in_memory[one["device"]]), expand=True)
+    found.to_topic(app.topic(f"{group}.changes"))
     app.run()
 
 
