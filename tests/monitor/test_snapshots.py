@@ -33,6 +33,15 @@ def test_new_budget_or_a_default_that_is_spelt_out_keeps_devices_warm(snapshots,
     assert feed.notices == []
 
 
+def test_devices_with_different_rare_columns_are_saved_together():
+    sparse = [r | {"rpm": None} if n % 20 else r for n, r in enumerate(pump("sparse", 700, None))]
+    feed = Feed().send(by_time(pump("plain", step_at=None), pump("faulty"), sparse))
+    saved = dict(feed.save())
+    assert len({len(saved[name]) for name in (b"plain", b"faulty", b"sparse")}) == 3
+    later = Feed().restore(saved.items())
+    assert dict(later.monitor._saving.snapshots(later.monitor._fleet.all_slots())) == saved
+
+
 def test_new_window_restarts_only_the_devices_concerned(snapshots):
     feed = resume(snapshots, profile=[{"match": "b", "window": 32}])
     assert feed.changes() == BOTH[:1]

@@ -18,6 +18,8 @@ import numpy as np
 import pytest
 
 from swcpd_stream.detection.incidents import IncidentPool, IncidentSettings
+from swcpd_stream.detection.methods import make_pool
+from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.table import Column, Table
 from swcpd_stream.monitor import migrations, snapshot
 from swcpd_stream.monitor.fleet import Stage
@@ -29,7 +31,10 @@ VERSIONS = [n for n in range(1, snapshot.FORMAT_VERSION + 1) if fixture_path(n).
 RELEASED = json.loads((FIXTURES / "format-1.columns.json").read_text())
 # Stored columns that no stage wants any more. One that goes by accident, as by a rename, is a loss.
 RETIRED: set[str] = set()
-RARE = IncidentPool(IncidentSettings(), 1).table.rare.columns
+RARE = (
+    IncidentPool(IncidentSettings(), 1).table.rare.columns
+    | make_pool(DetectorSettings(), 1).table.rare.columns
+)
 
 
 def fixture(version):
@@ -91,7 +96,7 @@ def test_every_stored_column_is_restored_with_its_type_shape_and_values(version)
     for device, columns in read(stored["snapshots"], stored["settings"]).items():
         left_out = columns.keys() - live[device].keys() - RETIRED
         for name in left_out:  # A rare column is saved only where it holds something.
-            blank = np.full_like(columns[name], RARE[name.removeprefix("incidents.")].fill)
+            blank = np.full_like(columns[name], RARE[name.partition(".")[2]].fill)
             assert columns[name].tobytes() == blank.tobytes(), name
         for name in columns.keys() - RETIRED - left_out:
             was, now = columns[name], live[device][name]
@@ -138,7 +143,8 @@ def with_new_columns(feed):
 
     def wider_pool(profile, width):
         pool = make_pool(profile, width)
-        pool.table = Table({"added": Column("<f4", (width,), 7, (0,))} | pool.table.columns)
+        added = {"added": Column("<f4", (width,), 7, (0,))}
+        pool.table = Table(added | pool.table.columns, pool.table.rare.columns)
         return pool
 
     changes.make_pool = wider_pool

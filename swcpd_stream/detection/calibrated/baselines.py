@@ -11,7 +11,7 @@ from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.signals import SignalState
 from swcpd_stream.detection.calibrated.statistics import Statistics, squared_differences
 from swcpd_stream.detection.calibrated.windows import Sizes, WindowBatch
-from swcpd_stream.detection.table import Column, Table
+from swcpd_stream.detection.table import Column, Table, as_items
 
 FEW_MEANS = 8  # Up to here, Python's own arithmetic is quicker than calls to NumPy.
 FEW_HOPS = 4
@@ -225,23 +225,18 @@ def update_means(
 
     The delay keeps a change that is entering the window from raising its own threshold.
     """
-    columns = {_place(name)[0] for name in updates}
-    stored = {column: table[column].take(rows, axis=0) for column in columns}
-    lines = {}
-    for name, update in updates.items():
-        column, at = _place(name)
-        lines[name] = np.empty((hops + 2, len(rows), update.value.shape[1]))
-        lines[name][:2] = stored[column][at].swapaxes(0, 1)
+    places, lines = {name: _place(table, name, rows) for name in updates}, {}
+    for name, (means, cells) in places.items():
+        lines[name] = np.empty((hops + 2, len(rows), means.shape[1]))
+        means.take(cells, axis=0, out=lines[name][:2], mode="clip")
     if hops <= FEW_HOPS:
         for name, update in updates.items():
             run_means(lines[name][1:], *(_by_hop(part, hops) for part in update))
     else:
         _run_together(lines, updates)
-    for name, line in lines.items():
-        column, at = _place(name)
-        stored[column][at] = line[-2:].swapaxes(0, 1)
-    for column in columns:
-        table.put(column, rows, stored[column])
+    for name, (means, cells) in places.items():
+        if means.size:
+            as_items(means)[cells.reshape(-1)] = as_items(flat(lines[name][-2:]))
     return {name: flat(line[:-2]) for name, line in lines.items()}
 
 
@@ -262,11 +257,13 @@ def _by_hop(part: Array | float, hops: int) -> Array:
     return part.reshape(hops, len(part) // hops, part.shape[1])
 
 
-def _place(name: str) -> tuple[str, tuple[slice | int, ...]]:
-    """The column of a mean, and where that has it (devices, 2, n) as of the last two hops."""
+def _place(table: Table, name: str, rows: Array) -> tuple[Array, Array]:
+    """A mean's column as (cells, n), and its cells (2, devices) as of the last two hops."""
+    cells = 2 * rows + np.arange(2)[:, None]
     if name in FEATURE_BASELINES:
-        return "feature_baselines", np.s_[:, :, FEATURE_BASELINES.index(name)]
-    return DEVICE_BASELINES[name], np.s_[:, :]
+        cells = cells * len(FEATURE_BASELINES) + FEATURE_BASELINES.index(name)
+        return flat(flat(table["feature_baselines"])), cells
+    return flat(table[DEVICE_BASELINES[name]]), cells
 
 
 def run_means(means: Array, values: Array, least: Array, weights: Array) -> None:
