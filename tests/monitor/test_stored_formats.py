@@ -144,7 +144,8 @@ def with_new_columns(feed):
     def wider_pool(profile, width):
         pool = make_pool(profile, width)
         added = {"added": Column("<f4", (width,), 7, (0,))}
-        pool.table = Table(added | pool.table.columns, pool.table.rare.columns)
+        rare = None if pool.table.rare is None else pool.table.rare.columns
+        pool.table = Table(added | pool.table.columns, rare)
         return pool
 
     changes.make_pool = wider_pool
