@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 from selenium.webdriver import ActionChains, Keys
 
-from swcpd_stream.events import Mark
+from swcpd_stream.events import Mark, format_time
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.web.console.marks import Writer
 from swcpd_stream.web.console.service import make_app, under_prefix
@@ -208,3 +208,21 @@ def test_now_refreshes_itself_and_says_when_its_server_is_gone(browser, console)
 
     wait_for(browser.find_element("id", "unanswered").is_displayed, "the banner")
     browser.get("about:blank")
+
+
+def test_withdraw_is_for_the_mark_in_its_row_after_a_refresh(browser, console):
+    def say(note):
+        mark = Mark(id=note, kind="relearn", device="a", note=note, given=format_time(console.now))
+        console.store.add([], marks=[mark])
+        console.now += HOUR
+
+    say("older")
+    app = make_app(dataclasses.replace(console.site, writer=Writer(list, is_loopback=True)))
+    with serving(app, listen("127.0.0.1", 0)) as url:
+        browser.get(f"{url}/marks")
+        say("newer")
+        browser.execute_async_script("refresh().then(arguments[0])")
+        buttons = browser.find_elements("name", "withdraw")
+
+        assert [one.get_attribute("value") for one in buttons] == ["newer", "older"]
+        browser.get("about:blank")

@@ -172,3 +172,23 @@ def test_a_verdict_is_also_for_the_same_fault_as_the_peers_found_it(console):
     desk.post(PAGE, kind="normal", note="a wash")
 
     assert [mark.incident for mark in desk.written] == [OPEN.incident, twin.incident]
+
+
+def test_what_is_beyond_a_limit_cannot_be_called_normal_nor_can_its_group(console):
+    desk, members = Desk(console), crowd(start=START + HOUR)
+    for one in members:
+        one.features[0] = msgspec.structs.replace(one.features[0], view="limit")
+    console.add(*members)
+
+    for page in (f"/{kind}/{members[0].incident}" for kind in ("groups", "incidents")):
+        assert "This is a fault" in console.text(page)
+        assert "This is normal" not in console.text(page)
+        assert desk.post(page, kind="normal", note="x").status_code == 404
+
+
+def test_a_pause_that_passed_without_a_reading_waits_for_none(console):
+    times = {"time": "2001-01-01T00:00:00Z", "until": "2001-01-02T00:00:00Z"}
+
+    Desk(console).write([Mark(id="1", kind="pause", device="pump1", **times)])
+
+    assert "is over" in console.text("/marks")

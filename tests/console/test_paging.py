@@ -126,6 +126,18 @@ def test_a_member_that_turns_into_something_else_pages_on_its_own(console, on_ca
     assert len(on_call.firing) == 3
 
 
+def test_the_last_member_of_a_group_is_never_without_an_alert_as_it_worsens(console, on_call):
+    last, *others = crowd(update=1)
+    console.add(last, *others)
+    on_call.wait(130)
+    console.add(*crowd(lasted=9)[1:])
+
+    console.add(reading(incident(last.device, update=2, features=("voltage",)), 200))
+
+    assert on_call.wait(1) == ["fleet", last.device]
+    assert on_call.endings == ["this group has no open incident left: 39 recovered"]
+
+
 def test_a_cause_that_gets_worse_for_all_pages_once_more_and_not_for_each(console, on_call):
     console.add(*crowd())
     on_call.wait(20)

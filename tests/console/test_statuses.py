@@ -147,11 +147,18 @@ def test_a_device_that_expires_or_is_never_heard_of_again_is_forgotten(console):
     console.add(opened, status("unheard", LATER, incidents=[opened.incident]), status("expires"))
     console.add(status("expires", state="silent", expired=True))
     assert column(console, "name") == ["unheard"]
+    console.add(status("silent", state="silent"), incident("never had a status"))
 
-    console.now += 91 * DAY
+    console.now += 31 * DAY
+    console.store.forget(timedelta(days=90))
+    assert still_open(console) == ["never had a status"]
+    assert column(console, "state") == [None, "silent", None]
+
+    console.now += 60 * DAY
+    console.add(heartbeat("a", [0, 1]))
     console.store.forget(timedelta(days=90))
 
-    assert (still_open(console), column(console, "state")) == ([], [None])
+    assert (still_open(console), any(column(console, "state"))) == ([], False)
 
 
 def test_a_tombstone_ends_a_silence_but_not_a_device_that_lives_elsewhere(console):

@@ -131,7 +131,7 @@ class Devices:
     def forget(self, device: sqlite3.Row) -> None:
         """Nobody is left to end what it has open."""
         for entry in self._entries.open_of(device["name"], device["topic"]):
-            self._end(entry, device["time"], device["published"])
+            self._end(entry, device["time"], device["published"] or self._entries.now)
         for table in ("statuses", "weeks", "applied"):
             self._db.execute(f"DELETE FROM {table} WHERE device = ?", (device["number"],))
         update(self._db, "devices", device["number"], dict.fromkeys(NO_STATUS))

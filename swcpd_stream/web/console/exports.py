@@ -34,6 +34,8 @@ MOST_ROWS = 100_000  # Of a workbook, which is made whole before it is sent.
 WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 # Where a spreadsheet may see a cell begin, whatever its separator, and then a formula.
 FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "]*[-=+@])|^(?=\s+[-=+@])""")
+# Text that it would turn into a number which reads otherwise: all but a short whole one.
+NUMBER = re.compile(r"(?!(?:0|[1-9]\d{0,10})$) *\d*\.?\d+(?:[eE][-+]?\d+)? *")
 
 
 def export_routes(site: Site) -> Blueprint:
@@ -201,10 +203,14 @@ def _as_text(cell: object) -> object:
 
     >>> _as_text("=cmd()"), _as_text("hall;=2+2"), _as_text("pump-7")
     ("'=cmd()", "hall;'=2+2", 'pump-7')
+    >>> print(*map(_as_text, ["007", "123456789012345678", "12E3", "1.10", "17", "10.0.0.1"]))
+    '007 '123456789012345678 '12E3 '1.10 17 10.0.0.1
     """
     if isinstance(cell, datetime):
         return format_time((cell - EPOCH) // datetime.resolution)
-    return FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+    if not isinstance(cell, str):
+        return cell
+    return f"'{cell}" if NUMBER.fullmatch(cell) else FORMULA.sub("'", cell)
 
 
 def _group(group: Group) -> dict[str, object]:

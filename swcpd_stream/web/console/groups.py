@@ -204,11 +204,13 @@ def _review(db: sqlite3.Connection, group: str, now: int) -> None:
     usual = Likeness.of(feature, members)
     odd = [one for one in members if one.is_open and not usual.admits(one, least=0)]
     _assign(db, odd, None)
-    # They wait as new ones do, for the rest may be about to follow.
-    db.executemany(
-        "UPDATE entries SET arrived = ?, gathering = 1 WHERE number = ?",
-        [(now, one.number) for one in odd],
-    )
+    # They wait as new ones do, for the rest may be about to follow. The last do not, or nothing
+    # would fire meanwhile.
+    if len(odd) < sum(one.is_open for one in members):
+        db.executemany(
+            "UPDATE entries SET arrived = ?, gathering = 1 WHERE number = ?",
+            [(now, one.number) for one in odd],
+        )
     total_up(db, [group])
 
 

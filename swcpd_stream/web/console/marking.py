@@ -16,7 +16,7 @@ from swcpd_stream.events import Incident, Mark, format_time, parse_time
 from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.fleet import Fleet
 from swcpd_stream.web.console.marks import Marks
-from swcpd_stream.web.console.queries import Entry, Page, Queries, Slice
+from swcpd_stream.web.console.queries import Entry, Page, Queries, Slice, Verdict
 from swcpd_stream.web.console.showing import FEW, here, rows, show
 from swcpd_stream.web.console.site import MOST_OFFSET, Site, choice, chosen_labels, chosen_time
 
@@ -79,7 +79,7 @@ def _give(site: Site, make: Callable[[Queries], list[Mark]]) -> Response:
         else:
             marks = [replace(one, note=_note(), by=by) for one in make(ask)]
     if not marks:
-        raise NotFound("No worker knows what the mark is for. Nothing was written.")
+        raise NotFound("No worker could apply this mark. Nothing was written.")
     try:
         marks = writer.write(marks)
     except FixSettingsError as error:
@@ -91,11 +91,12 @@ def _give(site: Site, make: Callable[[Queries], list[Mark]]) -> Response:
 
 
 def _verdicts(ask: Queries, entries: Sequence[Entry]) -> list[Mark]:
-    if not (kind := choice(request.form, "kind", Literal["normal", "fault"])):
+    if not (kind := choice(request.form, "kind", Verdict)):
         raise BadRequest("kind is missing; use normal or fault")
+    fitting = (one for one in ask.with_twins(entries) if kind in ask.verdicts(one))
     return [
         Mark(kind=kind, device=glob.escape(message.device), incident=message.incident)
-        for message in map(Entry.message, filter(ask.is_remembered, ask.with_twins(entries)))
+        for message in map(Entry.message, fitting)
         if isinstance(message, Incident)
     ]
 

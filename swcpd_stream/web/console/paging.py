@@ -329,4 +329,4 @@ def _ending(db: sqlite3.Connection, alert: Alert) -> tuple[str, str]:
         return rows[0]["reason"] or "ended", rows[0]["summary"]
     outcomes = Counter(row["reason"] for row in rows)
     counts = ", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.most_common())
-    return "ended", f"all incidents on {feature} have ended" + f": {counts}" * bool(counts)
+    return "ended", "this group has no open incident left" + f": {counts}" * bool(counts)

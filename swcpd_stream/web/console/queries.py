@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
-from swcpd_stream.events import Message, Severity, decode
+from swcpd_stream.events import Incident, Message, Severity, decode
 from swcpd_stream.web.console.database import SEVERITIES, fold, label_text
 from swcpd_stream.web.console.paging import summarise_group
 
 Kind = Literal["incident", "change", "notice", "dead_letter"]
 State = Literal["open", "ended"]
 Sort = Literal["worst", "newest", "oldest", "device"]
+Verdict = Literal["normal", "fault"]
 Labels = Sequence[tuple[str, str]]  # Names and values, all of which are wanted.
 Item = TypeVar("Item")
 
@@ -269,7 +270,15 @@ class Queries:
         )
         return [*incidents, *self._load(twins.fetchall())]
 
-    def is_remembered(self, incident: Entry) -> bool:
+    def verdicts(self, entry: Entry) -> set[Verdict]:
+        """Those that a worker can obey. It never accepts what is beyond a limit."""
+        message = entry.message()
+        if not isinstance(message, Incident) or not self._is_remembered(entry):
+            return set()
+        is_limit = any(feature.view == "limit" for feature in message.features)
+        return {"fault"} if is_limit else {"normal", "fault"}
+
+    def _is_remembered(self, incident: Entry) -> bool:
         """A worker knows a device's open incidents, its own latest, and the latest by its peers."""
         later = f"""SELECT 1 FROM entries INDEXED BY by_device WHERE {OF_DEVICE}
             AND kind = 'incident' AND began > ?

@@ -26,6 +26,14 @@ from swcpd_stream.web.console.migrations import migrate
 
 FORGET_AT_ONCE = 5000
 UNHEARD = microseconds(timedelta(days=90))  # A short `keep` must not forget a silent device.
+LOST = microseconds(timedelta(days=30))  # A worker that knew it would have called it silent.
+# A worker that has lost a device cannot say that it has expired. One that was lost before workers
+# gave statuses has only its open entries to go by.
+GONE = """SELECT * FROM devices d WHERE published < iif(state = 'silent', ?1, ?2)
+    OR published IS NULL AND open AND EXISTS (SELECT 1 FROM partitions) AND ?1 > (
+        SELECT max(e.published) FROM entries e INDEXED BY open_of_device
+        WHERE e.open AND device = d.name
+    ) LIMIT ?3"""
 
 
 class Store:
@@ -106,9 +114,8 @@ class Store:
                 db.execute("DELETE FROM messages WHERE number = ?", (message,))
                 if message == latest:
                     self._entries.forget(entry)
-            # A worker that has lost a device cannot say that it has expired.
-            unheard = (now - max(microseconds(keep), UNHEARD), FORGET_AT_ONCE)
-            gone = select(db, "SELECT * FROM devices WHERE published < ? LIMIT ?", *unheard)
+            unheard = now - max(microseconds(keep), UNHEARD)
+            gone = select(db, GONE, unheard, now - LOST, FORGET_AT_ONCE)
             for device in gone:
                 self._devices.forget(device)
         return FORGET_AT_ONCE in (len(old), len(gone))

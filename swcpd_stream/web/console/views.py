@@ -80,7 +80,7 @@ def page_routes(site: Site) -> Blueprint:
                 changes=changes,
                 earlier=ask.earlier_incidents(entry, Slice(FEW)),
                 group=entry.cause and ask.group(entry.cause),
-                is_remembered=ask.is_remembered(entry),
+                verdicts=ask.verdicts(entry),
                 said=Marks(ask.db).of_incidents("incident = ?", identity),
             )
 
@@ -107,7 +107,7 @@ def page_routes(site: Site) -> Blueprint:
         with site.queries() as ask:
             if not (found := ask.group(identity)):
                 raise NotFound("No such group is stored. It may be older than the console keeps.")
-            worst = _worst(ask, found)
+            worst, members = _worst(ask, found), ask.members(found, rows())
             return show(
                 site,
                 "group.html",
@@ -116,7 +116,8 @@ def page_routes(site: Site) -> Blueprint:
                 device=_device(ask, worst),
                 sentence=_describe(_blamed(_incident(worst), found.feature), not worst.open),
                 chart=problem_chart(ask, worst, found.feature, "large"),
-                members=ask.members(found, rows()),
+                members=members,
+                verdicts={kind for one in members.items for kind in ask.verdicts(one)},
                 said=Marks(ask.db).of_incidents("cause = ?", found.id),
             )
 

@@ -9,7 +9,7 @@ function show(fresh) {
   Idiomorph.morph(document.querySelector(part), fresh.querySelector(part), {callbacks: {
     beforeAttributeUpdated: name => name !== "open",
     beforeNodeMorphed(old, wanted) {
-      if (!old.matches?.("line-chart")) return !old.matches?.("form");
+      if (!old.matches?.("line-chart")) return !old.matches?.("form:not(.withdraw)");
       for (const {name, value} of wanted.attributes) old.setAttribute(name, value);
       return false;
     },
