@@ -138,15 +138,19 @@ def test_the_last_member_of_a_group_is_never_without_an_alert_as_it_worsens(cons
     assert on_call.endings == ["this group has no open incident left: 39 recovered"]
 
 
-def test_a_cause_that_gets_worse_for_all_pages_once_more_and_not_for_each(console, on_call):
-    console.add(*crowd())
+@pytest.mark.parametrize("size", [12, 40])
+def test_a_cause_that_gets_worse_for_all_pages_once_more_as_one_group(console, on_call, size):
+    console.add(*crowd(size))
     on_call.wait(20)
 
-    for message in crowd(update=1):
+    for message in crowd(size, update=1):
         console.add(reading(message, 200))
         on_call.wait(1)
+        assert on_call.firing
 
-    assert on_call.wait(130) == ["fleet", "fleet"]
+    assert (on_call.wait(130), len(on_call.firing)) == (["fleet", "fleet"], 1)
+    assert on_call.endings == ["voltage is still out, in a larger group"]
+    assert [group["devices"] for group in console.list("groups")] == [size]
 
 
 def test_a_further_fault_of_one_feature_pages_and_neither_ends_the_others_alert(console, on_call):

@@ -12,6 +12,7 @@ import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from statistics import median_low
 from typing import NamedTuple
 
@@ -186,6 +187,7 @@ def _judge(db: sqlite3.Connection, feature: str, asked: tuple[int, int], now: in
     )
     for burst in bursts.found:
         _gather(db, feature, entries[burst], now)
+        _reunite(db, feature, entries[burst])
 
 
 def _known(
@@ -238,6 +240,22 @@ def _gather(db: sqlite3.Connection, feature: str, entries: Ints, now: int) -> No
             ).rowcount:
                 _assign(db, party, one.incident)
                 break
+
+
+def _reunite(db: sqlite3.Connection, feature: str, entries: Ints) -> None:
+    """A cause that worsens moves its members to a new group. The last must follow them."""
+    groups = db.execute(
+        """SELECT id, labels FROM groups WHERE feature = ? AND open_devices AND id IN (
+            SELECT cause FROM entries WHERE number IN (SELECT value FROM json_each(?))
+        ) ORDER BY open_devices DESC, id""",
+        (feature, str(entries.tolist())),
+    ).fetchall()
+    for (larger, labels), (smaller, own_labels) in combinations(groups, 2):
+        if labels == own_labels and (many := _members(db, "cause = ?", larger)):
+            usual, few = Likeness.of(feature, many), _members(db, "cause = ?", smaller)
+            if (still := [one for one in few if one.is_open]) and all(map(usual.admits, still)):
+                _assign(db, few, larger)
+                total_up(db, [smaller])
 
 
 def _members(db: sqlite3.Connection, where: str, value: str) -> list[Member]:

@@ -89,9 +89,10 @@ class Policy:
                     consider(member, NEVER, others)
         for candidate in (*self._incidents(db, None, backlog, now), *self._no_workers(gaps or ())):
             consider(*candidate)
-        for alert in raised:
+        paged = {None} | {one.subject[1] for one in firing.values() if one.subject[0] == GROUP}
+        for alert in [alert for alert in raised if alert.key not in firing]:
             is_unknown = gaps is None and alert.subject[0] == NO_WORKER
-            if alert.key not in firing and (is_unknown or self._may_return(db, alert, now)):
+            if is_unknown or _heir(db, alert) not in paged or self._may_return(db, alert, now):
                 firing[alert.key] = alert
         resolved = [_with_ending(db, alert) for alert in raised if alert.key not in firing]
         return list(firing.values()), resolved
@@ -295,6 +296,15 @@ def _last_stale_arrival(db: sqlite3.Connection) -> int:
     return int(db.execute(query, (STALE,)).fetchone()[0])
 
 
+def _heir(db: sqlite3.Connection, alert: Alert) -> str | None:
+    """The open group into which this alert's group has been merged."""
+    query = """SELECT id FROM entries JOIN groups ON id = cause
+        WHERE incident = ?1 AND open_devices AND ?1 NOT IN (SELECT id FROM groups)"""
+    name, about = alert.subject
+    row = db.execute(query, (about,)).fetchone() if name == GROUP else None
+    return row[0] if row else None
+
+
 def _with_ending(db: sqlite3.Connection, alert: Alert) -> Alert:
     """The resolved page says why, for it does not always mean that all is well."""
     ending, summary = _ending(db, alert)
@@ -319,6 +329,8 @@ def _ending(db: sqlite3.Connection, alert: Alert) -> tuple[str, str]:
             "paused": "it is paused",
         }
         return "ended", sentences.get(state, "readings are back")
+    if _heir(db, alert):
+        return "still open, under another alert", f"{feature} is still out, in a larger group"
     query = f"SELECT * FROM entries WHERE {'cause' if name == GROUP else 'incident'} = ?"
     rows = select(db, f"{query} ORDER BY open DESC, severity DESC", about)
     if rows and rows[0]["open"]:
