@@ -124,7 +124,7 @@ def test_tail_shows_incidents_but_a_program_must_ask(broker):
     assert (
         "reading 60  incident opened, critical  \\x1b[2J  temp is 68.2, expected 55.1 to 57.0\n"
         "    100% temp  range  68.2, expected 55.1 to 57.0\n"
-        "reading 90  incident recovered  \\x1b[2J  temp was 68.2"
+        "reading 90  incident recovered  \\x1b[2J  back to normal after 30 readings"
     ) in shown
     for more, lines in (((), 1), (("--incidents",), 3)):
         assert len(swcpd("tail", *flags, "--json", *more).stdout.splitlines()) == lines

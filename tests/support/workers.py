@@ -38,6 +38,13 @@ def comparable(events: list[dict]) -> list[dict]:
     return sorted(({**event, "source": None} for event in events), key=lambda e: e["device"])
 
 
+def without_incident_ids(messages: list[dict]) -> list[dict]:
+    """With several inputs an incident's id depends on its topic, which a file lacks."""
+    return [
+        {**one, "id": None, "incident": True} if one.get("incident") else one for one in messages
+    ]
+
+
 def detected(*arguments: object) -> list[dict]:
     """What `swcpd detect` prints. It runs in this process, which spares the imports."""
     result = CliRunner().invoke(detect.command, list(map(str, arguments)), catch_exceptions=False)
@@ -277,6 +284,8 @@ class Pipeline:
         incidents = [one for one in incidents if one not in lost]
         for kind, published in (("change", self.events()), ("incident", incidents)):
             wanted = expected[kind]
+            if len(self.inputs) > 1:
+                published, wanted = without_incident_ids(published), without_incident_ids(wanted)
             assert published == wanted, {
                 "missing": list(islice((one for one in wanted if one not in published), 2)),
                 "unexpected": list(islice((one for one in published if one not in wanted), 2)),
