@@ -275,8 +275,9 @@ class Screen:
 
     def show(self, item: Message) -> None:
         self.events += isinstance(item, Event)
-        if self._now and isinstance(item, Event) and item.incident is None:
-            self._unshown += 1
+        # Topics keep no order among them, and a change must not come before any incident.
+        if self._now and isinstance(item, Event) and not (item.incident and self._incidents):
+            self._unshown += item.incident is None
             return
         if not (self._now and isinstance(item, Incident) and item.state == "updated"):
             self._console.print(describe_item(item))
