@@ -29,7 +29,7 @@ lint: $(VENV)/.installed-lint $(VENV)/.installed-test  ## Check style, types and
 	$(BIN)/lint-imports
 
 chaos: $(VENV)/.installed-test  ## Crash workers and brokers at length, from SEED. Needs Java and Maven
-	CHAOS_SEED=$(SEED) $(BIN)/python -m pytest -s tests/kafka/test_chaos.py $(ARGS)
+	CHAOS_SEED=$(SEED) $(BIN)/python -m pytest -s tests/kafka/test_chaos.py tests/kafka/test_peers.py $(ARGS)
 
 soak: $(VENV)/.installed-test  ## Keep a worker under churn for MINUTES, and see that nothing grows
 	$(BIN)/python -m tests.kafka.soak $(MINUTES) $(SEED)
