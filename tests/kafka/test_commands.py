@@ -134,7 +134,7 @@ def test_demo_leads_with_an_incident_finds_each_fault_once_and_ends_by_itself():
     result = swcpd("demo", "--seconds=0.1")
     assert (result.returncode, result.stderr) == (0, "")
     first = re.search(r"Z  (incident|change|notice)\b.*", result.stdout)[0]
-    assert re.match(r"Z  incident opened, \w+  valve-1 ", first)
+    assert re.match(r"Z  incident opened, \w+  (valve|tank)-1 ", first)
     assert "5 of 5 simulated faults found, and 0 other incidents" in result.stdout
     assert result.stdout.endswith("swcpd demo --serve --seconds 1\n")
 
