@@ -243,8 +243,9 @@ def test_a_fault_that_is_deeper_wider_or_more_sudden_scores_higher():
         shape = np.interp(machine.hour, [3, 4, 5], [0, 1, 0]) if ramp else 1
         noise = machine.noise(0.5) + 8 * np.sin(machine.seconds / 9e4)
         rpm = 1480 + rpm * fault + machine.noise(6)
-        return incidents(machine.record(temp=70 + 10 * by * shape * fault + noise, rpm=rpm))[
-            0
-        ].score
+        found = incidents(machine.record(temp=70 + 10 * by * shape * fault + noise, rpm=rpm))
+        # The slow wave's first trough is new to the device too, and may come before.
+        (incident,) = [one for one in found if fault[one.detected_index]]
+        return incident.score
 
     assert score(ramp=True) < score() < min(score(by=8), score(rpm=90))
