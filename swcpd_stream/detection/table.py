@@ -119,6 +119,14 @@ class Table:
         self.trim(rows)
         self._free.extend(rows[::-1].tolist())
 
+    def shrink_to(self, rows: Rows) -> Rows:
+        """Keep only these rows, and return their new numbers. It frees one column at a time."""
+        for name in self.columns:
+            self._arrays[name] = self._arrays[name].take(rows, axis=0)
+        self._rare_rows, self._free = self._rare_rows.take(rows), []
+        self.end = self._capacity = len(rows)
+        return np.arange(len(rows))
+
     def pack(self, rows: Rows) -> NDArray[np.uint8]:
         """(rows, bytes): each device's columns, end to end."""
         parts = [

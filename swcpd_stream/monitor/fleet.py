@@ -172,7 +172,8 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
 
     def repack(self, group: DetectorGroup, slots: Index) -> None:
         """Move all of a group's devices to a new pool, which frees what others have left behind."""
-        old, rows = self.pools[group].table, self.rows(slots)
+        old = self.pools[group].table
+        rows = old.shrink_to(self.rows(slots))  # Or freeing memory would set its peak.
         pool = self.pools[group] = self.make_pool(self.fleet.profiles[group.profile], group.width)
         for features, members in self.fleet.by_feature_set(slots):
             self._place["row"][slots[members]] = pool.add(features.names, len(members))
