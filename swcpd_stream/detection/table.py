@@ -1,6 +1,7 @@
 """Preallocated arrays with one row for each device."""
 
 import math
+import mmap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Rows = NDArray[np.intp]
+MAPPED_BYTES = 2**17
 
 
 def as_items(array: NDArray[Any]) -> NDArray[np.void]:
@@ -213,10 +215,17 @@ class Table:
         return array.dtype == column.dtype and array.shape[1:] == column.shape
 
     def _grow(self, capacity: int) -> None:
-        # Spare rows stay untouched, so they cost address space and no memory.
         for name, column in self.columns.items():
-            grown = np.empty((capacity, *column.shape), column.dtype)
+            grown = _reserve(column, capacity)
             grown[: self.end] = self._arrays[name][: self.end]
             self._arrays[name] = grown
         self._rare_rows = np.pad(self._rare_rows, (0, capacity - self._capacity))
         self._capacity = capacity
+
+
+def _reserve(column: Column, rows: int) -> NDArray[Any]:
+    """Outside the heap, spare rows cost no memory, and an outgrown array leaves no hole."""
+    if rows * column.size < MAPPED_BYTES:
+        return np.empty((rows, *column.shape), column.dtype)
+    pages = mmap.mmap(-1, rows * column.size, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, column.dtype).reshape(rows, *column.shape)
