@@ -32,10 +32,10 @@ def measure() -> Iterator[Row]:
         with bench.worker(topic, topic) as worker:
             rate = worker.rate(FLEET.readings(FLEET.warm), FLEET.readings(END_TICK))
             yield Row("Peak resident memory", "in a backlog", peak_megabytes(worker.process), " MB")
-            floor = (floor + bench.floor(topic)) / 2
-            yield Row("Worker against consume and decode", rates(rate, floor), rate / floor)
             FLEET.demand_found(onsets_of(bench.broker.read_json(f"{topic}.changes")), END_TICK)
             yield bench.latency(worker, topic, rate / 2)
+        floor = (floor + bench.floor(topic)) / 2
+        yield Row("Worker against consume and decode", rates(rate, floor), rate / floor)
         yield from bench.against_quix(topic, rate)
 
 
