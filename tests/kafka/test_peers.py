@@ -18,9 +18,9 @@ DAYS, KILLS = (12, 20) if IS_LONG else (4, 3)
 FLAGS = ("--peers=site", "--snapshot-every=1s")
 
 
-def two_sites(days):
+def two_sites(days, seed):
     """From the second day on, some unit of each site is weak for a while every day."""
-    rng, fleet = np.random.default_rng(SEED), {}
+    rng, fleet = np.random.default_rng(seed), {}
     for site in ("north", "south"):
         units = like_units(rng, wind(rng, days))
         for day in range(1, days):
@@ -43,7 +43,7 @@ def expected(pipeline, tmp_path):
 
 
 def test_kills_and_rebalances_lose_and_repeat_nothing(pipeline, tmp_path):
-    rng, sent = random.Random(SEED), two_sites(DAYS)
+    rng, sent = random.Random(SEED), two_sites(DAYS, SEED)
     pipeline.add_input(partitions=3)
     workers = [pipeline.start(*FLAGS, f"--worker-id=w{n}") for n in range(2)]
     for part in np.array_split(np.arange(len(sent)), KILLS):
@@ -69,7 +69,7 @@ def test_kills_and_rebalances_lose_and_repeat_nothing(pipeline, tmp_path):
 
 
 def test_turning_peers_on_loses_nothing_and_empty_partitions_hold_up_no_run(pipeline, tmp_path):
-    sent = [record for record in two_sites(4) if record[0] < "north-u5"]
+    sent = [record for record in two_sites(4, seed=0) if record[0] < "north-u5"]
     pipeline.add_input(partitions=8)
     pipeline.send(sent[: 5 * DAY])
     pipeline.run_to_end()
