@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 
 from click.testing import CliRunner
@@ -278,9 +279,10 @@ class Pipeline:
         assert expected["change"]
         incidents = self.incidents()
         latest = {one["incident"]: one for one in expected["incident"] if one["device"] in expired}
-        left_open = sorted(name for name, one in latest.items() if one["state"] != "ended")
+        left_open = [one for one in latest.values() if one["state"] != "ended"]
         lost = [one for one in incidents if one["outcome"] == "lost" and one["device"] in expired]
-        assert sorted(one["incident"] for one in lost) == left_open
+        opening = itemgetter("device", "detected_index")  # With several inputs, ids differ.
+        assert sorted(map(opening, lost)) == sorted(map(opening, left_open))
         incidents = [one for one in incidents if one not in lost]
         for kind, published in (("change", self.events()), ("incident", incidents)):
             wanted = expected[kind]
