@@ -219,6 +219,7 @@ class HeldPartition(Struct, frozen=True):
     state: str
     lag: Annotated[int | None, Meta(description="Records not yet read. Null: not known.")]
     lag_seconds: float | None = None
+    known_since: Annotated[Time | None, Meta(description="Earlier devices are forgotten.")] = None
 
 
 class InputTopic(Struct, frozen=True):

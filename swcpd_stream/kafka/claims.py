@@ -10,7 +10,7 @@ from confluent_kafka import OFFSET_BEGINNING
 from msgspec.structs import replace
 
 from swcpd_stream.errors import FixSettingsError
-from swcpd_stream.events import DeadLetter, HeldPartition, Incident, Mark, Status
+from swcpd_stream.events import DeadLetter, HeldPartition, Incident, Mark, Status, format_time
 from swcpd_stream.kafka.cloudevents import Item, Outgoing
 from swcpd_stream.kafka.engine import Engine, Job
 from swcpd_stream.kafka.pacing import SnapshotPace
@@ -109,7 +109,8 @@ class Claim:
             elif self.stamp > 0:
                 seconds = round(max(time.time() - self.stamp / 1000, 0), 1)
         state = "running" if self.phase is Phase.RUNNING else "restoring"
-        return HeldPartition(self.partition.number, state, lag, seconds)
+        since = format_time(self.checkpoint.known_since) if state == "running" else None
+        return HeldPartition(self.partition.number, state, lag, seconds, since)
 
     def note_end(self, end: int) -> None:
         self.is_behind, self.end = self.position < self.end, end
@@ -251,6 +252,7 @@ class Claims:
         plan = plan_resume(claim.partition, claim.offsets, claim.state.checkpoint, start)
         if not plan.keep_devices:
             self._wipe(claim)
+            plan.checkpoint = replace(plan.checkpoint, known_since=time.time_ns() // 1000)
         elif (engine := self._replay_engine(claim, plan)) is not claim.engine or (
             plan.checkpoint.clock != claim.clock
         ):

@@ -26,6 +26,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
     partitions: int  # How many the topic has.
     first_partitions: int  # How many it had when the group began.
     topic_id: str
+    known_since: int | None = None  # The wall time at which it last began without devices.
 
 
 class _Versioned(msgspec.Struct):

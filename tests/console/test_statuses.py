@@ -226,8 +226,10 @@ def test_a_week_follows_new_features_and_a_clock_that_goes_back(console):
     assert (week.names, known.T.tolist()) == (["temp", "rpm"], [[1, 1, 0, 0], [0, 0, 0, 1]])
 
 
-def heartbeat(worker, held, topic="sensors", behind=0.0, group="g"):
-    partitions = [HeldPartition(number, "running", int(behind), behind) for number in held]
+def heartbeat(worker, held, topic="sensors", behind=0.0, group="g", since=None):
+    partitions = [
+        HeldPartition(number, "running", int(behind), behind, format_time(since)) for number in held
+    ]
     inputs = [InputTopic(topic, 2, partitions)]
     return Heartbeat(worker=worker, group=group, time=format_time(0), inputs=inputs)
 
@@ -259,6 +261,44 @@ def test_a_topic_that_its_group_has_dropped_needs_no_worker_but_another_groups_d
     _, gaps = after(console, 100, heartbeat("a", [0, 1]))
 
     assert {gap.topic for gap in gaps} == {"other"}
+
+
+def test_a_device_that_the_workers_lost_is_silent_once_it_is_overdue(console):
+    here, opened = {"source": SOURCE | {"partition": 0}}, incident("dead")
+
+    def told(name, gap, **fields):
+        return [replace(status(name, time, **fields), **here) for time in (LATER - gap, LATER)]
+
+    def wait(duration, behind=0.0):
+        console.now += duration
+        console.add(heartbeat("a", [0, 1], behind=behind, since=START + MINUTE))
+        console.store.forget(timedelta(days=90))
+        states, silences = column(console, "state"), column(console, "silent")
+        return still_open(console), states, list(map(bool, silences))
+
+    console.add(opened, *told("dead", 15 * MINUTE, incidents=[opened.incident]))
+    console.add(*told("daily", DAY), *told("paused", 15 * MINUTE, state="paused"))
+    console.now += 2 * MINUTE
+    console.add(*told("known", 15 * MINUTE))
+    before = (["dead"], ["watching", "watching", "paused", "watching"], [False] * 4)
+    assert wait(20 * MINUTE) == wait(20 * MINUTE, behind=1800) == before
+
+    assert wait(MINUTE) == ([], ["silent", "watching", "silent", "watching"], [1, 0, 0, 0])
+    assert [one["outcome"] for one in console.list("incidents")] == ["lost"]
+    assert wait(2 * DAY)[1:] == (["silent", "silent", "silent", "watching"], [1, 1, 0, 0])
+
+    console.add(replace(status("dead", LATER + 3 * DAY, state="learning"), **here))
+    assert wait(MINUTE)[1][0] == "learning"
+
+
+def test_the_devices_of_a_topic_that_is_no_longer_read_are_forgotten(console):
+    opened = incident("a")
+    console.add(heartbeat("a", [0, 1]), opened, status("a", LATER, incidents=[opened.incident]))
+
+    after(console, 600, heartbeat("a", [0, 1], "other"))
+    console.store.forget(timedelta(days=90))
+
+    assert (still_open(console), column(console, "state")) == ([], [None])
 
 
 def test_a_worker_whose_clock_is_behind_is_alive(console):

@@ -131,6 +131,7 @@ CREATE TABLE devices (
     reading INTEGER,               -- and its index
     partition INTEGER,
     published INTEGER,
+    gap INTEGER,                   -- the longest between its statuses, of late
     silent INTEGER,                -- since when, unless it is usually silent
     crowd TEXT,                    -- shared by those that fell silent together
     doubted INTEGER                -- since when its status and its entries may disagree
@@ -156,6 +157,7 @@ CREATE TABLE partitions (
     held INTEGER NOT NULL,         -- when a worker last held it, or else when it was first named
     watched INTEGER NOT NULL,      -- what it had by then has been judged
     worker TEXT, lag INTEGER,
+    known_since INTEGER,           -- no worker knows a device that was last told of before
     PRIMARY KEY (topic, number)
 ) WITHOUT ROWID;
 

@@ -37,6 +37,16 @@ from swcpd_stream.web.console.entries import Entries, count_open, topic_of
 
 SAME_COMMIT = 60 * SECOND  # Within one, a status may be published after what happened later.
 REPLAY = 3600 * SECOND  # How long readings from before an incident may yet lead up to it again.
+DAY = 86_400 * SECOND
+GAP_HALF_LIFE = 14 * DAY  # So a weekend is remembered, and one long outage is not for ever.
+SETTLING = 300 * SECOND  # For a worker that began anew to tell of the devices that it has met.
+# Devices that no worker knows, and that have not sent for twice their longest gap.
+ORPHANS = f"""SELECT d.*, body, known_since, published + patience < known_since AS was_overdue
+    FROM (SELECT *, 2 * coalesce(nullif(gap, 0), {DAY // 2}) AS patience FROM devices) d
+    CROSS JOIN partitions p ON p.topic = d.topic AND p.number = d.partition
+    CROSS JOIN statuses ON device = d.number
+    WHERE published < known_since AND watched > max(known_since + {SETTLING}, published + patience)
+    LIMIT ?"""
 UNLISTED = "no worker reports it any more, and how it ended is not known. The last word: "
 NAMED = "SELECT * FROM devices WHERE folded = ? AND name = ? AND topic IN (?, '')"
 OF_COHORT = "SELECT * FROM entries WHERE open AND cohort = ? AND topic = ?"
@@ -63,6 +73,7 @@ class Devices:
         is_silent = status.state == "silent" and not (status.usually_silent or status.expired)
         self.has_new_silence |= is_silent
         is_doubted = known["open"] or status.incidents or status.expired
+        gap = 0 if time is None or known["time"] is None else max(time - known["time"], 0)
         columns = {
             "topic": topic,
             "labels": label_text(status.labels),
@@ -71,6 +82,7 @@ class Devices:
             "reading": status.index,
             "partition": partition,
             "published": published,
+            "gap": max(gap, int((known["gap"] or 0) * 0.5 ** (gap / GAP_HALF_LIFE))),
             "silent": known["silent"] or published if is_silent else None,
             "crowd": known["crowd"] if is_silent else None,
             "doubted": known["doubted"] or self._entries.now if is_doubted else None,
@@ -127,6 +139,22 @@ class Devices:
         self._entries.sum_up()
         for table in ("devices", "cohorts"):
             db.execute(f"UPDATE {table} SET doubted = NULL WHERE doubted <= ?", (read_to,))
+
+    def adopt_orphans(self, most: int) -> int:
+        """Say of them what a worker would that had not lost its state. Gives how many there were.
+
+        They are silent, for a reading would have given them a status.
+        """
+        orphans, now = select(self._db, ORPHANS, most), self._entries.now
+        for device in orphans:
+            for entry in self._entries.open_of(device["name"], device["topic"]):
+                if entry["kind"] == "incident" and entry["cohort"] is None:
+                    self._end(entry, device["time"], now)
+            last = msgspec.json.decode(device["body"], type=Status)
+            is_excused = last.state == "paused" or (last.usually_silent and device["was_overdue"])
+            status = replace(last, state="silent", usually_silent=bool(is_excused), incidents=[])
+            self.add(status, encode(status), max(now, device["known_since"]))
+        return len(orphans)
 
     def forget(self, device: sqlite3.Row) -> None:
         """Nobody is left to end what it has open."""

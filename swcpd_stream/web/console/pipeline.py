@@ -4,7 +4,7 @@ import sqlite3
 from typing import NamedTuple
 
 from swcpd_stream.events import Heartbeat
-from swcpd_stream.web.console.database import SECOND
+from swcpd_stream.web.console.database import SECOND, optional_time
 
 OVERDUE = 30 * SECOND  # Two heartbeats.
 NO_WORKER = 75 * SECOND  # A minute from the heartbeat that did not come.
@@ -35,7 +35,7 @@ def hear(db: sqlite3.Connection, beat: Heartbeat, time: int) -> None:
             (one.topic, one.partitions, time - NO_WORKER),
         )
         db.executemany(
-            """INSERT INTO partitions VALUES (?1, ?2, ?3, ?4, ?4, ?4, NULL, NULL)
+            """INSERT INTO partitions VALUES (?1, ?2, ?3, ?4, ?4, ?4, NULL, NULL, NULL)
             ON CONFLICT (topic, number) DO UPDATE SET workers = ?3, named = ?4 WHERE named < ?4""",
             [(one.topic, number, beat.group, time) for number in range(one.partitions)],
         )
@@ -43,11 +43,12 @@ def hear(db: sqlite3.Connection, beat: Heartbeat, time: int) -> None:
             watched = max(time - int((held.lag_seconds or 0) * SECOND), 1)
             db.execute(
                 """UPDATE partitions SET held = ?1, watched = iif(?2, ?3, min(watched, ?3)),
-                    worker = ?4, lag = ?5
+                    worker = ?4, lag = ?5, known_since = coalesce(?8, known_since)
                 WHERE topic = ?6 AND number = ?7 AND (held <= ?1 OR worker IS NULL)""",
                 (
                     *(time, held.state == "running", watched),
                     *(beat.worker, held.lag, one.topic, held.partition),
+                    optional_time(held.known_since),
                 ),
             )
 

@@ -27,9 +27,12 @@ from swcpd_stream.web.console.migrations import migrate
 FORGET_AT_ONCE = 5000
 UNHEARD = microseconds(timedelta(days=90))  # A short `keep` must not forget a silent device.
 LOST = microseconds(timedelta(days=30))  # A worker that knew it would have called it silent.
+DROPPED = microseconds(timedelta(minutes=5))  # Workers name other input topics, but not its own.
 # A worker that has lost a device cannot say that it has expired. One that was lost before workers
 # gave statuses has only its open entries to go by.
 GONE = """SELECT * FROM devices d WHERE published < iif(state = 'silent', ?1, ?2)
+    OR published < ?4 AND topic NOT IN (SELECT topic FROM partitions)
+        AND EXISTS (SELECT 1 FROM partitions)
     OR published IS NULL AND open AND EXISTS (SELECT 1 FROM partitions) AND ?1 > (
         SELECT max(e.published) FROM entries e INDEXED BY open_of_device
         WHERE e.open AND device = d.name
@@ -102,7 +105,7 @@ class Store:
         return pipeline.watched_to(self._db, now), pipeline.gaps(self._db, now)
 
     def forget(self, keep: timedelta) -> bool:
-        """Delete what was stored longer ago than `keep`. True while there may be more."""
+        """Delete what is older than `keep`, and end what no worker can. True if more may wait."""
         with self._writing() as now:
             db, limits = self._db, (now - microseconds(keep), FORGET_AT_ONCE)
             old = db.execute(
@@ -115,10 +118,11 @@ class Store:
                 if message == latest:
                     self._entries.forget(entry)
             unheard = now - max(microseconds(keep), UNHEARD)
-            gone = select(db, GONE, unheard, now - LOST, FORGET_AT_ONCE)
+            gone = select(db, GONE, unheard, now - LOST, FORGET_AT_ONCE, now - DROPPED)
             for device in gone:
                 self._devices.forget(device)
-        return FORGET_AT_ONCE in (len(old), len(gone))
+            orphans = self._devices.adopt_orphans(FORGET_AT_ONCE)
+        return FORGET_AT_ONCE in (len(old), len(gone), orphans)
 
     @contextmanager
     def _writing(self) -> Iterator[int]:
