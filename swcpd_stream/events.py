@@ -132,7 +132,7 @@ class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     schema_version: Literal[1]
     incident: str
     state: Literal["open", "updated", "ended"]
-    outcome: Literal["recovered", "accepted", "lost", "paused", "merged"] | None
+    outcome: Literal["recovered", "accepted", "lost", "paused", "merged", "relearnt"] | None
     device: str
     labels: Labels = {}
     severity: Severity
@@ -426,15 +426,22 @@ def make_feature(change: FeatureChange) -> Feature:
     )
 
 
-def incident_id(device: str, index: int, time: int | None, topic: str = "") -> str:
-    """Of its detection. `topic` tells devices of one name apart."""
-    return stable_id(device, f"incident{topic}", index, format_time(time))
+def incident_id(device: str, opening: IncidentUpdate) -> str:
+    """What was seen tells apart devices of one name, whichever topic, group or file they are in."""
+    first, time = opening.features[0], format_time(opening.detected_time)
+    seen = [rounded(number) for number in (opening.score, first.value, first.low, first.high)]
+    return stable_id(device, "incident", opening.detected_index, time, seen)
+
+
+def plain_incident_id(device: str, index: int, time: int | None) -> str:
+    """By its detection alone, as snapshots of format 2 have it."""
+    return stable_id(device, "incident", index, format_time(time))
 
 
 def make_incident(
-    device: str, update: IncidentUpdate, source: Source | None, topic: str = ""
+    device: str, update: IncidentUpdate, source: Source | None, incident: str | None = None
 ) -> Incident:
-    incident = incident_id(device, update.detected_index, update.detected_time, topic)
+    incident = incident or plain_incident_id(device, update.detected_index, update.detected_time)
     features = [_blamed(culprit) for culprit in update.features]
     # The sentence rounds the published numbers, so that it agrees with a reader who does the same.
     published = tuple(

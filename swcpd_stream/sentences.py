@@ -17,6 +17,7 @@ ENDINGS = {
     "accepted": "accepted as normal after {}",
     "lost": "lost track after {}, with no recovery seen",
     "merged": "merged into an older incident after {}",
+    "relearnt": "told to relearn after {}",
     "paused": "paused after {}, with no recovery seen",
 }
 

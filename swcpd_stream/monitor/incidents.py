@@ -2,26 +2,25 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.detection.incidents import (
-    Asked,
-    IncidentPool,
-    IncidentSettings,
-    IncidentUpdate,
-    OpenIncidents,
-)
-from swcpd_stream.detection.incidents.constants import BLOCK
+from swcpd_stream.detection.incidents import Asked, IncidentPool, IncidentSettings, IncidentUpdate
+from swcpd_stream.detection.incidents.constants import BLOCK, SLOTS
 from swcpd_stream.detection.incidents.pool import Found
 from swcpd_stream.detection.pool import NO_TIME, Names
-from swcpd_stream.detection.table import Column
-from swcpd_stream.events import Incident, Mark, Source, incident_id, make_incident
-from swcpd_stream.monitor.clock import NEVER
+from swcpd_stream.events import (
+    Incident,
+    Mark,
+    Source,
+    incident_id,
+    make_incident,
+    plain_incident_id,
+)
 from swcpd_stream.monitor.fleet import FeatureStage, Fleet
 from swcpd_stream.monitor.interface import Judged, Results
 from swcpd_stream.monitor.placement import Placed
@@ -35,22 +34,20 @@ class IncidentHistory:
     """Which incidents each device had open as some readings went by."""
 
     runs: Runs
-    before: OpenIncidents  # Their devices are runs.
-    positions: Index  # Ascending: the reading that decided each of `updates`.
-    updates: list[IncidentUpdate]
-    name: Callable[[int, int, int | None], str]  # The id, by slot and detection.
+    before: dict[int, list[str]]  # By run: the ids of those that were open, oldest first.
+    positions: Index  # Ascending: the reading that decided each of `told`.
+    told: list[Incident]
 
     def open_at(self, position: int) -> str | None:
         """The id of the newest."""
         run = int(np.searchsorted(self.runs.last, position))
-        own = slice(*np.searchsorted(self.before.device, [run, run + 1]))
-        detected = dict(map(_moment, self.before.detected[own]))
+        ids = dict.fromkeys(self.before.get(run, ()))
         since = slice(*np.searchsorted(self.positions, [self.runs.first[run], position + 1]))
-        for update in self.updates[since]:
-            detected[update.detected_index] = update.detected_time
-            if update.state == "ended":
-                del detected[update.detected_index]
-        return self.name(self.runs.slots.item(run), *detected.popitem()) if detected else None
+        for message in self.told[since]:
+            ids[message.incident] = None
+            if message.state == "ended":
+                del ids[message.incident]
+        return next(reversed(ids), None)
 
 
 class Incidents(FeatureStage[IncidentPool]):
@@ -59,8 +56,9 @@ class Incidents(FeatureStage[IncidentPool]):
     section = "incidents"
 
     def __init__(self, fleet: Fleet, *, trace: bool = False) -> None:
-        # The index from which a device's ids include its topic: see `PartitionState.named_from`.
-        super().__init__(fleet, named_from=Column("<i8", fill=NEVER))
+        super().__init__(fleet)
+        # By the index of its detection: the id of each recent incident, and whether it has ended.
+        self._ids = fleet.objects("incident_ids", dict[int, tuple[str, bool]])
         self._trace = trace
 
     def applies_to(self, profile: Profile) -> bool:
@@ -82,17 +80,16 @@ class Incidents(FeatureStage[IncidentPool]):
         if group not in self.pools:
             return None
         pool, runs, rows = self.pools[group], stream.runs, self.rows(stream.runs.slots)
-        self._follow_naming(stream, first_index, out)
-        before = pool.open_incidents(rows)
+        before = self._open_ids(pool, runs.slots)
         pool.traced = [] if self._trace else None
         found = pool.update(rows, runs.counts, stream.times, values, first_index, counters, asked)
-        for at, update in found:
-            record = stream.records.item(at)
-            out.incident(record, self._message(stream.slots.item(at), update, out.source(record)))
+        told = [
+            self._say(stream.slots.item(at), one, stream.records.item(at), out) for at, one in found
+        ]
         if self._trace:
             out.output.judged += self._judged(pool, placed, first_index)
         positions = np.array([at for at, _ in found], np.intp)
-        return IncidentHistory(runs, before, positions, [update for _, update in found], self._id)
+        return IncidentHistory(runs, before, positions, told)
 
     def _judged(self, pool: IncidentPool, placed: Placed, first_index: Ints) -> Iterator[Judged]:
         bands, runs = defaultdict(list), placed.stream.runs
@@ -130,7 +127,8 @@ class Incidents(FeatureStage[IncidentPool]):
             elif mark.kind == "pause":
                 endings = pool.lose(rows, "paused")
             elif mark.kind == "relearn":
-                endings = pool.relearn(rows, np.tile(features, (len(rows), 1)))
+                cut = pool.relearn(rows, np.tile(features, (len(rows), 1)))
+                endings = [(row, replace(update, outcome="relearnt")) for row, update in cut]
                 done[members] = features.any()
             elif mark.kind == "fault":
                 done[members[pool.call_fault(rows, number, named)]] = True
@@ -152,8 +150,7 @@ class Incidents(FeatureStage[IncidentPool]):
         """endings: by row, in the pool of these devices."""
         place_of = {row: at for at, row in enumerate(self.rows(slots).tolist())}
         for row, update in endings:
-            slot, record = slots.item(place_of[row]), records.item(place_of[row])
-            out.incident(record, self._message(slot, update, out.source(record)))
+            self._say(slots.item(place_of[row]), update, records.item(place_of[row]), out)
 
     def abandon(self, slots: Index, features: Names, stored: Arrays) -> list[Incident]:
         pool = IncidentPool(IncidentSettings(), len(features))
@@ -172,42 +169,43 @@ class Incidents(FeatureStage[IncidentPool]):
         return out
 
     def id_of(self, slot: int, detected: Ints) -> str:
-        return self._id(slot, *_moment(detected))
+        index, time = detected.tolist()
+        return self._id(slot, index, None if time == NO_TIME else time)
 
     def open_ids(self, slots: Index) -> list[list[str]]:
         """Of each device's open incidents, oldest first."""
         ids: list[list[str]] = [[] for _ in slots]
         for pool, members in self.by_pool(slots):
-            state = pool.open_incidents(self.rows(slots[members]))
-            for at, detected in zip(members[state.device].tolist(), state.detected, strict=True):
-                ids[at].append(self.id_of(slots[at], detected))
+            for at, own in self._open_ids(pool, slots[members]).items():
+                ids[members[at]] = own
         return ids
 
-    def _follow_naming(self, stream: Stream, first_index: Ints, out: Results) -> None:
-        named_from, runs = self.state["named_from"], stream.runs
-        if all(partition.named_from == NEVER for partition in self.fleet.partitions.values()):
-            return
-        for run in np.flatnonzero(named_from[runs.slots] > first_index).tolist():
-            slot, records = (
-                runs.slots.item(run),
-                stream.records[runs.first[run] : runs.last[run] + 1],
-            )
-            before = out.batch.offsets[records].searchsorted(self.fleet.partition(slot).named_from)
-            if before < len(records):
-                named_from[slot] = first_index[run] + before
-
-    def _topic(self, slot: int, index: int) -> str:
-        is_named = index >= self.state["named_from"][slot]
-        return self.fleet.partition(slot).partition.topic if is_named else ""
+    def _open_ids(self, pool: IncidentPool, slots: Index) -> dict[int, list[str]]:
+        state, ids = pool.open_incidents(self.rows(slots)), defaultdict(list)
+        for at, detected in zip(state.device.tolist(), state.detected, strict=True):
+            ids[at].append(self.id_of(slots.item(at), detected))
+        return ids
 
     def _id(self, slot: int, index: int, time: int | None) -> str:
-        return incident_id(self.fleet.names[slot], index, time, self._topic(slot, index))
+        known = self._ids.get(slot, {}).get(index)
+        return known[0] if known else plain_incident_id(self.fleet.names[slot], index, time)
+
+    def _say(self, slot: int, update: IncidentUpdate, record: int, out: Results) -> Incident:
+        if (
+            update.state == "open"
+            and out.batch.offsets[record] >= self.fleet.partition(slot).named_from
+        ):
+            name = incident_id(self.fleet.names[slot], update)
+            self._ids.setdefault(slot, {})[update.detected_index] = name, False
+        out.incident(record, message := self._message(slot, update, out.source(record)))
+        return message
 
     def _message(self, slot: int, update: IncidentUpdate, source: Source | None = None) -> Incident:
-        topic = self._topic(slot, update.detected_index)
-        return make_incident(self.fleet.names[slot], update, source, topic)
-
-
-def _moment(detected: Ints) -> tuple[int, int | None]:
-    index, time = detected.tolist()
-    return index, None if time == NO_TIME else time
+        name = self._id(slot, update.detected_index, update.detected_time)
+        known = self._ids.get(slot, {})
+        if update.state == "ended" and update.detected_index in known:
+            del known[update.detected_index]  # To keep them in the order of their endings.
+            known[update.detected_index] = name, True  # A mark may still name it.
+            for index in [index for index, (_, has_ended) in known.items() if has_ended][:-SLOTS]:
+                del known[index]
+        return make_incident(self.fleet.names[slot], update, source, name)

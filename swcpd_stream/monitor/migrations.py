@@ -17,7 +17,7 @@ from swcpd_stream.detection.incidents import slots
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.monitor import snapshot
-from swcpd_stream.monitor.clock import NEVER, Clock
+from swcpd_stream.monitor.clock import Clock
 from swcpd_stream.monitor.snapshot import Arrays, Header, Section, StoredColumn, hash_settings
 from swcpd_stream.settings.model import Profile
 
@@ -61,7 +61,8 @@ def read_clock(numbers: list[int]) -> tuple[Clock, int, int]:
     """A checkpoint's clock, the last offset whose refusals are stored, and its `named_from`."""
     if len(numbers) > CLOCK_SIZE_2 + 1:
         return Clock(*numbers[:-2]), numbers[-2], numbers[-1]
-    return Clock(*numbers[:CLOCK_SIZE_2]), [*numbers[CLOCK_SIZE_2:], -1][0], NEVER
+    until = [*numbers[CLOCK_SIZE_2:], -1][0]
+    return Clock(*numbers[:CLOCK_SIZE_2]), until, until + 1
 
 
 def migrate(version: int, sections: dict[str, Arrays]) -> None:

@@ -21,7 +21,6 @@ from swcpd_stream.monitor.fleet import Fleet, Memory
 from swcpd_stream.monitor.holding import Holding
 from swcpd_stream.monitor.incidents import Incidents
 from swcpd_stream.monitor.interface import (
-    FILES,
     Batch,
     Census,
     Entry,
@@ -216,8 +215,6 @@ class Monitor:
         self.close(partition)
         number = next(n for n in itertools.count() if n not in self._fleet.partitions)
         start, until, named_from = read_clock(list(clock or ()))
-        if len(self._fleet.settings.kafka.input_topic) > 1 and partition != FILES:
-            named_from = min(named_from, until + 1)
         state = PartitionState(partition, number, start, RefusalLog(until), named_from)
         self._partitions[partition] = self._fleet.partitions[number] = state
 

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from swcpd_stream.events import Incident, Notice
-from swcpd_stream.monitor.clock import NEVER, Clock, Ticks, advance
+from swcpd_stream.monitor.clock import Clock, Ticks, advance
 from swcpd_stream.monitor.interface import FILES, Batch, Entry, Partition
 from swcpd_stream.monitor.stream import Index, Ints
 from swcpd_stream.readings.batch import NO_TIME
@@ -122,9 +122,8 @@ class PartitionState:
     number: int  # Stands for the partition in arrays.
     clock: Clock
     refusals: RefusalLog
-    # The offset from which new incidents have the topic in their ids. A worker with one input topic
-    # leaves it out, as a back-test does, and an incident keeps the id that it was opened with.
-    named_from: int = NEVER
+    # Below this offset an older release has published, and a replay must give its incidents' ids.
+    named_from: int = 0
     slots: dict[str, int] = field(default_factory=dict)  # By device.
     unsaved: deque[Unsaved] = field(default_factory=deque)  # Oldest first.
     unsaved_count: int = 0

@@ -17,7 +17,7 @@ from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIE
 from swcpd_stream.detection.table import Column, Rows
 from swcpd_stream.events import Incident, stable_id
 from swcpd_stream.monitor.summaries import Summaries, Word
-from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point
+from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point, numbers
 from swcpd_stream.peers.register import Register, Stored
 from swcpd_stream.settings.model import fits
 
@@ -147,7 +147,7 @@ class Cohorts:
         found = (self.series.rows.get((*key, word.device)) for key in keys)
         rows = np.array([row for row in found if row is not None], np.intp)
         if mark is None or (mark.kind == "relearn" and not mark.withdrawn):
-            return self._forget(rows, step, "lost")
+            return self._forget(rows, step, "relearnt" if mark else "lost")
         number, told = _hash(mark.id), []
         if mark.withdrawn:
             lifecycle.take_back(series, rows[series["mark"][rows] == number])
@@ -254,7 +254,8 @@ class Cohorts:
         cohort, feature, is_rate, device = self.series.keys[row]
         key, began = (cohort, device, kind), self.series.table["run_start"][row].tolist()
         if key not in self.incidents:
-            name = stable_id(device, "peers", cohort, point.step * self.length, kind)
+            seen = numbers([point.value, point.low, point.high])  # As in `incident_id`.
+            name = stable_id(device, "peers", cohort, point.step * self.length, kind, seen)
             detected = point.step, point.last_index
             self.incidents[key] = PeerIncident(cohort, device, tuple(began), detected, name)
         incident = self.incidents[key]

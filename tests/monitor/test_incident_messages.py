@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from swcpd_stream.events import encode
+from swcpd_stream.events import encode, stable_id
+from swcpd_stream.monitor.clock import Clock
 from swcpd_stream.monitor.interface import Partition
 from tests.support.monitoring import DAY, PARTITION, START, Feed, by_time
 from tests.support.schemas import validate
@@ -151,12 +152,24 @@ def test_feature_that_becomes_an_angle_learns_anew_alone():
     assert [one.expected is None for one in after.statuses[-1].features] == [True, False]
 
 
-def test_one_name_in_two_topics_has_two_incidents():
+def test_two_devices_of_one_name_that_fail_at_once_have_their_own_ids_in_any_group():
     feed, other = Feed(input_topic="sensors,more"), Partition("more", 0)
     feed.monitor.open(other)
-    feed.send(press()).send(press(), other)
-    assert len({one.incident for one in feed.incidents}) == 2
-    assert {one.incident for one in feed.events} <= {None, *(i.incident for i in feed.incidents)}
+    feed.send(press()).send(press(seed=1), other)
+    first, second = (one for one in feed.incidents if one.state == "open")
+    assert first.detected_index == second.detected_index and first.incident != second.incident
+    alone = [Feed().send(press(seed=seed)).incidents[0].incident for seed in (0, 1)]
+    assert alone == [first.incident, second.incident]
+    assert {one.incident for one in feed.events} <= {None, *alone}
+
+
+def test_replay_of_what_the_last_release_has_published_gives_its_ids():
+    records = press()
+    feed = Feed([*Clock(), REPAIR - 11]).send(records[: REPAIR - 10])
+    feed = Feed(feed.monitor.replay_point(PARTITION).clock).send(records)
+    first = feed.incidents[0]
+    wanted = stable_id("p7", "incident", first.detected_index, first.detected_time)
+    assert {one.incident for one in feed.incidents} == {wanted}
 
 
 @pytest.mark.parametrize("topics", [("sensors", "sensors,more"), ("sensors,more", "sensors")])

@@ -112,6 +112,14 @@ def test_mark_by_an_incidents_id_reaches_that_incident_alone():
     assert feed.monitor.unmatched_marks() == [nobodys]
 
 
+def test_relearn_ends_the_open_incident_and_says_why():
+    feed, records = Feed(), pumps("p7")
+    feed.send(between(records, 0, 650)).monitor.give([mark("relearn")])
+    feed.send(between(records, 650, 700))
+    assert story(feed) == [("p7", "open", None), ("p7", "ended", "relearnt")]
+    assert feed.incidents[-1].summary.startswith("told to relearn after")
+
+
 def test_mark_applies_once_and_not_at_all_if_withdrawn_in_time():
     feed, records, ahead = (
         Feed(),

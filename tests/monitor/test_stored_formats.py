@@ -30,7 +30,7 @@ from tests.support.stored_formats import FIXTURES, fixture_path, outline
 VERSIONS = [n for n in range(1, snapshot.FORMAT_VERSION + 1) if fixture_path(n).exists()]
 RELEASED = json.loads((FIXTURES / "format-1.columns.json").read_text())
 # Stored columns that no stage wants any more. One that goes by accident, as by a rename, is a loss.
-RETIRED: set[str] = set()
+RETIRED = {"device.named_from"}
 RARE = (
     IncidentPool(IncidentSettings(), 1).table.rare.columns
     | make_pool(DetectorSettings(), 1).table.rare.columns

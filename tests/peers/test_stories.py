@@ -121,7 +121,7 @@ def test_settings_hold_for_peers_too(step_down, stories, keys, outcomes):
     ("mark", "outcomes"),
     [
         ({"kind": "normal"}, ["accepted"]),
-        ({"kind": "relearn"}, ["lost", None]),
+        ({"kind": "relearn"}, ["relearnt", None]),
         ({"kind": "pause", "until": moment(3 * DAY)}, ["paused", None]),
     ],
 )

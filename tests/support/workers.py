@@ -12,7 +12,6 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
-from operator import itemgetter
 from pathlib import Path
 
 from click.testing import CliRunner
@@ -37,13 +36,6 @@ def swcpd(*arguments: object, **options) -> subprocess.CompletedProcess:
 def comparable(events: list[dict]) -> list[dict]:
     """Without `source`, and device by device: the order within a device is kept."""
     return sorted(({**event, "source": None} for event in events), key=lambda e: e["device"])
-
-
-def without_incident_ids(messages: list[dict]) -> list[dict]:
-    """With several inputs an incident's id depends on its topic, which a file lacks."""
-    return [
-        {**one, "id": None, "incident": True} if one.get("incident") else one for one in messages
-    ]
 
 
 def detected(*arguments: object) -> list[dict]:
@@ -281,13 +273,11 @@ class Pipeline:
         latest = {one["incident"]: one for one in expected["incident"] if one["device"] in expired}
         left_open = [one for one in latest.values() if one["state"] != "ended"]
         lost = [one for one in incidents if one["outcome"] == "lost" and one["device"] in expired]
-        opening = itemgetter("device", "detected_index")  # With several inputs, ids differ.
-        assert sorted(map(opening, lost)) == sorted(map(opening, left_open))
+        assert {one["incident"] for one in lost} == {one["incident"] for one in left_open}
+        assert len(lost) == len(left_open)
         incidents = [one for one in incidents if one not in lost]
         for kind, published in (("change", self.events()), ("incident", incidents)):
             wanted = expected[kind]
-            if len(self.inputs) > 1:
-                published, wanted = without_incident_ids(published), without_incident_ids(wanted)
             assert published == wanted, {
                 "missing": list(islice((one for one in wanted if one not in published), 2)),
                 "unexpected": list(islice((one for one in published if one not in wanted), 2)),

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 State = Literal["open", "updated", "ended"]
-Outcome = Literal["recovered", "accepted", "lost", "paused", "merged"]
+Outcome = Literal["recovered", "accepted", "lost", "paused", "merged", "relearnt"]
 Severity = Literal["warning", "critical"]
 
 
