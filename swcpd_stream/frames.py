@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.events import EPOCH
-from swcpd_stream.readings.dates import zone_offsets
+from swcpd_stream.readings.dates import Folds, to_utc
 from swcpd_stream.readings.fields import SONIC_TEMPERATURE, find_device, find_time
 
 _LATEST_SECONDS = 253_402_300_800  # The year 10000.
@@ -74,11 +74,9 @@ def indexed_times(data: Any, timezone: str) -> NDArray[np.int64] | None:
     if not hasattr(index, "tz"):
         return None
     times: NDArray[np.int64] = index.to_numpy("datetime64[us]").view(np.int64)
-    return (
-        times
-        if index.tz
-        else np.where(index.isna(), NO_TIME, times - zone_offsets(times, timezone))
-    )
+    times, folds = to_utc(times, "UTC" if index.tz else timezone)
+    times = np.where(index.isna(), NO_TIME, times)
+    return times if folds is None else Folds().resolve([0] * len(times), times, folds)
 
 
 def _columns_of(data: Any) -> tuple[list[tuple[Any, Any]], Mapping[Any, int]] | None:

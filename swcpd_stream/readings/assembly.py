@@ -199,7 +199,7 @@ class Assembly:
     def readings(self) -> Readings:
         nothing = np.empty(0, np.intp)
         owners, ranks = map(np.concatenate, zip((nothing, nothing), *self._origins, strict=True))
-        times, own_time = self._times(owners)
+        times, own_time, folds = self._times(owners)
         kept = _in_order(self._kept(owners), owners, times, ranks)
         rows = np.full(len(owners), -1)
         rows[kept] = np.arange(len(kept))
@@ -217,6 +217,7 @@ class Assembly:
             sorted(self._skipped - self._refusals.keys()),
             self._label_columns(kept),
             np.fromiter(map(self._updates.get, kept.tolist()), object) if self._updates else None,
+            None if folds is None else folds[kept],
         )
 
     def _label_columns(self, kept: Rows) -> dict[str, NDArray[np.object_]]:
@@ -226,8 +227,10 @@ class Assembly:
                 columns[field][places] = texts
         return {field: column[kept] for field, column in columns.items() if column[kept].any()}
 
-    def _times(self, owners: Rows) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-        times = np.full(len(owners), NO_TIME)
+    def _times(
+        self, owners: Rows
+    ) -> tuple[NDArray[np.int64], NDArray[np.bool_], NDArray[np.int64] | None]:
+        times, folds = np.full(len(owners), NO_TIME), None
         for places, known in self._known_times:
             times[places] = known
         for name, stamps in self._stamps.items():
@@ -237,16 +240,22 @@ class Assembly:
                 column += values
             parsed = parse_times(column, self._settings, name)
             times[places] = parsed.micros
+            if parsed.folds is not None:
+                folds = np.zeros_like(times) if folds is None else folds
+                folds[places] = parsed.folds
             for row, problem in parsed.problems.items():
                 self.refuse(int(owners[places[row]]), "bad_time", problem)
         own_time = times != NO_TIME
         if self._unread.records.times is not None and self._settings.time != "@none":
             sent = self._unread.records.times[owners]
+            if folds is not None:  # A record is sent nearer to the right one of two occurrences.
+                times += folds * ((sent > times + folds // 2) & (sent < times + 2 * folds))
+                folds *= sent == NO_TIME
             usable = ~own_time & (sent >= EARLIEST) & (sent <= LATEST)
             for places, ages in self._ages:
                 sent[places] -= ages.astype(np.int64)
             times[usable] = np.clip(sent[usable], EARLIEST, LATEST)
-        return times, own_time
+        return times, own_time, folds
 
     def _kept(self, owners: Rows) -> Rows:
         """The documents that hold numbers, in records that are not refused."""

@@ -84,6 +84,8 @@ class Readings:
     # (readings,), if there are any: messages whose values only the monitor can tell, from earlier
     # ones of their devices. None for all other readings.
     updates: NDArray[np.object_] | None = None
+    # (readings,), if times are local: how much later each may be, in an hour that occurs twice.
+    folds: NDArray[np.int64] | None = None
 
     def __len__(self) -> int:
         return len(self.devices)

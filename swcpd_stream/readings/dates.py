@@ -1,11 +1,11 @@
-"""Written dates and times of day, a column at a time.
+"""Written dates and times of day, and the zones that they are in.
 
-Texts that differ only in their digits share a template. One match of the template places the year,
-the month and the rest, and NumPy then reads those places in all its texts at once.
+dateutil fills what a text lacks from today's date, which would break replay, and inverts `GMT+1`.
 """
 
 import re
-from datetime import datetime, timedelta
+from collections.abc import Hashable, Iterable
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -24,6 +24,7 @@ _MONTH_NUMBERS = {"sept": 9} | {
     for number, name in enumerate(_MONTHS.split(), 1)
     for spelling in (name, name[:3])
 }
+# In these patterns, 0 stands for any digit.
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _NAME = r"(?P<name>[a-z]{3,9})\.?"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th|\.)?"
@@ -50,13 +51,13 @@ _DATES = (
     r"(?P<year>0000)(?P<gap>[-/.])(?P<month>00?)(?P=gap)(?P<day>00?)",
     r"(?P<first>00?)(?P<gap>[-/.])(?P<other>00?)(?P=gap)(?P<year>0000)",
     r"(?P<first>00?)(?P<gap>[-/.])(?P<other>00?)(?P=gap)(?P<year>00)",
-    r"(?P<year>0000)! ?(?P<month>00?)! ?(?P<day>00?)!",  # Chinese or Korean signs.
+    r"(?P<year>0000)[年년] ?(?P<month>00?)[月월] ?(?P<day>00?)[日일]",
     rf"{_DAY}[ /-]?{_NAME}[ ,/-]*(?P<year>0000|00)",
     rf"{_NAME}[ /-]+{_DAY}[ ,/-]+(?P<year>0000)",
     rf"(?P<year>0000)[ /-]{_NAME}[ /-](?P<day>00?)",
 )
 _SPELLINGS = [
-    re.compile(rf" *{spelling} *")
+    re.compile(spelling.replace("0", "[0-9]"))
     for spelling in (
         *(rf"{_WEEKDAY}{date}(?:(?:[t_:]|,? +| at | @ ){_CLOCK}{_ZONE})?" for date in _DATES),
         rf"(?P<year>0000)(?P<month>00)(?P<day>00)[t _-]?{_PACKED_CLOCK}{_ZONE}",
@@ -66,130 +67,105 @@ _SPELLINGS = [
     )
 ]
 
+_YEAR_LAST = re.compile(rf"^ *{_WEEKDAY}(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d)", re.I | re.M | re.A)
+_EITHER_ORDER = 'may have the day or the month first; set date_order to "dmy" or "mdy"'
+_ANY_ORDER = 'may have the day, month or year first; set date_order to "dmy", "mdy" or "ymd"'
+
 Numbers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+Moment = tuple[int, bool]  # Microseconds since 1970, and whether by a local clock and not by UTC.
 
 
-@lru_cache(maxsize=1024)
-def match_template(template: bytes) -> re.Match[str] | None:
-    """Where the parts of a date lie in a text whose digits have all been made 0."""
-    text = template.decode("latin-1").lower()
-    for spelling in _SPELLINGS:
-        if match := spelling.fullmatch(text):
-            name = match.groupdict().get("name")
-            return match if name is None or name in _MONTH_NUMBERS else None
-    return None
+class BadTimeError(Exception):
+    """Refuse the time. The message goes on from "the time X"."""
 
 
-class Dates:
-    """Texts of one template. chars: (texts, characters)."""
-
-    def __init__(self, match: re.Match[str], chars: NDArray[np.uint8]) -> None:
-        self._match, self._chars = match, chars
-        self._parts = {part: text for part, text in match.groupdict().items() if text}
-
-    @property
-    def unknown_zone(self) -> str | None:
-        """Letters after the time of day that fix no offset."""
-        zone = self._parts.get("zone")
-        return None if zone in _ZONE_HOURS or "sign" in self._parts else zone
-
-    @property
-    def year_may_lead(self) -> bool:
-        """As in 26-01-13."""
-        return self._has_short_year and self._parts["gap"] == "-"
-
-    @property
-    def _has_short_year(self) -> bool:
-        return "first" in self._parts and len(self._parts["year"]) == 2
-
-    def orders(self) -> set[DateOrder]:
-        """The orders of day, month and year that the texts here prove."""
-        first, other = self._number("first"), self._number("other")
-        # Days pass within one year, whereas years do not pass within one day.
-        steady = self._has_short_year and first.min() == first.max() > 12
-        if steady and (np.diff(np.unique(self._number("year"))) == 1).any():
-            return {"ymd"}
-        if self.year_may_lead:
-            return set()
-        proofs: dict[DateOrder, Flags] = {
-            "dmy": (first > 12) & (first <= 31) & (other <= 12),
-            "mdy": (other > 12) & (other <= 31) & (first <= 12),
-        }
-        return {order for order, proof in proofs.items() if proof.any()}
-
-    def read(self, order: DateOrder, timezone: str) -> tuple[Numbers, Flags, Flags]:
-        """Microseconds, whether each is a real time, and whether day and month could be swapped."""
-        month, day, ambiguous = self._month_and_day(order)
-        year = self._number("first" if self._year_leads(order) else "year", absent=1970)
-        if len(self._parts.get("year", "")) == 2:
-            year += np.where(year < 69, 2000, 1900)
-        months, starts = (year - 1970) * 12 + month - 1, _month_starts()
-        valid = (year >= 1) & (month >= 1) & (month <= 12) & (day >= 1)
-        at = np.where(valid, months + 1969 * 12, 0)
-        days = starts[at] + day - 1
-        clock, valid_clock = self._clock()
-        valid &= valid_clock & (days < starts[at + 1])
-        local: Numbers = np.where(valid, days * DAY + clock, 0)
-        offset, valid_offset = self._offset(local, timezone)
-        return local - offset, valid & valid_offset, ambiguous
-
-    def _year_leads(self, order: DateOrder) -> bool:
-        return order == "ymd" and self._has_short_year
-
-    def _number(self, part: str, absent: int = 0, digits: int = 4) -> Numbers:
-        if part not in self._parts:
-            return np.full(len(self._chars), absent, np.int64)
-        start, end = self._match.span(part)
-        number = np.zeros(len(self._chars), np.int64)
-        for column in range(start, min(end, start + digits)):
-            number *= 10
-            number += self._chars[:, column] & 15
-        return number
-
-    def _month_and_day(self, order: DateOrder) -> tuple[Numbers, Numbers, Flags]:
-        never = np.zeros(len(self._chars), bool)
-        if "first" not in self._parts:
-            named = _MONTH_NUMBERS.get(self._parts.get("name", ""), 1)
-            return self._number("month", absent=named), self._number("day", absent=1), never
-        first, other = self._number("first"), self._number("other")
-        if self._year_leads(order):
-            return other, self._number("year"), never
-        if order == "mdy":
-            return first, other, never
-        if order == "dmy" or self._parts["gap"] == ".":  # With dots, the day comes first.
-            return other, first, never
-        month, day = np.minimum(first, other), np.maximum(first, other)
-        return month, day, (day <= 12) & (day != month) | self.year_may_lead
-
-    def _clock(self) -> tuple[Numbers, Flags]:
-        hour, minute, second = map(self._number, ("hour", "minute", "second"))
-        places = min(len(self._parts.get("fraction", "")), 6)
-        fraction = self._number("fraction", digits=6) * 10 ** (6 - places)
-        valid = (minute < 60) & (second <= 60)  # 60 is a leap second.
-        if half := self._parts.get("half"):
-            valid &= hour <= 12
-            hour = hour % 12 + (12 if half == "p" else 0)
-        clock = ((hour * 60 + minute) * 60 + second) * SECOND + fraction
-        return clock, valid & ((hour < 24) | (clock == DAY) | ("year" not in self._parts))
-
-    def _offset(self, local: Numbers, timezone: str) -> tuple[Numbers | int, Flags | bool]:
-        if sign := self._parts.get("sign"):
-            hour, minute = self._number("zone_hour"), self._number("zone_minute")
-            offset = (hour * 60 + minute) * (60 * SECOND if sign == "+" else -60 * SECOND)
-            return offset, (hour < 24) & (minute < 60)
-        if "year" not in self._parts:
-            return 0, True
-        if (hours := _ZONE_HOURS.get(self._parts.get("zone", ""))) is not None:
-            return hours * 3600 * SECOND, True
-        return zone_offsets(local, timezone), True
+class AmbiguousDateError(BadTimeError):
+    """Find out the order of day and month, and try again."""
 
 
-@lru_cache(maxsize=1)
-def _month_starts() -> Numbers:
-    """The day since 1970 on which each month begins, from January of the year 1."""
-    months = np.arange(-1969 * 12, 8030 * 12 + 1).astype("datetime64[M]")
-    return months.astype("datetime64[D]").astype(np.int64)
+@lru_cache(maxsize=4096)
+def read_date(text: str, order: DateOrder, has_timezone: bool) -> Moment:
+    """A time of day alone is one of 1 January 1970.
+
+    >>> read_date("2 Jan 1970 01:00 CET", "auto", False), read_date("1/1/70", "auto", False)
+    ((86400000000, False), (0, True))
+    """
+    text = re.sub(r"[^\S ]", " ", text).strip().lower()
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    parts = match.groupdict("") if match else {}
+    if not parts or parts.get("name", "may") not in _MONTH_NUMBERS:
+        raise BadTimeError(
+            "is not a time; set time_format to its spelling, or time to a field or @none"
+        )
+    zone = parts["zone"]
+    if zone and not (zone in _ZONE_HOURS or parts["sign"] or has_timezone):
+        raise BadTimeError("ends in letters that fix no offset; set timezone")
+    try:
+        clock, offset = _clock(parts), _offset(parts)
+        local = clock + (_days(parts, order) * DAY if "year" in parts else 0)
+    except ValueError:
+        hint = "" if order == "auto" else f' with date_order = "{order}"'
+        raise BadTimeError(f"is not a real date and time{hint}") from None
+    return local - (offset or 0), offset is None
+
+
+def _days(parts: dict[str, str], order: DateOrder) -> int:
+    """Since 1970."""
+    year, doubt = parts["year"], None
+    if "first" not in parts:
+        month, day = parts.get("month") or _MONTH_NUMBERS[parts["name"]], parts["day"]
+    elif order == "ymd" and len(year) == 2:
+        year, month, day = parts["first"].zfill(2), parts["other"], year
+    elif order == "mdy":
+        month, day = parts["first"], parts["other"]
+    elif order == "dmy" or parts["gap"] == ".":  # With dots, the day comes first.
+        day, month = parts["first"], parts["other"]
+    else:
+        month, day = sorted([parts["first"], parts["other"]], key=int)
+        if len(year) == 2 and parts["gap"] == "-":  # As in 26-01-13.
+            doubt = _ANY_ORDER
+        elif int(month) < int(day) <= 12:
+            doubt = _EITHER_ORDER
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    days = (date(century + int(year), int(month), int(day)) - date(1970, 1, 1)).days
+    if doubt:
+        raise AmbiguousDateError(doubt)
+    return days
+
+
+def _clock(parts: dict[str, str]) -> int:
+    hour, minute, second = (int(parts[part] or 0) for part in ("hour", "minute", "second"))
+    half = parts.get("half")
+    if minute > 59 or second > 60 or (half and hour > 12):  # 60 is a leap second.
+        raise ValueError
+    hour = hour % 12 + 12 * (half == "p") if half else hour
+    clock = ((hour * 60 + minute) * 60 + second) * SECOND + int(parts["fraction"][:6].ljust(6, "0"))
+    if hour > 23 and clock != DAY and "year" in parts:
+        raise ValueError
+    return clock
+
+
+def _offset(parts: dict[str, str]) -> int | None:
+    if parts["sign"]:
+        hours, minutes = int(parts["zone_hour"]), int(parts["zone_minute"] or 0)
+        if hours > 23 or minutes > 59:
+            raise ValueError
+        return int(f"{parts['sign']}{hours * 60 + minutes}") * 60 * SECOND
+    if "year" not in parts:
+        return 0
+    return _ZONE_HOURS[parts["zone"]] * 3600 * SECOND if parts["zone"] in _ZONE_HOURS else None
+
+
+def proven_orders(texts: Iterable[str]) -> set[DateOrder]:
+    """The orders of day, month and year that these dates prove."""
+    dates = set(_YEAR_LAST.findall("\n".join(texts)))
+    short = {(int(first), int(last)) for first, _, _, last in dates if len(last) == 2}
+    # Days pass within one year, whereas years do not pass within one day.
+    steady = len({first for first, _ in short}) == 1
+    if steady and any(first > 12 and (first, last + 1) in short for first, last in short):
+        return {"ymd"}
+    pairs = [(int(a), int(b)) for a, gap, b, year in dates if len(year) == 4 or gap != "-"]
+    return {"dmy" if a > b else "mdy" for a, b in pairs if min(a, b) <= 12 < max(a, b) <= 31}
 
 
 def fixed_zone(text: str) -> str | None:
@@ -202,14 +178,48 @@ def fixed_zone(text: str) -> str | None:
     return f"UTC{found[1]}{found[2]:0>2}:{found[3] or '00'}" if found else None
 
 
-def zone_offsets(local: Numbers, timezone: str) -> Numbers | int:
-    """How far a zone's clocks are ahead of UTC. An hour that occurs twice counts as its first."""
+def to_utc(local: Numbers, timezone: str) -> tuple[Numbers, Numbers | None]:
+    """The times, and where a zone has rules their *folds*.
+
+    When summer time ends, an hour occurs twice. A time in it is taken for its first occurrence, and
+    its fold says how much later the second is. All other folds are 0.
+    """
     if timezone == "UTC":
-        return 0
+        return local, None
     if fixed := _FIXED_ZONE.fullmatch(timezone):
-        return int(f"{fixed[1]}{60 * int(fixed[2]) + int(fixed[3] or 0)}") * 60 * SECOND
+        minutes = int(f"{fixed[1]}{60 * int(fixed[2]) + int(fixed[3] or 0)}")
+        return local - minutes * 60 * SECOND, None
     zone, quarter = ZoneInfo(timezone), 900 * SECOND  # Clocks change on a quarter of an hour.
     quarters, which = np.unique(np.clip(local, EARLIEST, LATEST) // quarter, return_inverse=True)
-    moments = (datetime(1970, 1, 1) + timedelta(minutes=15 * n) for n in quarters.tolist())
-    offsets = [zone.utcoffset(moment) or timedelta(0) for moment in moments]
-    return np.array([offset // timedelta(microseconds=1) for offset in offsets], np.int64)[which]
+    moments = [datetime(1970, 1, 1) + timedelta(minutes=15 * n) for n in quarters.tolist()]
+    offsets = [[zone.utcoffset(one.replace(fold=fold)) for one in moments] for fold in (0, 1)]
+    first, second = np.array(offsets, "m8[us]").view(np.int64)[:, which]
+    return local - first, np.maximum(first - second, 0)
+
+
+class Folds:
+    """Tells the two occurrences of an hour apart by the order of each series' times."""
+
+    def __init__(self) -> None:
+        self._series: dict[Hashable, tuple[int, int, int]] = {}  # First time, last time, count.
+
+    def resolve(self, series: Iterable[Hashable], times: Numbers, folds: Numbers) -> Numbers:
+        """A time that would turn its series back is of the other occurrence.
+
+        A small step back is only a late reading, unless readings are so rare that one stands still.
+        """
+        resolved = times.tolist()
+        for row, (key, fold) in enumerate(zip(series, folds.tolist(), strict=True)):
+            if (time := resolved[row]) < EARLIEST:
+                continue
+            first, last, count = self._series.get(key) or (time, time, 0)
+            if fold and count:
+                is_rising, is_rare = (
+                    last >= first,
+                    2 * abs(last - first) >= fold * max(count - 1, 1),
+                )
+                back = last - time if is_rising else time + fold - last
+                turns = (-fold if is_rare else fold) // 12 <= back <= 2 * fold
+                resolved[row] = time = time + fold * (turns == is_rising)
+            self._series[key] = first, time, count + 1
+        return np.array(resolved, np.int64)

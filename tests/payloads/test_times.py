@@ -58,9 +58,24 @@ def test_epoch_units_are_told_apart_by_size(ms):
     assert set(parse([*numbers, *map(str, numbers)]).micros.tolist()) == {ms * 1000}
 
 
+SPELT = st.builds(
+    lambda moment, gap, spec, zone: moment.isoformat(gap, spec) + zone,
+    st.datetimes(datetime(1960, 1, 1), datetime(2100, 1, 1)),
+    st.sampled_from("T "),
+    st.sampled_from(["seconds", "auto"]),
+    st.sampled_from(["", "Z", "+02:00", "-03:30", "x"]),
+)
+
+
+@given(st.lists(SPELT) | st.lists(st.integers(10**9, 10**13)) | st.lists(st.floats(1e9, 2e9)))
+def test_column_gives_what_each_time_gives_beside_a_missing_one(column):
+    alone = [parse([None, one], timezone="Europe/Berlin").micros[1] for one in column]
+    assert parse(column, timezone="Europe/Berlin").micros.tolist() == alone
+
+
 def test_small_numbers_are_seconds_unless_the_unit_is_set():
     assert parse([0, 0.25, -1, 90]).micros.tolist() == [0, 250_000, -(10**6), 90 * 10**6]
-    assert parse(np.array([0, 90]), time_unit="ms").micros.tolist() == [0, 90_000]
+    assert parse([0, 90], time_unit="ms").micros.tolist() == [0, 90_000]
 
 
 @pytest.mark.parametrize("value", [None, "", " ", "n/a", float("nan")])

@@ -53,10 +53,10 @@ class Cells:
             values[which == 1] = _floats(plain.filter(is_plain))
         return np.where(np.isinf(values), np.nan, values)
 
-    def stamps(self, name: str) -> NDArray[np.int64] | list[str]:
+    def stamps(self, name: str) -> list[Any]:
         """Times as they are written: whole numbers if all are, else text."""
         with suppress(pa.ArrowInvalid, pa.ArrowTypeError):
-            return np.asarray(np.from_dlpack(self.table[name].cast(pa.int64())), np.int64)
+            return list(np.from_dlpack(self.table[name].cast(pa.int64())).tolist())
         return self.texts(name)
 
     def of_records(self, records: Sequence[int]) -> list[list[str] | None]:

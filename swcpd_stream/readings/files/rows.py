@@ -103,6 +103,8 @@ class TableReader:
         readings = Readings(
             devices, micros, micros != NO_TIME, records[kept], blocks, refusals, labels=labels
         )
+        if times.folds is not None:
+            readings = replace(readings, folds=times.folds[kept])
         words = {name: take(cells.texts(name), kept) for name in self._headings.worded}
         return replace(source.chunk(readings, cells.lines, None), words=words)
 

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from swcpd_stream.errors import StopError
 from swcpd_stream.readings.batch import NO_TIME, Rows, concatenated
-from swcpd_stream.readings.columns import rows_by_key
-from swcpd_stream.readings.dates import DAY
+from swcpd_stream.readings.columns import rows_by_key, take
+from swcpd_stream.readings.dates import DAY, Folds
 from swcpd_stream.readings.files.sniff import read_file
 from swcpd_stream.readings.files.source import REMEDY, Chunk
 from swcpd_stream.readings.payload_settings import PayloadSettings
@@ -43,12 +43,25 @@ def read_files(
 def in_order(
     chunks: Iterator[Chunk], settings: PayloadSettings, *, sort: bool | None = None
 ) -> Iterator[Chunk]:
+    chunks = _unfolded(chunks)
     if sort is None:
         yield from _sort_where_needed(chunks, settings.join_tolerance)
     elif not sort:
         yield from chunks
     elif pending := list(chunks):
         yield from _Pending(pending, settings.join_tolerance).sorted(every_device=True)
+
+
+def _unfolded(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """With the hour that summer time's end repeats told apart, while the rows are as written."""
+    folds = Folds()
+    for chunk in chunks:
+        if (readings := chunk.readings).folds is not None:
+            tags = [*(block.partial and block.names for block in readings.blocks), False]
+            series = zip(readings.devices, take(tags, readings.places[0]), strict=True)
+            times = folds.resolve(series, readings.times, readings.folds)
+            chunk = replace(chunk, readings=replace(readings, times=times, folds=None))
+        yield chunk
 
 
 def _oldest_first(paths: Sequence[str], settings: PayloadSettings) -> Sequence[str]:
