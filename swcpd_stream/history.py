@@ -15,7 +15,14 @@ from swcpd_stream.api import INCIDENT_OPTIONS, IncidentDetector, check_names
 from swcpd_stream.backtest import Backtest, read_marks
 from swcpd_stream.detection.incidents import Culprit, IncidentSettings, IncidentUpdate, Trace
 from swcpd_stream.errors import StopError
-from swcpd_stream.events import BlamedFeature, Incident, encode, make_incident, parse_time
+from swcpd_stream.events import (
+    BlamedFeature,
+    Incident,
+    encode,
+    incident_id,
+    make_incident,
+    parse_time,
+)
 from swcpd_stream.frames import as_sample, as_table, as_times, is_table
 from swcpd_stream.monitor.interface import Judged, Output
 from swcpd_stream.monitor.marks import read_mark
@@ -73,7 +80,8 @@ def find_incidents(
         detector = IncidentDetector(settings, names=names, **options)
         check_names(detector.settings, as_sample(readings, names).names)
         updates = detector.update_many(readings, times)
-        said = [(make_incident(NAME, update, None), update) for update in updates]
+        ids = {one.detected_index: incident_id(NAME, one) for one in updates if one.state == "open"}
+        said = [(make_incident(NAME, one, None, ids[one.detected_index]), one) for one in updates]
     stories = defaultdict(list)
     for message, update in said:
         stories[message.incident].append((message, update))
