@@ -139,6 +139,27 @@ def test_deleted_state_topic_is_made_again_with_a_notice(warm, fleet):
     assert "saved state is gone" in summary
 
 
+def test_heartbeats_tell_when_the_devices_were_last_forgotten(warm):
+    def known_since() -> str:
+        def told() -> list[dict]:
+            messages = warm.broker.read_json(f"{warm.output}.status")
+            beats = [one for one in messages if one["type"] == "heartbeat"]
+            return [one for one in beats[-1]["inputs"][0]["held"] if one["state"] == "running"]
+
+        worker = warm.start()
+        worker.wait_for(told, "a heartbeat")
+        since = told()[0]["known_since"]
+        worker.stop()
+        return since
+
+    first = known_since()
+    assert known_since() == first
+
+    delete_topic(warm, warm.state)
+
+    assert known_since() > first
+
+
 def test_transaction_that_holds_up_a_restore_is_named_and_awaited(warm, fleet):
     with warm.broker.open_transaction(warm.state):
         worker = warm.start("-X", "transaction.timeout.ms=2000")

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import threading
+from unittest.mock import ANY
 
 from tests.support.fleet import Fleet
 from tests.support.kafka import PATIENCE
@@ -105,7 +106,8 @@ def test_idle_worker_says_what_it_holds_and_a_stopped_one_that_it_holds_nothing(
 
     pipeline.add_input(partitions=2)
     worker = pipeline.start()
-    running = [{"partition": n, "state": "running", "lag": 0, "lag_seconds": 0} for n in (0, 1)]
+    idle = {"state": "running", "lag": 0, "lag_seconds": 0, "known_since": ANY}
+    running = [{"partition": n} | idle for n in (0, 1)]
     worker.wait_for(lambda: running in [share["held"] for share in shares()], "a heartbeat")
     worker.stop()
     assert shares()[-1] == {"topic": pipeline.input, "partitions": 2, "held": []}
