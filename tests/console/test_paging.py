@@ -34,6 +34,9 @@ inhibit_rules:
     target_matchers: ['severity=~"warning|info"']
     equal: [namespace, alertname]
 """
+POWER_CUT = """
+inhibit_rules: [{source_matchers: [alertname=PowerCut], target_matchers: [severity=warning]}]
+"""
 
 
 class OnCall:
@@ -346,24 +349,48 @@ def test_a_rebuilt_console_resolves_what_ended_and_pages_nobody_again(console, a
         assert alertmanager.names() == ["stays"]
 
 
-@pytest.mark.parametrize(("warning", "muted"), [("warning", "inhibited"), ("minor", None)])
-def test_it_knows_which_alerts_nobody_is_told_of(console, stopped_alertmanager, warning, muted):
+def test_it_knows_which_alerts_nobody_is_told_of(console, stopped_alertmanager):
     url = stopped_alertmanager.url
-    pager = console.pager(url, Policy(URL, 0, {}, warning), lambda: console.now)
+    pager = console.pager(url, AT_ONCE, lambda: console.now)
     mild, hushed = incident("mild"), incident("hushed", START - DAY, severity="critical")
     console.add(mild, hushed)
 
     def has_learnt():
         console.now += 5 * SECOND
         pager.turn()
-        return pager.muted == {hushed.incident: "silenced"} | (
-            {mild.incident: muted} if muted else {}
-        )
+        return pager.muted == {hushed.incident: "silenced", mild.incident: "inhibited"}
+
+    with stopped_alertmanager.running(POWER_CUT) as alertmanager:
+        run("amtool", f"--alertmanager.url={url}", "silence", "add", "device=hushed", "-c.")
+        run("amtool", f"--alertmanager.url={url}", "alert", "add", "PowerCut")
+        wait_for(has_learnt, "the states")
+        pager.turn()
+        assert "minor" not in [one["labels"].get("severity") for one in alertmanager.firing()]
+
+
+def test_one_devices_critical_alert_mutes_no_others_warning(console, stopped_alertmanager):
+    url = stopped_alertmanager.url
+    pager = console.pager(url, AT_ONCE)
+
+    def turn(pager):
+        pager.turn()
+        return sorted(one["labels"]["severity"] for one in alertmanager.firing())
 
     with stopped_alertmanager.running(KUBE_PROMETHEUS) as alertmanager:
-        run("amtool", f"--alertmanager.url={url}", "silence", "add", "device=hushed", "-c.")
-        wait_for(has_learnt, "the states")
-        wait_for(lambda: muted or alertmanager.pages("firing"), "the warning's page")
+        console.add(incident("worst", START - DAY, severity="critical"))
+        turn(pager)
+        console.add(incident("mild"))
+        wait_for(lambda: turn(pager) == ["critical", "minor"], "the warning's escape")
+        wait_for(
+            lambda: "mild" in [one["labels"]["device"] for one in alertmanager.pages("firing")],
+            "the warning's page",
+        )
+        assert pager.muted == {}
+
+        restarted = console.pager(url, AT_ONCE)
+        assert turn(restarted) == ["critical", "minor"]
+        console.add(incident("mild", lasted=9))
+        assert turn(restarted) == ["critical"]
 
 
 def test_a_restart_takes_over_the_alerts_on_silence_and_workers(console, alertmanager):

@@ -8,7 +8,8 @@ import threading
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from datetime import datetime
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any, Literal
@@ -18,7 +19,7 @@ import msgspec
 import structlog
 
 from swcpd_stream.errors import RetryLaterError
-from swcpd_stream.events import format_time, parse_time
+from swcpd_stream.events import format_time
 from swcpd_stream.web.console.database import SECOND, is_corruption, reading, wall_time
 from swcpd_stream.web.console.ingest import Progress
 from swcpd_stream.web.console.paging import ALERTS, Alert, Policy
@@ -45,7 +46,12 @@ class _Held(msgspec.Struct, rename="camel"):
     status: _Status
     labels: dict[str, str]
     annotations: dict[str, str]
-    starts_at: str
+    starts_at: datetime
+    fingerprint: str
+
+    @property
+    def alert(self) -> Alert:
+        return Alert(self.labels, self.annotations, int(self.starts_at.timestamp() * SECOND))
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -71,17 +77,13 @@ class Alertmanager:
         self._clock = clock
         self._ahead = 0
 
-    def firing(self) -> list[Alert]:
-        """The alerts with our names, silenced or not."""
-        return [alert for alert, _ in self._get({})]
-
-    def muted(self) -> dict[object, Muted]:
-        """By their keys, those of which it tells nobody."""
-        return {
-            alert.key: "silenced" if status.silenced_by else "inhibited"
-            for alert, status in self._get({"active": "false"})
-            if status.silenced_by or status.inhibited_by
-        }
+    def held(self, *, only_muted: bool = False) -> list[_Held]:
+        """The alerts with our names."""
+        choice = {"filter": f'alertname=~"{"|".join(ALERTS)}"', "active": not only_muted}
+        try:
+            return msgspec.json.decode(self._call(f"?{urlencode(choice)}"), type=list[_Held])
+        except ValueError:
+            raise RetryLaterError("it does not answer as an Alertmanager does") from None
 
     def post(self, firing: list[Alert], resolved: list[Alert]) -> None:
         # By its own clock: an end that it takes for the future loses to the later end before.
@@ -90,16 +92,6 @@ class Alertmanager:
         alerts += [_as_json(alert, now, now - SECOND) for alert in resolved]
         for start in range(0, max(len(alerts), 1), BATCH):
             self._call("", msgspec.json.encode(alerts[start : start + BATCH]))
-
-    def _get(self, choice: dict[str, str]) -> list[tuple[Alert, _Status]]:
-        query = urlencode({"filter": f'alertname=~"{"|".join(ALERTS)}"', **choice})
-        try:
-            return [
-                (Alert(one.labels, one.annotations, parse_time(one.starts_at)), one.status)
-                for one in msgspec.json.decode(self._call(f"?{query}"), type=list[_Held])
-            ]
-        except ValueError:
-            raise RetryLaterError("it does not answer as an Alertmanager does") from None
 
     def _call(self, query: str, body: bytes | None = None) -> bytes:
         request = urllib.request.Request(f"{self.name}/api/v2/alerts{query}", body, self._headers)
@@ -139,6 +131,7 @@ class Pager:
         self._database, self._policy, self._clock = database, policy, clock
         self._progress = progress
         self._asked_muted = 0
+        self._shadowed: set[object] = set()
         self._raised: dict[object, Alert] = {}  # These may be firing.
         self._resolved: dict[object, tuple[Alert, int]] = {}  # With when it first took them.
         self._has_recognised = False
@@ -184,7 +177,7 @@ class Pager:
         firing, resolved = list(self._raised.values()), list[Alert]()
         if was_informed:
             with reading(self._database) as db:
-                firing, resolved = self._policy.plan(db, firing, now, gaps)
+                firing, resolved = self._policy.plan(db, firing, now, gaps, self._shadowed)
             if not self._progress.is_informed:  # That was an empty new database.
                 return
         news = [alert for alert in firing if repeat or self._raised.get(alert.key) != alert]
@@ -206,14 +199,44 @@ class Pager:
                 if now < one[1] + REPEAT_RESOLVED_FOR
             }
         if news or not 0 <= now - self._asked_muted < ASK_MUTED:
-            muted, self._asked_muted = self._alertmanager.muted() if self._raised else {}, now
-            self.muted = {a.subject[1]: muted[k] for k, a in self._raised.items() if k in muted}
+            self._asked_muted = now
+            self._ask_muted()
+
+    def _ask_muted(self) -> None:
+        held = self._alertmanager.held(only_muted=True) if self._raised else []
+        own: dict[object, _Status] = {
+            key: one.status for one in held if (key := one.alert.key) in self._raised
+        }
+        self.muted = {
+            self._raised[key].subject[1]: "silenced" if status.silenced_by else "inhibited"
+            for key, status in own.items()
+            if status.silenced_by or status.inhibited_by
+        }
+        warnings = {
+            key: status.inhibited_by
+            for key, status in own.items()
+            if status.inhibited_by and self._raised[key].labels["severity"] == "warning"
+        }
+        sources = (
+            {one.fingerprint: one.labels for one in self._alertmanager.held()} if warnings else {}
+        )
+        self._shadowed = {
+            key
+            for key, by in warnings.items()
+            if any(_shadows(sources.get(one, {}), self._raised[key].labels) for one in by)
+        }
 
     def _recognise(self) -> None:
-        held = self._alertmanager.firing()
+        held = self._alertmanager.held()
         with reading(self._database) as db:
-            ours = (self._policy.recognise(db, alert) for alert in held)
+            ours = (self._policy.recognise(db, one.alert) for one in held)
             self._raised |= {alert.key: alert for alert in ours if alert}
+
+
+def _shadows(source: Mapping[str, str], target: Mapping[str, str]) -> bool:
+    """Whether an inhibition goes by the alerts' name, and is not about one device or group."""
+    is_apart = any(source.get(name) != target.get(name) for name in ("device", "group"))
+    return is_apart and source.get("alertname") == target["alertname"]
 
 
 def _as_json(alert: Alert, now: int, ends: int) -> dict[str, Any]:

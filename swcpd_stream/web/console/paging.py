@@ -7,7 +7,7 @@ change only with its severity.
 import re
 import sqlite3
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from urllib.parse import quote
 
@@ -27,6 +27,9 @@ COMPANY_READINGS = 2
 JUDGED_WITHIN = 60 * SECOND  # After that, an incident pages even if it may be in a group.
 NAMED_DEVICES = 10
 NEVER = 2**63
+# Stock inhibit rules let any critical alert mute every warning of its name, though they are of
+# different devices. A warning that is muted so is raised anew with this severity.
+UNINHIBITED = "minor"
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,10 @@ class Alert:
     @property
     def key(self) -> frozenset[tuple[str, str]]:
         return frozenset(self.labels.items())
+
+    @property
+    def is_critical(self) -> bool:
+        return self.labels.get("severity") == "critical"
 
     @property
     def subject(self) -> tuple[str, str]:
@@ -58,11 +65,17 @@ class Policy:
     warning: str = "warning"  # The label of that severity.
 
     def plan(
-        self, db: sqlite3.Connection, raised: list[Alert], now: int, gaps: Sequence[Gap] | None = ()
+        self,
+        db: sqlite3.Connection,
+        raised: list[Alert],
+        now: int,
+        gaps: Sequence[Gap] | None = (),
+        shadowed: Container[object] = (),
     ) -> tuple[list[Alert], list[Alert]]:
         """The alerts that must fire, and those of `raised`, which fire now, that must not.
 
-        `gaps` is None while nothing is known of the workers.
+        `gaps` is None while nothing is known of the workers. `shadowed` has the keys of the
+        warnings that another device's critical alert inhibits.
         """
         backlog = _last_stale_arrival(db)
         earlier = {alert.subject: alert for alert in raised}
@@ -74,8 +87,9 @@ class Policy:
             before = next(filter(None, (earlier.get((name, i)) for i in (about, *others))), None)
             if before is None and now < due:
                 return False
-            if before and before.labels.get("severity") == alert.labels["severity"]:
-                alert = replace(alert, labels={**before.labels, **self.labels})
+            if before and before.is_critical == alert.is_critical:
+                escape = {"severity": UNINHIBITED} if before.key in shadowed else {}
+                alert = replace(alert, labels={**before.labels, **self.labels, **escape})
             elif name == INCIDENT and (alert.key in firing or alert.key in taken):
                 # A further fault of that feature, which would otherwise page nobody.
                 alert = replace(alert, labels={**alert.labels, "incident": about})
