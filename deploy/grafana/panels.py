@@ -159,7 +159,7 @@ def worst(title: str, description: str, query: str) -> table.Panel:
     link = {"title": "Open in the console", "url": "${__value.raw}", "targetBlank": True}
     return (
         _table(title, description, query, columns)
-        .no_value("None is open")
+        .no_value("No worker reports one")  # That is true too while all are down.
         .override_by_name(
             "severity",
             [

@@ -13,6 +13,22 @@ spec:
       port: 8464
       targetPort: http
 ---
+# Any other pod could read refused records, or name a user. `kubectl port-forward` is not affected.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: swcpd-console
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: swcpd-console
+  ingress:
+    - from:
+        - podSelector: # The proxy.
+            matchLabels: {swcpd-console-client: "true"}
+        - namespaceSelector: # Prometheus.
+            matchLabels: {kubernetes.io/metadata.name: monitoring}
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

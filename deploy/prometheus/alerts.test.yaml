@@ -182,6 +182,21 @@ tests:
               summary: The console c is down.
               runbook: docs/operations.md#swcpdconsoledown
 
+  - name: a console whose pod is gone fires, and one whose pod was replaced does not
+    interval: 1m
+    input_series:
+      - {series: 'up{job="swcpd-console", instance="c"}', values: 1x4 stale}
+      - {series: 'up{job="swcpd-console-2", instance="old"}', values: 1x4 stale}
+      - {series: 'up{job="swcpd-console-2", instance="new"}', values: _x6 1x10}
+    alert_rule_test:
+      - alertname: SwcpdConsoleDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: swcpd-console}
+            exp_annotations:
+              summary: The console swcpd-console is down.
+              runbook: docs/operations.md#swcpdconsoledown
+
   - name: paging is broken without Kafka or without every Alertmanager, but not without one of two
     interval: 1m
     input_series:

@@ -97,13 +97,15 @@ groups:
           summary: "Much of the fleet is changing at once."
           runbook: docs/operations.md#swcpdchangestorm
 
-      # While either of these two fires, no incident pages anyone.
+      # While either of these two fires, no incident pages anyone. A pod that is gone has no `up`.
       - alert: SwcpdConsoleDown
-        expr: up{job=~"swcpd-console.*"} == 0
+        expr: |
+          up{job=~"swcpd-console.*"} == 0
+          or group by (job) (last_over_time(up{job=~"swcpd-console.*"}[1d])) unless on (job) up
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "The console {{ $labels.instance }} is down."
+          summary: "The console {{ or $labels.instance $labels.job }} is down."
           runbook: docs/operations.md#swcpdconsoledown
 
       - alert: SwcpdPagingBroken

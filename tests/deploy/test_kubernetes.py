@@ -99,7 +99,19 @@ def test_the_api_server_takes_the_manifests_without_a_warning(kubectl, manifests
 
     assert (done.returncode, done.stderr) == (0, "")
     created = sorted(line.split("/")[0] for line in done.stdout.splitlines())
-    assert created == ["configmap", "secret", *["service"] * 2, *["statefulset.apps"] * 2]
+    single = ["configmap", "networkpolicy.networking.k8s.io", "secret"]
+    assert created == [*single, *["service"] * 2, *["statefulset.apps"] * 2]
+
+
+def test_the_console_admits_only_its_proxy_and_prometheus(manifests):
+    kinds = by_kind(manifests)
+    policy, pod = kinds["console NetworkPolicy"]["spec"], kinds["console StatefulSet"]["spec"]
+
+    assert policy["podSelector"] == pod["selector"]
+    selectors = [
+        one for rule in policy["ingress"] for peer in rule["from"] for one in peer.values()
+    ]
+    assert [len(one["matchLabels"]) for one in selectors] == [1, 1]
 
 
 @pytest.mark.parametrize(
