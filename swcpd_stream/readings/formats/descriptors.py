@@ -1,16 +1,15 @@
 """Protobuf's descriptors, and the messages that they describe as JSON."""
 
-import base64
 import importlib
 import re
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 from google.protobuf import json_format
-from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
 from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
@@ -20,7 +19,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from swcpd_stream.errors import DeadLetterError, FixSettingsError
 from swcpd_stream.readings.documents import MAX_VALUES
 from swcpd_stream.readings.formats.connect import decimal
-from swcpd_stream.readings.formats.framing import Transcoder, bytes_as_text
+from swcpd_stream.readings.formats.framing import bytes_as_text
 from swcpd_stream.text import nearest
 
 Descriptor = Any  # Of a message, a field or a file. The classes differ between the back ends.
@@ -28,11 +27,9 @@ Descriptor = Any  # Of a message, a field or a file. The classes differ between 
 _GOOGLES = re.compile(r"google/(?:protobuf|type)/\w+\.proto")
 _BAD_SCHEMA = (DecodeError, TypeError, ValueError, KeyError, RecursionError)
 _COMPILE = "protoc --include_imports -o FILE YOUR.proto"
-_LONGS = (FieldDescriptor.CPPTYPE_INT64, FieldDescriptor.CPPTYPE_UINT64)
-_NOT_AS_THEY_ARE = (*_LONGS, FieldDescriptor.CPPTYPE_ENUM, FieldDescriptor.CPPTYPE_MESSAGE)
 _DATES = {
-    "google.type.Date": "{year:04}-{month:02}-{day:02}",
-    "google.type.TimeOfDay": "{hours:02}:{minutes:02}:{seconds:02}.{nanos:09}",
+    "google.type.Date": "{0.year:04}-{0.month:02}-{0.day:02}",
+    "google.type.TimeOfDay": "{0.hours:02}:{0.minutes:02}:{0.seconds:02}.{0.nanos:09}",
 }
 _encode = msgspec.json.Encoder().encode
 
@@ -107,21 +104,10 @@ class _Pool:
         if name not in self._built:
             file = self._files[name] if name in self._files else _well_known(name)
             file.name = name
-            _any_as_bytes(file.message_type)
             for imported in file.dependency:
                 self.add(imported)
             self._built[name] = self._pool.AddSerializedFile(file.SerializeToString())
         return self._built[name]
-
-
-def _any_as_bytes(messages: Any) -> None:
-    """What an `Any` holds is not described, and so could not be converted."""
-    for message in messages:
-        _any_as_bytes(message.nested_type)
-        for field in message.field:
-            if field.type_name.endswith("google.protobuf.Any"):
-                field.ClearField("type_name")
-                field.type = FieldDescriptor.TYPE_BYTES
 
 
 def _well_known(name: str) -> FileDescriptorProto:
@@ -146,94 +132,75 @@ def _well_known(name: str) -> FileDescriptorProto:
     raise ValueError(f"the import {name} is missing")
 
 
-def transcoder(descriptor: Descriptor) -> Transcoder:
-    parse, types = GetMessageClass(descriptor).FromString, _types_under(descriptor)
-    misread = {one.full_name: list(filter(_may_be_misread, one.fields)) for one in types}
-    widest = max(len(one.fields) for one in types)
+class MessageReader:
+    """A `Transcoder`. Protobuf's own JSON has base64 and long integers as text, and lacks zeros."""
 
-    def transcode(datum: bytes) -> bytes:
+    def __init__(self, descriptor: Descriptor) -> None:
+        self._name, self._parse = descriptor.full_name, GetMessageClass(descriptor).FromString
+        self._converter, self._room = cache(self._make_converter), MAX_VALUES
+
+    def __call__(self, datum: bytes) -> bytes:
+        self._room = MAX_VALUES
         try:
-            message = parse(datum)
+            message = self._parse(datum)
             # Any bytes of another type would otherwise pass for a message of zeros.
             if len(UnknownFieldSet(message)) and not message.ListFields():
                 raise DecodeError
-            if len(datum) * widest > MAX_VALUES:
-                _check_size(message)
-            tree = json_format.MessageToDict(
-                message,
-                always_print_fields_with_no_presence=True,  # A zero is a reading.
-                preserving_proto_field_name=True,
-            )
-            return _encode(_mended(tree, descriptor, misread))
+            return _encode(self._value(message))
         except (DecodeError, ValueError, TypeError, RecursionError, json_format.Error):
-            name = descriptor.full_name[:200]
-            raise DeadLetterError("unreadable", f"the record is no Protobuf {name}") from None
+            problem = f"the record is no Protobuf {self._name[:200]}"
+            raise DeadLetterError("unreadable", problem) from None
 
-    return transcode
+    def _value(self, message: Any) -> Any:
+        return self._converter(message.DESCRIPTOR)(message)
 
+    def _make_converter(self, descriptor: Descriptor) -> Callable[[Any], Any]:
+        name, fields = descriptor.full_name, descriptor.fields
+        if name in _DATES:
+            return _DATES[name].format
+        # Connect's converter declares Debezium's decimal inside each schema that uses it.
+        if name == "confluent.type.Decimal" or descriptor.name == "VariableScaleDecimal":
+            return lambda message: decimal(message.value, message.scale)
+        if name == "google.protobuf.Any":  # What it holds is not described.
+            return lambda message: message.type_url
+        if descriptor.file.name == "google/protobuf/wrappers.proto":
+            convert = self._field_converter(fields[0])
+            return lambda message: convert(message.value) if convert else message.value
+        if name.startswith("google.protobuf."):
+            return json_format.MessageToDict
+        converters = {one.name: to for one in fields if (to := self._field_converter(one))}
+        optional = {one.name for one in fields if one.has_presence}
+        return partial(self._fields, [one.name for one in fields], optional, converters)
 
-def _types_under(descriptor: Descriptor) -> list[Descriptor]:
-    types = [descriptor]
-    for one in types:
-        types += {field.message_type for field in one.fields} - {None, *types}
-    return types
+    def _fields(
+        self, names: list[str], optional: set[str], converters: dict[str, Any], message: Any
+    ) -> dict[str, Any]:
+        self._room -= len(names) + 1  # Two bytes make a message, and each of its fields is a value.
+        if self._room < 0:
+            raise DeadLetterError("record_too_large", "the record holds too many fields")
+        held = {n: getattr(message, n) for n in names if n not in optional or message.HasField(n)}
+        return held | {n: convert(held[n]) for n, convert in converters.items() if n in held}
 
-
-def _check_size(message: Any) -> None:
-    """Two bytes make a nested message, and each of its fields is then a value."""
-    waiting, values = [message], 0
-    for one in waiting:
-        for field, held in one.ListFields():
-            if inner := field.message_type:
-                values += (len(held) if field.is_repeated else 1) * (len(inner.fields) + 1)
-                if values > MAX_VALUES:
-                    raise DeadLetterError("record_too_large", "the record holds too many fields")
-                if inner.GetOptions().map_entry:
-                    waiting += held.values() if inner.fields_by_name["value"].message_type else ()
-                else:
-                    waiting += held if field.is_repeated else [held]
-
-
-def _may_be_misread(field: Descriptor) -> bool:
-    return field.type == field.TYPE_BYTES or field.cpp_type in _NOT_AS_THEY_ARE
-
-
-def _mended(tree: Any, descriptor: Descriptor, misread: Mapping[str, list[Descriptor]]) -> Any:
-    """With our values where Protobuf's JSON has base64, long integers as text, or parts."""
-    if descriptor.full_name.startswith("google.protobuf."):
-        wrapped = descriptor.fields_by_name.get("value")
-        return _mended_value(tree, wrapped, misread) if wrapped else tree
-    if convert := _as_one_value(descriptor):
-        return convert(defaultdict(int, tree))
-    for field in misread[descriptor.full_name]:
-        if (held := tree.get(field.name)) is None:
-            continue
+    def _field_converter(self, field: Descriptor) -> Callable[[Any], Any] | None:
+        """None where Python's value will do."""
+        convert: Callable[[Any], Any] | None = self._value if field.message_type else None
+        if field.message_type and field.message_type.GetOptions().map_entry:
+            inner = self._field_converter(field.message_type.fields_by_name["value"])
+            return lambda held: {
+                str(key).lower() if type(key) is bool else key: inner(one) if inner else one
+                for key, one in sorted(held.items())
+            }
+        if field.enum_type:  # One that the schema does not name is missing.
+            convert = {one.number: one.name for one in reversed(field.enum_type.values)}.get
+        elif field.type == field.TYPE_BYTES:
+            convert = bytes_as_text
+        elif field.type == field.TYPE_FLOAT:
+            convert = _by_its_digits
         if not field.is_repeated:
-            tree[field.name] = _mended_value(held, field, misread)
-        elif type(held) is list:
-            tree[field.name] = [_mended_value(one, field, misread) for one in held]
-        else:
-            inner = field.message_type.fields_by_name["value"]
-            tree[field.name] = {k: _mended_value(one, inner, misread) for k, one in held.items()}
-    return tree
+            return convert
+        return (lambda held: list(map(convert, held))) if convert else list
 
 
-def _mended_value(value: Any, field: Descriptor, misread: Mapping[str, list[Descriptor]]) -> Any:
-    if field.cpp_type in _LONGS:
-        return int(value)
-    if field.type == field.TYPE_BYTES:
-        return bytes_as_text(base64.b64decode(value))
-    if field.enum_type and type(value) is int:  # One that the schema does not name.
-        return None
-    return _mended(value, field.message_type, misread) if field.message_type else value
-
-
-def _as_one_value(descriptor: Descriptor) -> Callable[[Mapping[str, Any]], Any] | None:
-    # Connect's converter declares Debezium's decimal inside each schema that uses it.
-    if (
-        descriptor.full_name == "confluent.type.Decimal"
-        or descriptor.name == "VariableScaleDecimal"
-    ):
-        return lambda parts: decimal(base64.b64decode(parts["value"] or ""), parts["scale"])
-    spelling = _DATES.get(descriptor.full_name)
-    return spelling.format_map if spelling else None
+def _by_its_digits(single: float) -> float:
+    """So that 70.1 stays 70.1."""
+    return float(str(np.float32(single)))

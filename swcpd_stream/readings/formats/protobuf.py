@@ -27,9 +27,11 @@ class Protobuf(Framed):
         super().__init__(settings, schemas)
         self._given: Transcoder | None = None
         if settings.descriptor_set:
-            from swcpd_stream.readings.formats.descriptors import find_in_set, transcoder
+            from swcpd_stream.readings.formats.descriptors import MessageReader, find_in_set
 
-            self._given = transcoder(find_in_set(Path(settings.descriptor_set), settings.message))
+            self._given = MessageReader(
+                find_in_set(Path(settings.descriptor_set), settings.message)
+            )
         elif settings.message:
             raise FixSettingsError("message names a message of descriptor_set, which is not set")
         elif settings.format == self.name and schemas is None:
@@ -53,7 +55,7 @@ class Protobuf(Framed):
         return as_inner(self._given(value))
 
     def compile(self, schema: Schema, label: str) -> Transcoder:
-        from swcpd_stream.readings.formats.descriptors import build_file, message_at, transcoder
+        from swcpd_stream.readings.formats.descriptors import MessageReader, build_file, message_at
 
         try:
             files = {n: base64.b64decode(t, validate=True) for n, t in schema.references.items()}
@@ -66,7 +68,7 @@ class Protobuf(Framed):
                 "protoc --include_imports -o FILE, and set descriptor_set and message"
             ) from None
         file = build_file(own, files, label)
-        of_message = cache(lambda indexes: transcoder(message_at(file, indexes, label)))
+        of_message = cache(lambda indexes: MessageReader(message_at(file, indexes, label)))
 
         def transcode(datum: bytes) -> bytes:
             indexes, message = _split_indexes(datum)
