@@ -47,7 +47,7 @@ class Findings:
     no_sensors: list[str]  # Those left out for their values, which takes a setting.
     period: float | None  # Seconds between a device's readings.
     split_devices: dict[str, list[int]]  # Devices that appear on several partitions.
-    only_format: str | None  # A value for `format` that loses no record of the sample.
+    only_format: str | None  # A value for `format` that changes no reading of the sample.
     labels: Labels
     cohorts: Cohorts | None
 
@@ -103,7 +103,13 @@ def _only_format(
         strict = sample.decode(replace(payload, format=cast(FormatName, formats[0])))
     except FixSettingsError:  # As for JSON behind a registry's frame, without the registry.
         return None
-    return formats[0] if len(refusals_of(strict)) <= len(refusals_of(decoded)) else None
+    return formats[0] if _outline(strict) == _outline(decoded) else None
+
+
+def _outline(decoded: Decoded) -> tuple[int, set[str]]:
+    """How many readings it has, and their names."""
+    blocks = [block for batch in decoded.batches for block in batch.blocks]
+    return sum(len(one.rows) for one in blocks), {name for one in blocks for name in one.names}
 
 
 def _main_cause(decoded: Decoded) -> str:

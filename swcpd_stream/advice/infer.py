@@ -75,6 +75,9 @@ def infer_payload(sample: Sample, payload: PayloadSettings) -> tuple[Inferred, F
         if bare.columns:
             inferred.set("The records are bare values.", format="json")
             fields = bare
+    if fields.formats.keys() == {"connect", "json"} and payload.format == "auto":
+        inferred.set("Not every record shows that.", format="connect")
+        fields = sample.fields(inferred.payload)
     if not fields.columns:
         return inferred, fields
     is_flux = "_measurement" in fields.roles.naming

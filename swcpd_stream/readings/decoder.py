@@ -96,7 +96,7 @@ class Decoder:
                 except DeadLetterError:
                     break
                 yield Sent(
-                    record, roles.format if outer in IN_JSON else outer, key, one.leaves, roles
+                    record, roles.format if outer == Json.name else outer, key, one.leaves, roles
                 )
 
     def _unread(self, records: Records) -> Unread:

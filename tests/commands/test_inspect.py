@@ -1,5 +1,6 @@
 """`swcpd inspect` finds the settings, and its page works unchanged as `--config`."""
 
+import base64
 import csv
 import json
 import tomllib
@@ -287,6 +288,18 @@ def test_an_export_that_begins_with_one_tag_is_still_read_as_tags(tmp_path):
 )
 def test_format_is_set_only_where_the_worker_would_still_read_the_records(record, expected):
     assert tomllib.loads(inspect_topic([record] * 3, ["p7"] * 3)).get("format") == expected
+
+
+@pytest.mark.parametrize("scale", [2, 4], ids=["two bytes", "three bytes, some of them words"])
+def test_decimals_without_a_schema_are_still_read_under_the_page(tmp_path, scale):
+    def decimal(number):
+        unscaled = round(number * 10**scale).to_bytes(scale // 2 + 1)
+        return {"scale": scale, "value": base64.b64encode(unscaled).decode()}
+
+    path = save(tmp_path, [{"device": d, "ts": s, "temp": decimal(t)} for d, s, t, _ in plant()])
+    page = run("inspect", path)
+    assert tomllib.loads(page)["format"] == "connect" and "1 feature: temp." in page
+    assert changes_with(page, path) == [("p7", "temp")]
 
 
 def farms(shared):

@@ -37,7 +37,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 class Connect(Format):
     name = "connect"
-    title = "JSON in Kafka Connect's envelope"
+    title = "Kafka Connect's JSON"
 
     def claims(self, unread: Unread) -> list[int]:
         return unread.holding(b'"scale"')

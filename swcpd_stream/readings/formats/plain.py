@@ -38,7 +38,8 @@ class Json(Format):
 
 def open_envelopes(value: Any, settings: PayloadSettings) -> Tree:
     """A record's JSON as an object, or an array of them, in which its readings are to be found."""
-    tree = Tree(Json.name, value)
+    # With schemas switched off, Connect's records have no envelope.
+    tree = Tree(Connect.name if settings.format == Connect.name else Json.name, value)
     if settings.allows(Connect.name):
         tree = open_connect(tree, settings.max_depth)
     if type(tree.value) is not dict:
