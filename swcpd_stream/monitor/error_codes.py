@@ -2,7 +2,8 @@
 
 A well-known code is believed where the feature's own readings have lately come near it, so a
 sensor that really reads 85 keeps its readings. So is one that they have climbed to, as to the end
-of a scale. The codes that the user names always count.
+of a scale, and the top of a register that has otherwise only been 0. The codes that the user
+names always count.
 """
 
 import numpy as np
@@ -35,6 +36,7 @@ FILL_VALUES = (
 # A DS18B20 that has just been powered, in °C and °F, and others that a setpoint or a count could
 # well be. They are codes only among readings that have fractions.
 ORDINARY_NUMBERS = np.array([85, 185, 255, 850, 999, -99], np.float32)
+FULL_SCALES = np.array([32_767, 65_535, 2**31 - 1, 2**32 - 1], np.float32)  # An output that is on.
 CODES = np.sort(np.array([*FILL_VALUES, *ORDINARY_NUMBERS], np.float32))
 
 PERIOD = 2048  # Readings. A feature's range is that of this period and the one before.
@@ -59,7 +61,9 @@ class ErrorCodes(FeatureStage[FeatureTable]):
         earlier = {f"earlier_{name}": column for name, column in edges.items()}
         # The last two readings, and the code that was last reached by climbing.
         latest = dict.fromkeys(("last", "last_but_one", "reached"), edge(np.nan))
-        return FeatureTable(width, Table({"in_period": Column("<i8")} | edges | earlier | latest))
+        # Whether it was ever anything but 0 or a code, before this period.
+        past = {"in_period": Column("<i8"), "has_varied": Column("?", (width,), False, (0,))}
+        return FeatureTable(width, Table(past | edges | earlier | latest))
 
     def mask(self, placed: Placed, out: Results) -> Placed:
         profile = self.fleet.profiles[placed.group.profile]
@@ -93,6 +97,7 @@ class ErrorCodes(FeatureStage[FeatureTable]):
             table["in_period"][rows] += part.runs.counts
             ended = rows[table["in_period"][rows] == PERIOD]
             table["in_period"][ended] = 0
+            table["has_varied"][ended] |= (table["low"][ended] < 0) | (table["high"][ended] > 0)
             for edge in ("low", "high"):
                 table[f"earlier_{edge}"][ended] = table[edge][ended]
                 table[edge][ended] = table.columns[edge].fill
@@ -145,7 +150,11 @@ def _follow(table: Table, rows: Rows, runs: Runs, values: Singles) -> tuple[Inde
     latest = series.latest(climbed)
     reached = np.where(latest >= 0, value[latest], series.spread(table["reached"][cells]))
     table["reached"][cells] = reached[series.last]
-    false = np.flatnonzero(is_code)[_is_out_of_place(value[is_code], edges)]
+    is_on = (
+        np.isin(value[is_code], FULL_SCALES) & ~series.spread(table["has_varied"][cells])[is_code]
+    )
+    is_on &= (edges[::2].min(axis=0) == 0) & (edges[1::2].max(axis=0) == 0)
+    false = np.flatnonzero(is_code)[_is_out_of_place(value[is_code], edges) & ~is_on]
     false = false[value[false] != reached[false]]
     return reading[false], column[false]
 

@@ -46,10 +46,21 @@ def test_bursts_of_an_error_code_neither_alarm_nor_hide_a_step(code):
         np.minimum(20 + T / 8, 85),
         np.select([T < 200, T < 400, T < 600], [20, 50, 60], 85),
         np.where(T % 100 < 50, 0, 255),
+        np.where(T % 100 < 50, 0, 65_535),
         65_000 + T,
         np.where(T, noise(-127, 1, decimals=0), -126),
     ],
-    ids=["constant", "whole", "fine", "clamped", "setpoint", "dimmer", "counter", "radio"],
+    ids=[
+        "constant",
+        "whole",
+        "fine",
+        "clamped",
+        "setpoint",
+        "dimmer",
+        "switch",
+        "counter",
+        "radio",
+    ],
 )
 def test_sensor_that_really_reads_a_code_keeps_its_readings(values):
     assert Feed().send(records(x=values)).error_codes == 0
@@ -63,6 +74,11 @@ def test_the_end_of_a_scale_that_was_reached_by_climbing_is_no_code(climb, size)
     for start in range(0, len(stream), size):
         feed.send(stream[start : start + size])
     assert feed.error_codes == 2
+
+
+def test_machine_that_has_long_stood_still_is_not_taken_for_a_switch():
+    rpm = np.r_[noise(1480, 6, count=40), np.zeros(2 * PERIOD), 65_535, 0]
+    assert Feed().send(records(rpm=rpm)).error_codes == 1
 
 
 def test_named_code_beyond_32_bits_masks_only_itself():
