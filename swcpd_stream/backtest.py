@@ -69,7 +69,7 @@ class Backtest:
         self._timed = self._withheld_silence = False
         self._mixed: str | None = None
         self._error_codes = 0
-        self._by_peers: set[str] = set()  # The ids of those incidents.
+        self._by_peers: set[str] = set()  # The ids of the marks that peers obeyed.
         self._cohorts: list[Cohort] | None = None
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Output]]:
@@ -97,7 +97,7 @@ class Backtest:
             last = chunk
         if last and self.settings.has_peers:
             incidents, cohorts = self._steps.close(), self._steps.cohorts
-            self._by_peers = {one.incident for one in incidents}
+            self._by_peers = {one.mark for one in cohorts.receipts if one.has_effect}
             self._cohorts = list(overviews(cohorts, names_of(cohorts), None))
             yield replace(last, warnings=()), Output(incidents=incidents, cohorts=self._cohorts)
         # A reading whose time leaps waits for the next one, and now none will come.
@@ -115,9 +115,7 @@ class Backtest:
             for field in self.settings.payload.label_fields
             if field not in self._labels
         ]
-        unused = (
-            one for one in self._monitor.unmatched_marks() if one.incident not in self._by_peers
-        )
+        unused = (one for one in self._monitor.unmatched_marks() if one.id not in self._by_peers)
         if idle := [f"{one.kind} {_target(one)}" for one in unused]:
             warnings.append(f"marks that applied to no device at their time: {listed(idle, 5)}")
         if self._mixed:

@@ -208,7 +208,7 @@ class Status(Struct, frozen=True, kw_only=True):
     usually_silent: Annotated[bool, Meta(description="It is silent, as it often is then.")] = False
     expired: Annotated[bool, Meta(description="It is forgotten, and this is its last.")] = False
     cohort: Annotated[str | None, Meta(description="Where its peers' incidents are listed.")] = None
-    marks: Annotated[list[str], Meta(description="The ids of those lately applied to it.")] = []
+    marks: Annotated[list[str], Meta(description="The ids of those that lately took effect.")] = []
     source: Source | None
 
 
@@ -304,14 +304,18 @@ class Mark(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Receipt(Struct, frozen=True, kw_only=True):
-    """A mark applied to a device at a reading that the mark's own time does not tell."""
+    """What became of a mark at one device, where the mark's own time does not tell it."""
 
     type: Literal["receipt"] = "receipt"
     schema_version: Literal[1] = 1
     mark: str
+    given: Annotated[Time | None, Meta(description="Which of the marks with that id.")] = None
     withdrawn: bool
     device: str
-    time: Time
+    time: Annotated[Time, Meta(description="It holds for the device's readings from then on.")]
+    has_effect: Annotated[
+        bool | None, Meta(description="False: it found nothing to act on. Null: it is too soon.")
+    ] = True
     source: Source
 
 
@@ -369,14 +373,14 @@ def parse_time(time: str) -> int:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // datetime.resolution
 
 
-def format_time(microseconds: int | None) -> str | None:
+def format_time(microseconds: int | None, unit: str = "milliseconds") -> str | None:
     """
     >>> format_time(1_767_225_600_250_000)
     '2026-01-01T00:00:00.250Z'
     """
     if microseconds is None:
         return None
-    return (_NAIVE_EPOCH + timedelta(0, 0, microseconds)).isoformat("T", "milliseconds") + "Z"
+    return (_NAIVE_EPOCH + timedelta(0, 0, microseconds)).isoformat("T", unit) + "Z"
 
 
 def make_event(

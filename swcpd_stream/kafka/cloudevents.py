@@ -67,7 +67,8 @@ def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoi
             topic, identity, key = kafka.status, _digest(value), f"/worker/{item.worker}"
         case Receipt(device=device, time=time):
             topic, identity = kafka.status, _digest(value)
-            key = f"/{'withdrawn' if item.withdrawn else 'applied'}/{item.mark}/{origin}/{device}"
+            what = "withdrawn" if item.withdrawn else "applied"
+            key = f"/{what}/{item.mark}/{item.given}/{origin}/{device}"
         case Cohort(time=time):
             topic, identity, key = (
                 kafka.status,

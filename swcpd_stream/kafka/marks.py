@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import msgspec
@@ -18,11 +18,14 @@ from swcpd_stream.kafka.cluster import Cluster, Topic, connected, partitions_of
 from swcpd_stream.kafka.delivery import deliver
 from swcpd_stream.kafka.reader import LATEST_MILLISECOND, read_between, read_topic
 from swcpd_stream.monitor.interface import Partition
-from swcpd_stream.monitor.marks import matches, read_mark
+from swcpd_stream.monitor.marks import digest, matches, read_mark
 from swcpd_stream.settings.model import KafkaSettings
 
 MESSAGE_BYTES = 10**6
 MOST_WARNINGS = 10  # About the broken messages of one look.
+
+# By a mark's id, when it was given, and whether it is withdrawn: each device's time.
+Receipts = dict[tuple[str, str | None, bool], dict[str, str]]
 
 log = structlog.get_logger()
 
@@ -61,13 +64,26 @@ def list_marks(kafka: KafkaSettings, *, with_receipts: bool = False) -> list[Mar
         marks = MarksTopic(kafka, cluster).read(found[kafka.marks])
         if not (marks and with_receipts and kafka.status in found):
             return marks
-        applied: dict[tuple[str, bool], dict[str, str]] = {}
+        applied: Receipts = {}
         for message in read_topic(kafka, cluster, kafka.status):
             if (message.key() or b"").startswith((b"/applied/", b"/withdrawn/")):
                 with suppress(msgspec.DecodeError, UnicodeDecodeError):
                     one = msgspec.json.decode(message.value() or b"", type=Receipt)
-                    applied.setdefault((one.mark, one.withdrawn), {})[one.device] = one.time
-    return [replace(mark, applied=applied.get((mark.id, mark.withdrawn), {})) for mark in marks]
+                    own = applied.setdefault((one.mark, one.given, one.withdrawn), {})
+                    own[one.device] = one.time
+    return list(as_applied(marks, applied))
+
+
+def as_applied(marks: Iterable[Mark], receipts: Receipts) -> Iterator[Mark]:
+    """A mark that takes the place of another with its id is told as a withdrawal and a mark."""
+    standing: dict[str, Mark] = {}
+    for mark in {digest(mark): mark for mark in marks}.values():
+        if earlier := standing.pop(mark.id, None):
+            withdrawal = mark if mark.withdrawn else replace(earlier, withdrawn=True)
+            yield replace(withdrawal, applied=receipts.get((mark.id, earlier.given, True), {}))
+        if not mark.withdrawn:
+            standing[mark.id] = mark
+            yield replace(mark, applied=receipts.get((mark.id, mark.given, False), {}))
 
 
 def has_match(kafka: KafkaSettings, mark: Mark) -> bool:

@@ -136,6 +136,8 @@ class PeerEngine:
                     log.warning("peers_record_skipped", offset=offset, cause=str(error)[:200])
                 else:
                     found += held.shard.take(offset, len(value), told)
+            found += held.shard.steps.cohorts.receipts
+            held.shard.steps.cohorts.receipts.clear()
         return Produced(items)
 
     def tick(self, partition: Partition, is_at_end: bool) -> list[Item]:

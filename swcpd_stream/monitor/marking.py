@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from swcpd_stream.detection.table import Column
-from swcpd_stream.events import Mark, Receipt, encode, format_time, parse_time
+from swcpd_stream.events import Mark, Receipt, Source, encode, format_time, parse_time
 from swcpd_stream.monitor.clock import NEVER
 from swcpd_stream.monitor.fleet import Fleet, Stage
 from swcpd_stream.monitor.interface import Entry, Results
@@ -29,7 +29,7 @@ from swcpd_stream.readings.batch import NO_TIME
 PIN_KEY = b"\xfemark:"  # In the state topic, before the key of an order.
 LATELY = 8  # Marks that a status lists.
 MOST_REMEMBERED = 64  # Orders of which it remembers the devices that they match.
-UNPINNED = Pin(NEVER, NO_TIME)
+UNPINNED = Pin(NEVER, NEVER)
 
 
 @dataclass(eq=False)
@@ -51,7 +51,8 @@ class Order:
 class Due(NamedTuple):
     order: Order
     positions: Index  # Each of another device.
-    is_late: Mask  # Whether the mark's own time would not tell a back-test the place.
+    times: Ints  # From when it holds for each, as a back-test must be told.
+    is_late: Mask  # Whether the mark's own time would not tell it that.
 
 
 class Marked(NamedTuple):
@@ -62,9 +63,9 @@ class Marked(NamedTuple):
     cuts: Mask  # Where a mark applies, and where a pause begins or ends.
 
     def within(self, positions: Index) -> Iterator[Due]:
-        for order, at, is_late in self.due:
+        for order, at, times, is_late in self.due:
             if (here := np.isin(at, positions)).any():
-                yield Due(order, at[here], is_late[here])
+                yield Due(order, at[here], times[here], is_late[here])
 
 
 class Marking(Stage):
@@ -113,21 +114,28 @@ class Marking(Stage):
                 with suppress(msgspec.DecodeError, UnicodeDecodeError):
                     partition.pins[key] = msgspec.json.decode(value or b"", type=Pin)
 
-    def pin(self, timeline: Timeline) -> None:
+    def pin(self, timeline: Timeline, out: Results) -> None:
         """Put new marks in force from this batch on, unless it is a replay."""
         batch = timeline.batch
         for partition, _, readings, clock in timeline.spans.values():
-            known, decided = len(partition.in_force_from), partition.refusals.until
-            if known == len(self._orders):
-                continue
             last = batch.offsets[batch.readings.records[readings.stop - 1]]
-            if partition.is_files or last > decided:
-                pin = Pin(decided + 1, NO_TIME if partition.is_files else clock.newest)
-                for order in self._orders[known:]:
-                    if order.key not in partition.pins:
-                        partition.pins[order.key] = pin
-                        partition.new_pins.append((order.key, encode(pin)))
-                partition.in_force_from = self._in_force_from(partition)
+            if partition.is_files or last > partition.refusals.until:
+                out.output.receipts += self.pin_in(partition, clock.newest)
+
+    def pin_in(self, partition: PartitionState, now: int) -> list[Receipt]:
+        """Likewise from its next record on.
+
+        A mark that comes late gets its receipts at once, for a device may never send again.
+        """
+        receipts: list[Receipt] = []
+        pin = Pin(partition.refusals.until + 1, NO_TIME if partition.is_files else now)
+        for order in self._orders[len(partition.in_force_from) :]:
+            if order.key not in partition.pins:
+                partition.pins[order.key] = pin
+                partition.new_pins.append((order.key, encode(pin)))
+                receipts += self._announce(order, partition, pin.time)
+        partition.in_force_from = self._in_force_from(partition)
+        return receipts
 
     def follow(self, stream: Stream, out: Results) -> Marked:
         """The stream is in each device's order."""
@@ -148,50 +156,57 @@ class Marking(Stage):
             state["pause"][runs.slots] = paused[runs.last]
         return marked
 
-    def note(self, due: Due, stream: Stream, found: Mask, out: Results) -> None:
-        """It has been applied at these readings, where some have `found` their incident."""
-        mark = due.order.mark
-        reached = np.flatnonzero(found | bool(mark.device or mark.labels))
-        due.order.has_matched |= bool(len(reached))
-        for at in reached.tolist():
-            slot, time = stream.slots.item(at), stream.times.item(at)
-            others = [other for other in self.lately.get(slot, ()) if other != mark.id]
-            self.lately[slot] = others if mark.withdrawn else [*others, mark.id][-LATELY:]
-            if due.is_late[at] and time != NO_TIME:
-                receipt = Receipt(
-                    mark=mark.id,
-                    withdrawn=mark.withdrawn,
-                    device=self.fleet.names[slot],
-                    time=format_time(time) or "",
-                    source=out.source(stream.records.item(at)),
-                )
-                out.output.receipts.append(receipt)
+    def note(
+        self, due: Due, stream: Stream, found: Mask, has_peers: Mask, out: Results
+    ) -> dict[int, Receipt]:
+        """It has reached these readings, where it has `found` something to act on, or not.
+
+        Returns, by slot, the receipts that are for the device's peers to complete.
+        """
+        mark, undecided = due.order.mark, {}
+        is_named = bool(mark.device or mark.labels)
+        due.order.has_matched |= bool(found.any())
+        for at in np.flatnonzero(found | has_peers | is_named).tolist():
+            slot, time = stream.slots.item(at), due.times.item(at)
+            if found[at]:
+                others = [other for other in self.lately.get(slot, ()) if other != mark.id]
+                self.lately[slot] = others if mark.withdrawn else [*others, mark.id][-LATELY:]
+            if time != NO_TIME and (due.is_late[at] or not found[at]):
+                has_effect = True if found[at] else None if has_peers[at] else False
+                source = out.source(stream.records.item(at))
+                receipt = self._receipt(mark, slot, time, has_effect, source)
+                if found[at] or is_named:
+                    out.output.receipts.append(receipt)
+                if has_effect is None:
+                    undecided[slot] = receipt
+        return undecided
 
     def is_paused(self, slots: Index) -> Mask:
         return self.state["pause"][slots]
 
-    def excuse(self, slots: Index, times: Ints, grace: Ints) -> Ints:
-        """For how long after these times a pause excuses each device's silence.
+    def excuse(self, slots: Index, times: Ints, grace: Ints | int) -> Ints:
+        """For how long after these times a pause excuses each device's absence.
 
         That is until its `grace` after the end of the pause, for it needs a moment to report.
         """
-        reach, (start, _, until) = times.copy(), self._spans
-        if not (len(slots) and self._orders):
-            return reach - times
-        chosen, partitions = np.flatnonzero(until > (times - grace).min()), self.fleet.partitions
-        for number in chosen[np.argsort(start[chosen])].tolist():
-            if (order := self._orders[number]).undoes:
-                continue
-            if order.start > reach.max():
+        reach, (earliest, _, until) = times.copy(), self._spans
+        waiting = np.ones(len(self._orders), bool)
+        while len(slots) and waiting.any():  # One pause may lead into another.
+            before = reach.copy()
+            waiting &= until > (reach - grace).min()
+            for number in np.flatnonzero(waiting & (earliest <= reach.max())).tolist():
+                if not (order := self._orders[number]).undoes:
+                    begins, ends = self._lasts(order, slots)
+                    holds = (begins <= reach) & (begins < ends) & (reach < ends + grace)
+                    holds[holds] = self._matches(order, slots[holds])
+                    reach = np.where(holds, ends + grace, reach)
+            if (reach == before).all():
                 break
-            spans = np.zeros((2, max(partitions) + 1), np.int64)
-            for one in partitions.values():
-                spans[:, one.number] = _lasts(order, one)
-            begins, ends = spans[:, self.fleet.partition_of(slots)]
-            at = np.flatnonzero((begins <= reach) & (begins < ends) & (reach < ends + grace))
-            at = at[self._matches(order, slots[at])]
-            reach[at] = ends[at] + grace[at]
         return reach - times
+
+    @property
+    def has_pauses(self) -> bool:
+        return bool((self._spans[2] != NO_TIME).any())
 
     def forget(self, slots: Index) -> None:
         for known in self._matching.values():
@@ -203,6 +218,44 @@ class Marking(Stage):
         order.applied = {device: parse_time(time) for device, time in applied.items()}
         self._orders.append(order)
         return order
+
+    def _announce(self, order: Order, partition: PartitionState, now: int) -> Iterator[Receipt]:
+        mark, slots = order.mark, self.fleet.slots_of(partition)
+        if not (mark.device or mark.labels):
+            return
+        latest = self.state["marked_time"][slots]
+        slots = slots[
+            (latest != NO_TIME) & ((order.undoes or order).start <= np.maximum(latest, now))
+        ]
+        topic, number = partition.partition
+        for slot in slots[self._matches(order, slots)].tolist():
+            time = max(now, self.state["marked_time"].item(slot) + 1)
+            yield self._receipt(mark, slot, time, None, {"topic": topic, "partition": number})
+
+    def _receipt(
+        self, mark: Mark, slot: int, time: int, has_effect: bool | None, source: Source
+    ) -> Receipt:
+        return Receipt(
+            mark=mark.id,
+            given=mark.given,
+            withdrawn=mark.withdrawn,
+            device=self.fleet.names[slot],
+            time=format_time(time, "microseconds") or "",
+            has_effect=has_effect,
+            source=source,
+        )
+
+    def _lasts(self, pause: Order, slots: Index) -> tuple[Ints, Ints]:
+        """By the partitions' clocks: not before it came into force, nor after its withdrawal."""
+
+        def since(order: Order) -> Ints:
+            pinned = np.zeros(max(self.fleet.partitions) + 1, np.int64)
+            for number, partition in self.fleet.partitions.items():
+                pinned[number] = partition.pins.get(order.key, UNPINNED).time
+            return np.maximum(pinned[self.fleet.partition_of(slots)], self._starts(order, slots))
+
+        ends = np.full(len(slots), pause.until)
+        return since(pause), np.minimum(ends, since(pause.undone_by)) if pause.undone_by else ends
 
     def _in_force_from(self, partition: PartitionState) -> Ints:
         """By order, the offset. In a replay, those that are new have none."""
@@ -234,7 +287,8 @@ class Marking(Stage):
         def begun(order: Order | None, offsets: Ints, times: Ints) -> Mask:
             if order is None:
                 return np.zeros(len(stream), bool)
-            return (offsets >= int(since[order.number])) & (times >= self._starts(order, stream))
+            starts = runs.spread(self._starts(order, runs.slots))
+            return (offsets >= int(since[order.number])) & (times >= starts)
 
         for order in map(self._orders.__getitem__, chosen.tolist()):
             name = order.mark.device
@@ -242,24 +296,28 @@ class Marking(Stage):
                 continue
             holds = begun(order, offsets, times) & ~begun(order.undone_by, offsets, times)
             is_due = holds & ~begun(order, offsets_before, times_before)
-            is_late = times_before >= (order.start if order.mark.time else NO_TIME)
+            pinned = partition.pins.get(order.key, UNPINNED).time
+            is_late = np.maximum(times_before, pinned) >= (order.undoes or order).start
             pauses = holds & (times < order.until)
             if order.undoes:
-                is_due &= begun(order.undoes, offsets_before, times_before)
+                has_begun = begun(order.undoes, offsets_before, times_before)
+                is_due &= has_begun | is_late & (offsets_before >= 0)
                 is_late[:], pauses[:] = True, False
             elif order.mark.until:
-                is_due &= pauses | is_late
+                is_due &= pauses
             matched = self._match(order, stream, is_due | pauses)
             marked.paused[positions[pauses & matched]] = True
             if len(at := np.flatnonzero(is_due & matched)):
-                marked.due.append(Due(order, positions[at], is_late[at]))
+                held = np.maximum(times_before[at] + 1, max(pinned, order.start))
+                held = np.where(held > NO_TIME + 1, np.minimum(held, times[at]), times[at])
+                marked.due.append(Due(order, positions[at], held, is_late[at]))
                 marked.cuts[positions[at]] = True
 
-    def _starts(self, order: Order, stream: Stream) -> Ints | int:
+    def _starts(self, order: Order, slots: Index) -> Ints:
         if not order.applied:
-            return order.start
-        names = (self.fleet.names[slot] for slot in stream.runs.slots.tolist())
-        return stream.runs.spread(np.array([order.applied.get(n, order.start) for n in names]))
+            return np.full(len(slots), order.start)
+        names = (self.fleet.names[slot] for slot in slots.tolist())
+        return np.array([order.applied.get(name, order.start) for name in names], np.int64)
 
     def _match(self, order: Order, stream: Stream, asked: Mask) -> Mask:
         """Of the readings `asked` about, those whose device the mark is about at that moment."""
@@ -288,12 +346,3 @@ class Marking(Stage):
         if len(self._matching) > MOST_REMEMBERED:
             del self._matching[next(iter(self._matching))]
         return known[slots] > 0
-
-
-def _lasts(pause: Order, partition: PartitionState) -> tuple[int, int]:
-    """By the partition's clock: not from before it came into force, nor after its withdrawal."""
-    begins, ends = max(pause.start, partition.pins.get(pause.key, UNPINNED).time), pause.until
-    if pause.undone_by:
-        withdrawn = partition.pins.get(pause.undone_by.key, UNPINNED).time
-        ends = min(ends, max([withdrawn, *pause.undone_by.applied.values()]))
-    return min([begins, *pause.applied.values()]), ends

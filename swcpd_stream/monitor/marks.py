@@ -36,7 +36,10 @@ def read_mark(given: bytes | str | Mapping[str, object] | Mark, *, said: int | N
             time=_in_utc("time", mark.time),
             until=_in_utc("until", mark.until),
             given=_in_utc("given", mark.given) or format_time(said),
-            applied={name: _in_utc("applied", time) for name, time in mark.applied.items()},
+            applied={
+                name: _in_utc("applied", time, "microseconds")
+                for name, time in mark.applied.items()
+            },
         )
         _check(mark)
         return mark if mark.id else replace(mark, id=digest(mark))
@@ -55,9 +58,9 @@ def matches(mark: Mark, device: str, labels: Mapping[str, str]) -> bool:
     )
 
 
-def _in_utc(field: str, time: str | None) -> str | None:
+def _in_utc(field: str, time: str | None, unit: str = "milliseconds") -> str | None:
     try:
-        return None if time is None else format_time(parse_time(time))
+        return None if time is None else format_time(parse_time(time), unit)
     except (ValueError, OverflowError):
         raise ValueError(f"{field} is {time!r:.50}; use a time such as 2026-04-03T06:00Z") from None
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from swcpd_stream.events import Incident, Mark, Source, Status
+from swcpd_stream.events import Incident, Mark, Receipt, Source, Status
 from swcpd_stream.monitor.admission import UNKNOWN, Admission
 from swcpd_stream.monitor.angles import Angles
 from swcpd_stream.monitor.averaging import Averaging
@@ -70,7 +70,7 @@ class Monitor:
         self._deltas = Deltas(fleet)
         self._ordering = Ordering(fleet)
         self._duplicates = Duplicates(fleet)
-        self._restarts = Restarts(fleet)
+        self._restarts = Restarts(fleet, self._marking)
         self._conditions = Conditions(fleet)
         self._placement = Placement(fleet, self._memory)
         self._error_codes = ErrorCodes(fleet)
@@ -99,7 +99,7 @@ class Monitor:
         if not len(batch.readings):
             return out.finish()
         timeline = Timeline(batch, [self._partitions[one] for one, _ in batch.spans], self._life)
-        self._marking.pin(timeline)
+        self._marking.pin(timeline, out)
         known = self._admission.look_up(timeline)
         rounds = self._admission.rounds(timeline, skipped=self._saving.included(timeline, known))
         for chosen in rounds:
@@ -171,8 +171,9 @@ class Monitor:
     def _obey(self, due: Due, stream: Stream, out: Results) -> None:
         """Apply a mark, or take it back, just before these readings, each of another device."""
         found = self._incidents.obey(due.order.mark, stream, out)
-        self._summarising.pass_on(due.order.mark, stream, out)
-        self._marking.note(due, stream, found, out)
+        has_peers = np.array([self._summarising.cohort(slot) for slot in stream.slots], bool)
+        undecided = self._marking.note(due, stream, found, has_peers, out)
+        self._summarising.pass_on(due.order.mark, stream, undecided, out)
         self._statuses.renew(stream.slots)
 
     def _restart(self, returning: Stream, out: Results) -> None:
@@ -206,9 +207,11 @@ class Monitor:
         """Those that have not applied to any device."""
         return self._marking.unmatched()
 
-    def idle(self, partition: Partition, seconds: float, source: Source) -> list[Status]:
-        """The statuses that are due when a partition has had no record at all for this long."""
-        return self._statuses.idle(self._partitions[partition], int(seconds * SECOND), source)
+    def idle(self, partition: Partition, seconds: float, source: Source) -> list[Receipt | Status]:
+        """What is due when a partition has had no record at all for this long."""
+        state = self._partitions[partition]
+        receipts = self._marking.pin_in(state, state.clock.newest)
+        return [*receipts, *self._statuses.idle(state, int(seconds * SECOND), source)]
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""

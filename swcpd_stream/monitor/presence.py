@@ -73,7 +73,7 @@ class Presence(Stage):
         # A device's own lead over the clock is believed, for that can mislead no other.
         lead = ticks.lead[readings]
         seen = runs.highest(ticks.elapsed[readings] + lead, state["last_seen"][runs.slots])
-        timeout, pause = self._timeouts(stream, seen)
+        timeout, pause = self._timeouts(stream, seen, ticks.newest[readings])
         silent_at = np.where(timeout < life, seen + np.minimum(timeout, life), NEVER)
         silent_at[signs.idle], silent_at[[*signs.deaths]] = NEVER, DEAD
         was_silent_at = runs.previous(silent_at, state["silent_at"][runs.slots])
@@ -97,7 +97,7 @@ class Presence(Stage):
             )
             # A sleep that a pause explains foretells no other.
             middle = (since[woken] + times[woken]) // 2
-            woken = woken[self._marking.excuse(stream.slots[woken], middle, 0 * middle) == 0]
+            woken = woken[self._marking.excuse(stream.slots[woken], middle, 0) == 0]
             for slot, start, end in np.column_stack([stream.slots, since, times])[woken].tolist():
                 if end - start > SHORTEST:
                     sleep.remember(state["sleeps"][slot], start, end)
@@ -184,7 +184,13 @@ class Presence(Stage):
         return self.last_age(slots) < self._of_clocks("horizon", slots)
 
     def last_age(self, slots: Index) -> Ints:
-        return self.state["last_seen_age"][slots]
+        """From which expiry counts: that of its last reading, or of the end of a pause."""
+        ages = self.state["last_seen_age"][slots]
+        if self._marking.has_pauses:
+            at = np.flatnonzero(ages < self._of_clocks("horizon", slots))
+            expiry = self.last_time(slots[at]) + self._life
+            ages[at] += self._marking.excuse(slots[at], expiry, self._life)
+        return ages
 
     def seconds_seen(self, slots: Index) -> Ints:
         """From each device's first reading to its last."""
@@ -203,9 +209,13 @@ class Presence(Stage):
             sleeps, since, seen = (state[k][new] for k in ("sleeps", "last_seen_time", "last_seen"))
             until = sleep.usual_until(sleeps, since)
             until = np.where(until == NO_TIME, DEAD, until - since + seen)
-            until = np.maximum(
-                until, np.where(sleep.is_regular(sleeps), DEAD, state["silent_at"][new])
-            )
+            # One outage must not pass for a habit, and hold back the page for the next.
+            outage = sleep.longest(sleeps, since - DAY) // SECOND
+            seconds, squares = state["gap_seconds"][new] - outage, state["gap_squares"][new]
+            usual = np.maximum(squares - outage**2, 0) // np.maximum(seconds, 1) * SECOND
+            patience = np.where(outage > 0, seen + USUAL_GAPS * usual, NEVER)
+            patience = np.minimum(patience, state["silent_at"][new])
+            until = np.maximum(until, np.where(sleep.is_regular(sleeps), DEAD, patience))
             alarms["at"][new], alarms["seen"][new] = until, seen
         return alarms["at"][slots]
 
@@ -244,13 +254,17 @@ class Presence(Stage):
             when = "before any had a time" if time == NO_TIME else format_time(time)
             out.notice(record, "silent", self.fleet.names[slot], f"no reading since {when}", time)
 
-    def _timeouts(self, stream: Stream, elapsed: Ints) -> tuple[Ints, Ints]:
+    def _timeouts(self, stream: Stream, elapsed: Ints, now: Ints) -> tuple[Ints, Ints]:
         """How long a silence after each reading may last, and how long a mere pause."""
         state, runs = self.state, stream.runs
         seen, seconds = state["last_seen"][runs.slots], elapsed // SECOND
         gaps = seconds - runs.previous(
             seconds, np.where(seen < 0, seconds[runs.first], seen // SECOND)
         )
+        if self._marking.has_pauses:  # What a pause explains says nothing of the device's pace.
+            long = np.flatnonzero(gaps * SECOND > SHORTEST)
+            middle = now[long] - gaps[long] * SECOND // 2
+            gaps[long] *= self._marking.excuse(stream.slots[long], middle, 0) == 0
         totals = {}
         sums = {"gap_count": gaps > 0, "gap_seconds": gaps, "gap_squares": gaps**2}
         for name, values in sums.items():
@@ -277,8 +291,9 @@ class Restarts(Stage):
     same snapshot is restored.
     """
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, marking: Marking) -> None:
         super().__init__(fleet)
+        self._marking = marking
         self._owed = fleet.objects("restart_notice", str)
         self._life = fleet.settings.fleet.expire_after
 
@@ -296,7 +311,11 @@ class Restarts(Stage):
         """Which readings follow a gap, in the device's own times, of more than its lifetime."""
         gaps = stream.times - previous_times
         timed = stream.own_time & (previous_times != NO_TIME)
-        return np.asarray(timed & (gaps > microseconds(self._life)) & (gaps <= CLOCK_SET))
+        life = microseconds(self._life)
+        long = np.asarray(timed & (gaps > life) & (gaps <= CLOCK_SET))
+        excused = self._marking.excuse(stream.slots[long], previous_times[long] + life, life)
+        long[long] = gaps[long] > life + excused
+        return long
 
     def restart_at(self, returning: Stream, out: Results) -> None:
         """These readings, each of another device, are the first after a long gap."""

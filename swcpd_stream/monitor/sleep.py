@@ -42,6 +42,13 @@ def is_regular(sleeps: Array) -> Mask:
     return np.asarray(foretold >= np.maximum(REGULAR_SHARE * known, 2))
 
 
+def longest(sleeps: Array, before: Ints) -> Ints:
+    """Of each device's sleeps that ended before then. It is rounded up, and 0 if there is none."""
+    start, end = (sleeps[..., side].astype(np.int64) * MINUTE for side in (0, 1))
+    is_old = (start < end) & (end < before[:, None])
+    return np.asarray(((end - start + MINUTE) * is_old).max(axis=1))
+
+
 def remember(sleeps: Array, start: int, end: int) -> None:
     """Add to one device's sleeps. Of several features that sleep together, the last one counts."""
     minutes = start // MINUTE, end // MINUTE

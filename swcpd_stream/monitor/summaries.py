@@ -4,7 +4,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from swcpd_stream.detection.batched import Array
-from swcpd_stream.events import Mark, Source
+from swcpd_stream.events import Mark, Receipt, Source
 
 
 class Terms(Struct, frozen=True):
@@ -14,6 +14,7 @@ class Terms(Struct, frozen=True):
     sides: list[int]  # 1 or -1 if only that side matters, else 0.
     min_effects: list[float]
     sensitivity: float
+    accept_after: int | None = None  # Microseconds.
 
 
 class Summaries(Struct, frozen=True, kw_only=True, tag="summaries"):
@@ -48,6 +49,7 @@ class Word(Struct, frozen=True, tag="word"):
     cohort: str
     device: str
     mark: Mark | None  # None: it has left.
+    receipt: Receipt | None = None  # If the device's own detector had nothing to act on.
 
 
 _LISTS, _ARRAYS = ("cohorts", "devices", "labels"), ("steps", "last_index", "values", "is_rate")

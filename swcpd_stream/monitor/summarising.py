@@ -6,10 +6,10 @@ import numpy as np
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.counters import COUNTER
-from swcpd_stream.detection.incidents.settings import Rules
+from swcpd_stream.detection.incidents.settings import IncidentSettings, Rules
 from swcpd_stream.detection.pool import FeatureTable
 from swcpd_stream.detection.table import Column, Table
-from swcpd_stream.events import Mark, Source
+from swcpd_stream.events import Mark, Receipt, Source
 from swcpd_stream.monitor.angles import angles_among
 from swcpd_stream.monitor.averaging import average_buckets, bucket_columns
 from swcpd_stream.monitor.clock import SECOND, microseconds
@@ -98,12 +98,21 @@ class Summarising(FeatureStage[FeatureTable]):
                 )
                 out.output.summaries.append(summaries)
 
-    def pass_on(self, mark: Mark, stream: Stream, out: Results) -> None:
+    def pass_on(
+        self, mark: Mark, stream: Stream, receipts: Mapping[int, Receipt], out: Results
+    ) -> None:
         """A mark that applies just before these readings is meant for peers' incidents too."""
         for slot, time in zip(stream.slots.tolist(), stream.times.tolist(), strict=True):
             if slot in self._cohorts and time != NO_TIME:
                 cohort, device = self._cohorts[slot], self.fleet.names[slot]
-                word = Word(self._source(slot), time // self._length, cohort, device, mark)
+                word = Word(
+                    self._source(slot),
+                    time // self._length,
+                    cohort,
+                    device,
+                    mark,
+                    receipts.get(slot),
+                )
                 out.output.summaries.append(word)
 
     def cohort(self, slot: int) -> str | None:
@@ -153,11 +162,15 @@ class Summarising(FeatureStage[FeatureTable]):
         assert incidents is not None
         rules = Rules.of(incidents, names)
         not_high, not_low = rules.ignored[0].astype(int)
+        # Only if it is set: peers go on proving a fault, whereas a device's own normal goes stale.
+        wait = incidents.accept_after
+        is_set = wait is not IncidentSettings.accept_after
         return Terms(
             features=names,
             sides=(not_low - not_high).tolist(),
             min_effects=rules.min_effect[0].astype(float).tolist(),
             sensitivity=incidents.sensitivity,
+            accept_after=microseconds(wait) if wait and is_set else None,
         )
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents.updates import Outcome
@@ -15,7 +16,7 @@ from swcpd_stream.detection.peers import comparison, lifecycle
 from swcpd_stream.detection.peers.reference import FEWEST
 from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIES, SUDDEN, WINDOW
 from swcpd_stream.detection.table import Column, Rows
-from swcpd_stream.events import Incident, stable_id
+from swcpd_stream.events import Incident, Mark, Receipt, stable_id
 from swcpd_stream.monitor.summaries import Summaries, Word
 from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point, numbers
 from swcpd_stream.peers.register import Register, Stored
@@ -59,6 +60,7 @@ class Cohorts:
         self.series = Register[SeriesKey](SERIES)
         self.groups = Register[GroupKey](GROUPS)
         self.incidents: dict[IncidentKey, PeerIncident] = {}
+        self.receipts: list[Receipt] = []  # For the caller to take.
         self._known: dict[tuple[str, ...], Register[tuple[str, str]]] = {}  # By features; a cache.
 
     def judge(self, step: int, parts: Sequence[Part], words: Sequence[Word]) -> list[Incident]:
@@ -146,26 +148,43 @@ class Cohorts:
         keys = (key for key in groups if fits(key[1], features))
         found = (self.series.rows.get((*key, word.device)) for key in keys)
         rows = np.array([row for row in found if row is not None], np.intp)
-        if mark is None or (mark.kind == "relearn" and not mark.withdrawn):
-            return self._forget(rows, step, "relearnt" if mark else "lost")
-        number, told = _hash(mark.id), []
-        if mark.withdrawn:
-            lifecycle.take_back(series, rows[series["mark"][rows] == number])
+        own = [(word.cohort, word.device, kind) for kind in (SUDDEN, LASTING)]
+        own = [key for key in own if key in self.incidents]
+        told, has_effect = [], bool(len(rows))
+        if mark is None:
+            told = self._forget(rows, step, "lost")
+        elif mark.withdrawn:
+            lifecycle.take_back(series, rows, _hash(mark.id))
+        elif mark.kind == "relearn":
+            told = self._forget(rows, step, "relearnt")
         elif mark.kind == "pause":
             series["open"][rows], series["run"][rows] = False, 0
-        elif mark.kind == "normal" and mark.incident:
-            ended = rows[series["ended"][rows] == _hash(mark.incident)]
-            lifecycle.accept(series, ended, SUDDEN, number)
-        for key in ((word.cohort, word.device, kind) for kind in (SUDDEN, LASTING)):
-            incident = self.incidents.get(key)
-            if incident is None or mark.incident not in (None, incident.id):
-                continue
-            if mark.kind == "pause" and not mark.withdrawn:
-                told.append(self._end(key, step, "paused"))
-            elif mark.kind == "normal" and not mark.withdrawn:
-                lifecycle.accept(series, np.array(incident.open_rows), key[2], number)
-                return [self._end(key, step, "accepted")]  # Only the newest, as for any other.
+            told = [self._end(key, step, "paused") for key in own]
+        else:
+            own = [key for key in own if mark.incident in (None, self.incidents[key].id)]
+            ended = (
+                rows[series["ended"][rows] == _hash(mark.incident)] if mark.incident else rows[:0]
+            )
+            told, has_effect = self._follow_verdict(mark, own, ended, step), bool(own or len(ended))
+        if word.receipt and (has_effect or (mark and (mark.device or mark.labels))):
+            self.receipts.append(replace(word.receipt, has_effect=has_effect))
         return told
+
+    def _follow_verdict(
+        self, mark: Mark, keys: list[IncidentKey], ended: Rows, step: int
+    ) -> list[Incident]:
+        """About these open incidents, newest first, or about the last one of the `ended` series."""
+        series, number = self.series.table, _hash(mark.id)
+        if mark.kind == "fault":
+            rows = [*ended, *(row for key in keys for row in self.incidents[key].open_rows)]
+            series["fault_mark"][rows] = number
+            return []
+        lifecycle.accept(series, ended, SUDDEN, number)
+        return [self._accept(key, step, number) for key in keys[:1]]
+
+    def _accept(self, key: IncidentKey, step: int, mark: int) -> Incident:
+        lifecycle.accept(self.series.table, np.array(self.incidents[key].open_rows), key[2], mark)
+        return self._end(key, step, "accepted")
 
     def _compare(self, number: int, parts: Sequence[Part]) -> Iterator[Incident]:
         series, groups = self.series.table, self.groups.table
@@ -197,6 +216,7 @@ class Cohorts:
             key, fault = self._fault_of(int(cells.rows[at]), kind, point, heard[at])
             incident, summaries = self.incidents[key], parts[cells.part[at]][0]
             incident.labels, incident.source = summaries.labels[cells.place[at]], summaries.source
+            incident.accept_after = summaries.terms.accept_after
             if faults.shows[among, kind]:
                 fault.latest = point
                 fault.worst = max(fault.worst, point, key=lambda one: one.outside)
@@ -301,10 +321,15 @@ class Cohorts:
             return
         is_worse = score >= 2 * incident.told_score or incident.told_score < CRITICAL <= score
         if is_worse or (shows and step - incident.told >= WINDOW):
-            incident.told_score = score if is_worse else incident.told_score
+            if is_worse:
+                incident.told_score, incident.worse = score, step
             yield incident.tell(step, self._last_index(incident), self.length)
-        lasting = cohort, device, LASTING
-        if lasting not in self.incidents and lifecycle.has_stayed(self.series.table, rows):
+        lasting, wait = (cohort, device, LASTING), incident.accept_after
+        is_overdue = wait is not None and (step - incident.worse) * self.length >= wait
+        is_newest = key[2] == SUDDEN or (cohort, device, SUDDEN) not in self.incidents
+        if is_overdue and is_newest and not self.series.table["fault_mark"][rows].any():
+            yield self._accept(key, step, _hash(incident.id))
+        elif lasting not in self.incidents and lifecycle.has_stayed(self.series.table, rows):
             lifecycle.stay(self.series.table, rows)
             self.incidents[lasting] = self.incidents.pop(key)
 

@@ -82,7 +82,9 @@ class PeerIncident(Struct):
     source: Source | None = None
     messages: int = 0
     told: int = 0  # The step of the last message,
-    told_score: float = 0.0  # and the score that was last news.
+    told_score: float = 0.0  # the score that was last news,
+    worse: int = 0  # and the step of that.
+    accept_after: int | None = None  # Microseconds.
 
     @property
     def score(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+from swcpd_stream.detection.peers.state import WINDOW
 from swcpd_stream.events import Incident
 from swcpd_stream.monitor.stream import groups
 from swcpd_stream.monitor.summaries import Summaries, Word
@@ -18,9 +19,11 @@ class Steps:
         self._parts: defaultdict[int, list[Part]] = defaultdict(list)
 
     def add(self, told: Summaries | Word) -> int:
-        """Returns how many summaries came too late. A word never does: it counts a step later."""
+        """Returns how many summaries came too late. A word that does counts a step later."""
         if isinstance(told, Word):
-            self.words[max(told.step, self.closed + 1)].append(told)
+            # After an offset reset old marks come again, and are not about today's incidents.
+            if told.mark is None or told.step > self.closed - WINDOW:
+                self.words[max(told.step, self.closed + 1)].append(told)
             return 0
         for step, places in groups(told.steps):
             if step > self.closed:

@@ -11,11 +11,13 @@ from swcpd_stream.events import (
     Heartbeat,
     HeldPartition,
     InputTopic,
+    Mark,
     Receipt,
     encode,
     format_time,
 )
 from swcpd_stream.web.console import weeks
+from swcpd_stream.web.console.marks import Marks
 from swcpd_stream.web.console.pipeline import Gap
 from tests.support.findings import (
     DAY,
@@ -176,6 +178,19 @@ def test_a_receipt_tells_when_a_mark_applied_more_exactly_than_a_status(console)
 
     with console.reading() as db:
         assert dict(db.execute("SELECT mark, time FROM applied")) == {"m": START, "n": LATER}
+
+
+@pytest.mark.parametrize(
+    ("has_effect", "counts"), [(True, (1, 1)), (False, (0, 1)), (None, (0, 0))]
+)
+def test_a_mark_that_did_nothing_is_not_shown_as_applied(console, has_effect, counts):
+    fields = {"withdrawn": False, "device": "a", "time": format_time(START), "source": SOURCE}
+
+    console.add(status("a"), Receipt(mark="m", has_effect=has_effect, **fields))
+
+    with console.reading() as db:
+        [word] = Marks(db).words([[Mark(id="m", kind="normal", device="a")]])
+    assert (word.applied, word.heard) == counts
 
 
 @pytest.mark.parametrize("ender", ["cohort", "device"])

@@ -84,10 +84,9 @@ def marking(pipeline: Pipeline, fleet: Fleet):
     return feeding(give, every=0.5)
 
 
-def finish_with_marks(pipeline: Pipeline, worker: WorkerProcess, fleet: Fleet) -> None:
-    """A worker that starts has read every mark, so the last readings meet them all."""
+def finish_with_marks(pipeline: Pipeline, worker: WorkerProcess) -> None:
+    """A worker that starts has read every mark, and no reading meets the last ones."""
     worker.stop()
-    pipeline.send(fleet.records(5))
     pipeline.run_to_end()
     marks = pipeline.listed_marks()
     assert '"applied"' in marks.read_text()
@@ -168,7 +167,7 @@ def test_kills_at_any_moment_lose_and_repeat_nothing(pipeline, fleet, rng):
             worker.kill()
             worker = pipeline.start(LAGGING)
             wait_for_more_events(worker.wait_until_ready())
-    finish_with_marks(pipeline, worker, fleet)
+    finish_with_marks(pipeline, worker)
     assert has_replayed_onto_snapshots(pipeline)
     assert pipeline.notices() == []
     aborted = aborted_messages(pipeline, pipeline.output)
@@ -208,7 +207,7 @@ def test_workers_come_and_go_and_a_frozen_one_does_no_harm(pipeline, fleet, rng,
             third.stop()
             first.wait_for(lambda: first.owned() == 6, "all partitions")
             wait_for_more_events(first.wait_until_ready())
-    finish_with_marks(pipeline, first, fleet)
+    finish_with_marks(pipeline, first)
     assert aborted_messages(pipeline, pipeline.output) > 0
     assert pipeline.notices() == []
     assert not any(worker.lines("transactional_id_taken") for worker in pipeline.workers)

@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.events import format_time
+from swcpd_stream.kafka.marks import as_applied
 from swcpd_stream.monitor.interface import FILES, Batch
 from swcpd_stream.monitor.marks import read_mark
 from swcpd_stream.monitor.monitor import Monitor
@@ -33,6 +35,20 @@ def pumps(*devices, count=900, step_at=600):
 
 def between(records, first, last):
     return [one for one in records if first <= (one["ts"] - START) // STEP < last]
+
+
+def repeated(feed, records, given):
+    """What a back-test finds with the marks as `swcpd mark list` prints them."""
+    receipts = defaultdict(dict)
+    for one in feed.receipts:
+        receipts[one.mark, one.given, one.withdrawn][one.device] = one.time
+    backtest = Monitor(feed.settings)
+    backtest.open(FILES)
+    backtest.give(map(read_mark, as_applied(given, receipts)))
+    values = [json.dumps(one).encode() for one in records]
+    readings, offsets = feed.decoder.decode(Records(values)), np.arange(len(values))
+    batch = Batch(readings, [(FILES, len(values))], offsets, lambda record: {"offset": record})
+    return backtest.process(batch)
 
 
 def story(feed):
@@ -84,10 +100,86 @@ def test_pause_quiets_a_device_that_is_silent_already_even_if_no_record_comes():
 
     def state_after(*marks):
         feed.monitor.give(marks)
-        return [one.state for one in feed.monitor.idle(PARTITION, 3600, {})]
+        told = feed.monitor.idle(PARTITION, 3600, {})
+        return [one.state for one in told if one.type == "status"]
 
     states = [state_after(), state_after(pause), state_after(replace(pause, withdrawn=True))]
     assert states == [["silent"], ["paused"], ["silent"]]
+
+
+def test_pause_that_is_over_leaves_the_open_incident_alone():
+    feed, records = Feed(), pumps("p7")
+    feed.send(between(records, 0, 650)).monitor.give([mark("pause", "p7", 100, 200)])
+    assert story(feed.send(between(records, 650, 700))) == [("p7", "open", None)]
+
+
+def switched_off(first, last):
+    """One of three pumps sends nothing for a while, and is faulty from step 1000."""
+    off = [one for one in pump("off", 1100, 1000, 9, STEP) if not between([one], first, last)]
+    return by_time(off, pumps("a", "b", count=1100, step_at=None))
+
+
+@pytest.mark.parametrize("is_withdrawn", [False, True])
+@pytest.mark.parametrize("back", [800, 950])
+def test_device_that_is_switched_off_expires_only_a_lifetime_after_its_pause(is_withdrawn, back):
+    feed, records = Feed(expire_after="2h"), switched_off(500, back)
+    given = [mark("pause", "off", until=5000 if is_withdrawn else 790)]
+    feed.send(between(records, 0, 520)).monitor.give(given)
+    for step in range(520, 1100, 10):
+        if is_withdrawn and step == 790:
+            given.append(replace(given[0], withdrawn=True))
+            feed.monitor.give(given)
+        feed.send(between(records, step, step + 10)).save()
+    has_expired = back > 790 + 120
+    assert len(feed.episodes("restarted")) == has_expired
+    assert story(feed) == ([] if has_expired else [("off", "open", None)])
+    backtest = repeated(feed, records, given)
+    assert (backtest.incidents, backtest.events) == (feed.incidents, feed.events)
+
+
+def test_pause_that_is_extended_excuses_the_whole_silence():
+    feed, records = Feed(), switched_off(500, 800)
+    feed.monitor.give([mark("pause", "off", 499, 600)])
+    feed.send(between(records, 0, 580)).monitor.give([mark("pause", "off", until=800)])
+    assert feed.send(between(records, 580, 900)).episodes("silent") == []
+
+
+@pytest.mark.parametrize("given", [[], [mark("pause", "off", 99, 2100)]], ids=["outage", "pause"])
+def test_one_long_absence_does_not_hold_back_the_page_for_the_next(given):
+    off = pump("off", 3700, None, 9, STEP)
+    records = by_time(off[:100], off[2100:], pumps("a", count=3730, step_at=None))
+    feed = Feed()
+    feed.monitor.give(given)
+    last = [one for one in feed.send(records).statuses if one.device == "off"][-1]
+    assert (last.state, last.usually_silent) == ("silent", False)
+
+
+@pytest.mark.parametrize(
+    ("late", "last"),
+    [
+        ([mark("relearn", "p7", 550)], 650),
+        ([mark("pause", "p7", 300, 400, id="m", withdrawn=True)], 650),
+        ([mark("pause", "p7", 590, 700, id="m")], 750),
+    ],
+    ids=["after the last reading", "withdrawn after it", "in the place of another"],
+)
+def test_backtest_repeats_marks_that_came_late(late, last):
+    feed, records = Feed(), between(pumps("p7"), 0, last)
+    given = [mark("pause", "p7", 300, 400, id="m", given=at(1))]
+    feed.monitor.give(given)
+    feed.send(between(records, 0, 650)).monitor.give(late)
+    feed.receipts += [one for one in feed.monitor.idle(PARTITION, 1, {}) if one.type == "receipt"]
+    backtest = repeated(feed.send(between(records, 650, last)), records, given + late)
+    assert backtest.incidents == feed.incidents != []
+    assert backtest.outcomes["paused"] == feed.outcomes["paused"]
+
+
+def test_mark_that_finds_no_incident_is_not_told_as_applied():
+    feed, records = Feed(), by_time(pumps("ill"), pump("well", 700, None, 1, STEP))
+    feed.send(between(records, 0, 650)).monitor.give([mark("normal", id="m")])
+    feed.send(between(records, 650, 700))
+    assert {one.device: one.marks for one in feed.statuses} == {"ill": ["m"], "well": []}
+    assert {one.device: one.has_effect for one in feed.receipts} == {"ill": True, "well": False}
 
 
 def test_mark_goes_by_the_labels_that_hold_at_each_reading():
@@ -138,7 +230,7 @@ def test_mark_applies_once_and_not_at_all_if_withdrawn_in_time():
 @pytest.mark.parametrize("seed", range(4))
 def test_crashes_and_batches_change_nothing_and_receipts_let_a_backtest_repeat_it(seed):
     rng, records = random.Random(seed), pumps("a1", "a2", "b1", count=800, step_at=450)
-    calm, crashing, given, log, receipts = Feed(), Feed(), [], {}, []
+    calm, crashing, given, log = Feed(), Feed(), [], {}
     found, step = [], 400
     for feed in (calm, crashing):
         feed.send(between(records, 0, step))
@@ -162,21 +254,10 @@ def test_crashes_and_batches_change_nothing_and_receipts_let_a_backtest_repeat_i
         batch = between(records, step, step := step + rng.randint(5, 40))
         for feed in (calm, crashing):
             feed.monitor.give(given)
-        receipts += calm.send(batch).output.receipts
+        calm.send(batch)
         crashing.send(batch[:7]).send(batch[7:])
     assert found + crashing.incidents == calm.incidents != []
-
-    def applied(one):
-        own = [r for r in receipts if (r.mark, r.withdrawn) == (one.id, one.withdrawn)]
-        return replace(one, applied={receipt.device: receipt.time for receipt in own})
-
-    backtest = Monitor(calm.settings)
-    backtest.open(FILES)
-    backtest.give(map(applied, given))
-    values = [json.dumps(one).encode() for one in records[: calm.offset]]
-    readings, offsets = calm.decoder.decode(Records(values)), np.arange(len(values))
-    batch = Batch(readings, [(FILES, len(values))], offsets, lambda record: {"offset": record})
-    assert backtest.process(batch).incidents == calm.incidents
+    assert repeated(calm, records[: calm.offset], given).incidents == calm.incidents
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,8 @@ def step_down(rng):
         ({"direction": ["power=low"]}, [None]),
         ({"direction": ["power=high"]}, []),
         ({"min_effect": ["power=70"]}, []),
-        ({"accept_after": "1d"}, [None]),
+        ({"accept_after": "1d"}, ["accepted"]),
+        ({"accept_after": "never"}, [None]),
     ],
 )
 def test_settings_hold_for_peers_too(step_down, stories, keys, outcomes):
@@ -128,6 +129,23 @@ def test_settings_hold_for_peers_too(step_down, stories, keys, outcomes):
 def test_marks_hold_for_peers_too(step_down, stories, mark, outcomes):
     marks = [mark | {"device": "u2", "time": moment(2 * DAY + 8 * HOUR)}]
     assert outline(stories(step_down, marks=marks)) == [("u2", one) for one in outcomes]
+
+
+def test_what_was_called_a_fault_is_not_accepted_by_waiting(step_down, stories):
+    marks = [{"kind": "fault", "device": "u2", "time": moment(2 * DAY + 8 * HOUR)}]
+    assert outline(stories(step_down, {"accept_after": "1d"}, marks)) == [("u2", None)]
+
+
+@pytest.mark.parametrize(("keys", "outcome"), [({}, None), ({"accept_after": "30d"}, "accepted")])
+def test_weak_unit_is_accepted_by_waiting_only_if_that_is_set(rng, stories, keys, outcome):
+    fleet = like_units(rng, wind(rng, 35), count=5)
+    fleet["u2"][2 * DAY :] *= 0.5
+    assert outline(stories(fleet, keys)) == [("u2", outcome)]
+
+
+def test_mark_that_neither_a_device_nor_its_peers_can_act_on_is_warned_of(step_down, stories):
+    marks = [{"kind": "normal", "device": "u1", "time": moment(DAY)}]
+    assert outline(stories(step_down, marks=marks, warnings=1)) == [("u2", None)]
 
 
 def test_mark_may_name_only_the_incident_and_be_withdrawn(step_down, stories):

@@ -69,7 +69,7 @@ class Feed:
         self.monitor.open(PARTITION, clock)
         self.decoder = Decoder(self.settings.payload)
         self.offset = self.error_codes = 0
-        self.incidents, self.traces = [], []
+        self.incidents, self.traces, self.receipts = [], [], []
         self.events, self.notices, self.refusals, self.outcomes = [], [], [], Counter()
 
     def send(self, records, partition=PARTITION, stamps=None):
@@ -83,6 +83,7 @@ class Feed:
         )
         self.events += output.events
         self.traces += output.traces
+        self.receipts += output.receipts
         self.statuses += output.statuses
         self.incidents += output.incidents
         self.error_codes += output.error_codes

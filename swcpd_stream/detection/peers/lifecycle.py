@@ -122,11 +122,13 @@ def accept(series: Table, rows: Rows, kind: int, mark: int) -> None:
     series["accepted"][rows], series["mark"][rows] = lines, mark
     if kind == LASTING:
         series["usual"][rows] = lines
-    series["open"][rows, kind], series["run"][rows] = False, 0
+    series["open"][rows, kind], series["run"][rows], series["fault_mark"][rows] = False, 0, 0
 
 
-def take_back(series: Table, rows: Rows) -> None:
-    """What was accepted is not normal after all, so these series are judged as new ones."""
+def take_back(series: Table, rows: Rows, mark: int) -> None:
+    """What this mark accepted is not normal after all, so those series are judged as new ones."""
+    series["fault_mark"][rows] *= series["fault_mark"][rows] != mark
+    rows = rows[series["mark"][rows] == mark]
     for name in ("usual", "scatter", "scatter_steps", "mark"):
         series[name][rows] = 0
 

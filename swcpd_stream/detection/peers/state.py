@@ -34,6 +34,7 @@ SERIES = {
     "faulty": LINE,  # While it has a fault.
     "accepted": LINE,  # That was declared normal,
     "mark": Column("<u4"),  # and a hash of the mark that did so. 0: none was.
+    "fault_mark": Column("<u4"),  # Likewise, of one that called its incident a fault.
     "ended": Column("<u4"),  # A hash of the id of its last incident, until another opens.
     "scatter": Column("<f8", (2,)),  # Its own spread.
     "scatter_steps": Column("<i4", (2,)),

@@ -167,7 +167,7 @@ CREATE TABLE marks (
 );
 -- `time` is that of its receipt, or else of the first status which listed the mark.
 CREATE TABLE applied (
-    mark TEXT, device INTEGER, time INTEGER, PRIMARY KEY (mark, device)
+    mark TEXT, device INTEGER, time INTEGER, has_effect INTEGER, PRIMARY KEY (mark, device)
 ) WITHOUT ROWID;
 CREATE INDEX applied_to ON applied (device);
 """

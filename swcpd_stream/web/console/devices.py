@@ -98,7 +98,7 @@ class Devices:
             recent = weeks.extend(db, number, recent, status, time)
         db.execute("REPLACE INTO statuses VALUES (?, ?, ?)", (number, value, recent))
         marks = [(mark, number, time) for mark in status.marks]
-        db.executemany("INSERT OR IGNORE INTO applied VALUES (?, ?, ?)", marks)
+        db.executemany("INSERT OR IGNORE INTO applied VALUES (?, ?, ?, 1)", marks)
         return True
 
     def add_cohort(self, cohort: Cohort, value: bytes, published: int) -> None:
@@ -111,10 +111,11 @@ class Devices:
 
     def add_receipt(self, receipt: Receipt) -> None:
         """It tells the very reading at which a mark applied, which a status does not."""
-        if not receipt.withdrawn:
+        if not receipt.withdrawn and receipt.has_effect is not None:
             time = parse_time(receipt.time)
             device = self._row(receipt.device, topic_of(receipt.source))["number"]
-            self._db.execute("REPLACE INTO applied VALUES (?, ?, ?)", (receipt.mark, device, time))
+            row = receipt.mark, device, time, receipt.has_effect
+            self._db.execute("REPLACE INTO applied VALUES (?, ?, ?, ?)", row)
 
     def bury(self, key: str) -> None:
         """Compaction may have left only the tombstone of a device or a cohort that is gone."""

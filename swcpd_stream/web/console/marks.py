@@ -57,7 +57,8 @@ class Word(NamedTuple):
     """The marks that were given at once, as to the incidents of a group."""
 
     marks: list[Mark]
-    applied: int  # To so many devices.
+    applied: int  # To so many devices,
+    heard: int  # of so many that it has come to.
     first: int | None  # The time of the first reading that it was seen to apply to.
     reaches: bool  # Whether it is for any device that is known.
 
@@ -105,16 +106,17 @@ class Marks:
 
     def words(self, found: Iterable[list[Mark]], device: Device | None = None) -> list[Word]:
         """With a device, whether they were applied to that one."""
-        query = """SELECT count(DISTINCT device), min(time) FROM applied
+        query = """SELECT count(DISTINCT device) FILTER (WHERE has_effect), count(DISTINCT device),
+            min(time) FILTER (WHERE has_effect) FROM applied
             WHERE mark IN (SELECT value FROM json_each(?1)) AND (?2 IS NULL OR device = ?2)"""
         words = []
         for some in found:
             identities = msgspec.json.encode([mark.id for mark in some]).decode()
-            applied, first = self._db.execute(
+            applied, heard, first = self._db.execute(
                 query, (identities, device and device.number)
             ).fetchone()
             words.append(
-                Word(some, applied, first, bool(applied or device or self._reach(some, ())))
+                Word(some, applied, heard, first, bool(heard or device or self._reach(some, ())))
             )
         return words
 
