@@ -4,7 +4,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.files.sniff import read_frame
 from swcpd_stream.readings.files.sorting import in_order
 from swcpd_stream.settings.load import load_settings
-from swcpd_stream.settings.parsers import format_duration
+from swcpd_stream.settings.parsers import as_written
 
 NAME = "frame"  # Of readings in memory, and of their device if they name none.
 TIMES = "given times"  # A column.
@@ -145,10 +144,7 @@ def _backtest(
     options: dict[str, Any],
     trace: bool = False,
 ) -> Iterator[Output]:
-    options = {
-        key: format_duration(value) if isinstance(value, timedelta) else value
-        for key, value in options.items()
-    }
+    options = as_written(options)
     config, marks = options.pop("config", None), options.pop("marks", None) or ()
     marks = read_marks(marks) if isinstance(marks, str | Path) else list(map(read_mark, marks))
     table = as_table(readings, names, index=times is None)

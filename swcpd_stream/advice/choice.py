@@ -1,16 +1,18 @@
 """Choose among trials, and write the choice as a settings file whose comments hold the table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from statistics import median
 from typing import NamedTuple
 
 import tomli_w
 
-from swcpd_stream.advice.labels import Score, Tally, tally
-from swcpd_stream.advice.trials import Budget, IncidentTrial, Survey, Trial
+from swcpd_stream.advice.labels import Tally, tally
+from swcpd_stream.advice.trials import BUDGET, Budget, Keys, Survey, Trial
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.settings.model import Settings
+from swcpd_stream.settings.parsers import as_written
 from swcpd_stream.text import counted
 
 MOST_FALSE_A_DAY = 1  # For the whole fleet, where no labels say more.
@@ -18,50 +20,68 @@ AS_GOOD = 0.02  # An F1 this close to the best is no reason for more false event
 POOR = 0.5  # A precision or recall below this gets a warning.
 
 
-class Advice(NamedTuple):
-    trial: Trial
-    reason: str
-
-
 class Section(NamedTuple):
     """One table, and the settings that are recommended from it."""
 
     comments: list[str]
-    keys: dict[str, object]
+    keys: Keys
     warnings: list[str]
 
 
-def by_labels(
-    trials: Sequence[Trial], scores: Sequence[Score], survey: Survey, own: DetectorSettings
-) -> Advice:
-    """Of those with about the best F1, the strictest budget, then the shortest delay."""
-    if not any(score.tally.hits for score in scores):
-        trial = unlabelled(trials, survey, own).trial
-        return Advice(trial, "no trial found a labelled change, so the labels were not used")
+def change_section(
+    trials: Sequence[Trial], scores: Sequence[Tally], survey: Survey, own: DetectorSettings
+) -> Section:
+    """A window and a budget. With labels: the strictest of the best, then the shortest delay."""
+    if good := [at for at in _about_the_best(scores) if scores[at].hits]:
+        false = [survey.expected_false(trial.keys[BUDGET]) for trial in trials]
+        chosen = min(good, key=lambda at: (false[at], median(scores[at].delays)))
+        reason = f"the strictest and quickest within {AS_GOOD} of the best F1"
+    else:
+        chosen, reason = _unlabelled(trials, survey, own)
+    if scores and not good:
+        reason = "no trial found a labelled change, so the labels were not used"
+    budgeted, keys = traits(own.method).has_budget, trials[chosen].keys
+    rows = [_trial_cells(trial, survey, budgeted) for trial in trials]
+    comments, windows = _table(rows, scores, chosen, reason), {t.keys["window"] for t in trials}
+    if scores and len(windows) > 1 and keys["window"] == max(windows):
+        comments.append("That is the largest window tried; --windows can try larger ones.")
+    warnings = _warnings(scores[chosen], "events") if scores else []
+    return Section(comments, keys if budgeted else {"window": keys["window"]}, warnings)
 
-    def rank(pair: tuple[Trial, Score]) -> tuple[float, ...]:
-        trial, score = pair
-        return survey.expected_false(trial.candidate.budget), score.delay or 0
 
-    enough = max(score.tally.f1 for score in scores) - AS_GOOD
-    pairs = zip(trials, scores, strict=True)
-    best, _ = min(((t, s) for t, s in pairs if s.tally.hits and s.tally.f1 >= enough), key=rank)
-    return Advice(best, f"the strictest and quickest within {AS_GOOD} of the best F1")
+def incident_section(
+    trials: Sequence[Trial], scores: Sequence[Tally], survey: Survey, own: float
+) -> Section:
+    """Of the sensitivities with about the best F1, the nearest to the user's own."""
+    levels = [trial.keys["sensitivity"] for trial in trials]
+    chosen = min(_about_the_best(scores), key=lambda at: abs(math.log(levels[at] / own)))
+    rows = [
+        {"sensitivity": f"{level:g}", "incidents": f"{trial.count:,}"}
+        | _rate_cell("false per", score.found - score.hits, survey, "week")
+        for level, trial, score in zip(levels, trials, scores, strict=True)
+    ]
+    reason = f"the nearest to your own within {AS_GOOD} of the best F1"
+    comments = _table(rows, scores, chosen, reason)
+    if levels[chosen] != own and len(trials) > 1 and chosen in (0, len(trials) - 1):
+        comments.append("That is an end of the range tried; --sensitivities can try others.")
+    return Section(comments, trials[chosen].keys, _warnings(scores[chosen], "incidents"))
 
 
-def unlabelled(trials: Sequence[Trial], survey: Survey, own: DetectorSettings) -> Advice:
+def _about_the_best(scores: Sequence[Tally]) -> list[int]:
+    enough = max((score.f1 for score in scores), default=0) - AS_GOOD
+    return [at for at, score in enumerate(scores) if score.f1 >= enough]
+
+
+def _unlabelled(trials: Sequence[Trial], survey: Survey, own: DetectorSettings) -> tuple[int, str]:
     """A budget that suits the fleet, and the window whose events the other windows confirm."""
-    budget = _fleet_budget([trial.candidate.budget for trial in trials], survey, own)
-    rivals = [trial for trial in trials if trial.candidate.budget == budget]
-
-    def rank(trial: Trial) -> tuple[float, float]:
-        distance = abs(math.log(trial.candidate.window / own.window))
-        return -_agreement(trial, rivals).f1, distance
-
-    best = min(rivals, key=rank)
-    if _agreement(best, rivals).hits:
-        return Advice(best, "the other windows confirm its events best; --labels would tell more")
-    return Advice(best, "no two windows found the same change, so it is the nearest to your own")
+    budget = _fleet_budget([trial.keys[BUDGET] for trial in trials], survey, own)
+    rivals = {at: trial for at, trial in enumerate(trials) if trial.keys[BUDGET] == budget}
+    agreed = {at: _agreement(trial, rivals.values()) for at, trial in rivals.items()}
+    distance = {at: abs(math.log(one.keys["window"] / own.window)) for at, one in rivals.items()}
+    best = min(rivals, key=lambda at: (-agreed[at].f1, distance[at]))
+    if agreed[best].hits:
+        return best, "the other windows confirm its events best; --labels would tell more"
+    return best, "no two windows found the same change, so it is the nearest to your own"
 
 
 def _fleet_budget(budgets: Sequence[Budget], survey: Survey, own: DetectorSettings) -> Budget:
@@ -73,60 +93,22 @@ def _fleet_budget(budgets: Sequence[Budget], survey: Survey, own: DetectorSettin
     return next((one for one in ordered if survey.expected_false(one) <= most), ordered[-1])
 
 
-def _agreement(trial: Trial, rivals: Sequence[Trial]) -> Tally:
+def _agreement(trial: Trial, rivals: Iterable[Trial]) -> Tally:
     """The trial's events, with those of each other window as its labels."""
     total = Tally()
-    for rival in rivals:
-        if rival is not trial:
-            margin = min(trial.candidate.window, rival.candidate.window) // 2
-            ours, theirs = trial.changes, rival.changes
-            for device in {*ours, *theirs}:
-                total += tally(theirs.get(device, ()), ours.get(device, ()), margin)
+    for rival in (one for one in rivals if one is not trial):
+        margin = min(trial.keys["window"], rival.keys["window"]) // 2
+        for device in {*trial.found, *rival.found}:
+            theirs, ours = ([at for at, _ in one.found.get(device, ())] for one in (rival, trial))
+            total += tally(theirs, ours, margin)
     return total
-
-
-def change_section(
-    trials: Sequence[Trial], scores: Sequence[Score] | None, survey: Survey, own: DetectorSettings
-) -> Section:
-    """A window and a budget."""
-    advice = by_labels(trials, scores, survey, own) if scores else unlabelled(trials, survey, own)
-    budgeted, chosen = traits(own.method).has_budget, trials.index(advice.trial)
-    rows = [_trial_cells(trial, survey, budgeted) for trial in trials]
-    comments = _table(rows, scores, chosen, advice.reason)
-    windows = {trial.candidate.window for trial in trials}
-    if scores and len(windows) > 1 and advice.trial.candidate.window == max(windows):
-        comments.append("That is the largest window tried; --windows can try larger ones.")
-    keys = advice.trial.candidate.keys
-    if not budgeted:
-        del keys["false_alarm_every"]
-    return Section(comments, keys, _warnings(scores[chosen].tally, "events") if scores else [])
-
-
-def incident_section(
-    trials: Sequence[IncidentTrial], scores: Sequence[Score], survey: Survey, own: float
-) -> Section:
-    """Of the sensitivities with about the best F1, the nearest to the user's own."""
-    enough = max(score.tally.f1 for score in scores) - AS_GOOD
-    good = [at for at, score in enumerate(scores) if score.tally.f1 >= enough]
-    chosen = min(good, key=lambda at: abs(math.log(trials[at].sensitivity / own)))
-    reason = f"the nearest to your own within {AS_GOOD} of the best F1"
-    rows = [
-        {"sensitivity": f"{trial.sensitivity:g}", "incidents": f"{trial.incidents:,}"}
-        | _false_cells(score.tally.found - score.tally.hits, survey)
-        for trial, score in zip(trials, scores, strict=True)
-    ]
-    comments, sensitivity = _table(rows, scores, chosen, reason), trials[chosen].sensitivity
-    if sensitivity != own and len(trials) > 1 and chosen in (0, len(trials) - 1):
-        comments.append("That is an end of the range tried; --sensitivities can try others.")
-    warnings = _warnings(scores[chosen].tally, "incidents")
-    return Section(comments, {"sensitivity": sensitivity}, warnings)
 
 
 def write_choice(sections: Sequence[Section], survey: Survey, settings: Settings) -> str:
     comments, keys = [_extent(survey)], dict(settings.deciding)
     for section in sections:
         comments += ["", *section.comments, *(f"Warning: {one}." for one in section.warnings)]
-        keys |= section.keys
+        keys |= as_written(section.keys)
     return "".join(f"# {line}".rstrip() + "\n" for line in comments) + tomli_w.dumps(keys)
 
 
@@ -147,7 +129,7 @@ def _warnings(result: Tally, noun: str) -> list[str]:
 
 
 def _table(
-    rows: list[dict[str, str]], scores: Sequence[Score] | None, chosen: int, reason: str
+    rows: list[dict[str, str]], scores: Sequence[Tally], chosen: int, reason: str
 ) -> list[str]:
     if scores:
         rows = [row | _score_cells(score) for row, score in zip(rows, scores, strict=True)]
@@ -156,10 +138,11 @@ def _table(
     return [*table, "", f"Recommended (<-): {reason}."]
 
 
-def _false_cells(false: int, survey: Survey) -> dict[str, str]:
+def _rate_cell(title: str, count: int, survey: Survey, span: str) -> dict[str, str]:
     if survey.device_days:
-        return {"false per device and week": _number(7 * false / survey.device_days)}
-    return {"false per 1,000 readings": _number(1000 * false / survey.readings)}
+        spans = survey.device_days / {"day": 1, "week": 7}[span]
+        return {f"{title} device and {span}": _number(count / spans)}
+    return {f"{title} 1,000 readings": _number(1000 * count / survey.readings)}
 
 
 def _extent(survey: Survey) -> str:
@@ -168,21 +151,17 @@ def _extent(survey: Survey) -> str:
 
 
 def _trial_cells(trial: Trial, survey: Survey, budgeted: bool) -> dict[str, str]:
-    cells = {"window": str(trial.candidate.window)}
+    cells = {"window": str(trial.keys["window"])}
     if budgeted:
-        cells["budget"] = str(trial.candidate.keys["false_alarm_every"])
-        cells["false allowed"] = _number(survey.expected_false(trial.candidate.budget))
-    cells["events"] = f"{trial.events:,}"
-    if survey.device_days:
-        return cells | {"per device and day": _number(trial.events / survey.device_days)}
-    return cells | {"per 1,000 readings": _number(1000 * trial.events / survey.readings)}
+        cells["budget"] = str(as_written(trial.keys)[BUDGET])
+        cells["false allowed"] = _number(survey.expected_false(trial.keys[BUDGET]))
+    return cells | {"events": f"{trial.count:,}"} | _rate_cell("per", trial.count, survey, "day")
 
 
-def _score_cells(score: Score) -> dict[str, str]:
-    result = score.tally
-    shares = {"precision": result.precision, "recall": result.recall, "F1": result.f1}
+def _score_cells(score: Tally) -> dict[str, str]:
+    shares = {"precision": score.precision, "recall": score.recall, "F1": score.f1}
     cells = {name: "-" if share is None else f"{share:.2f}" for name, share in shares.items()}
-    return cells | {"delay": "-" if score.delay is None else f"{score.delay:.0f}"}
+    return cells | {"delay": f"{median(score.delays):.0f}" if score.delays else "-"}
 
 
 def _number(number: float) -> str:

@@ -1,6 +1,6 @@
 """What a sample shows of a fleet: fields that describe devices, and devices that move together."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -49,16 +49,13 @@ def find_labels(sample: Sample, fields: Fields, payload: PayloadSettings) -> Lab
     columns = sorted(filter(_may_be_label, columns), key=lambda one: (not _is_usual(one), one.path))
     if not columns:
         return {}
-    held: dict[str, set[tuple[str, str]]] = defaultdict(set)
-    paths = tuple(one.path for one in columns)
-    for batch in sample.decode(replace(payload, label_fields=paths)).batches:
-        for path, texts in batch.labels.items():
-            held[path].update(pair for pair in zip(batch.devices, texts, strict=True) if pair[1])
+    readings = sample.decode(replace(payload, label_fields=tuple(c.path for c in columns))).readings
     found: dict[str, tuple[str, dict[str, str]]] = {}
     for column in columns:
-        own = dict(held[column.path])
+        pairs = zip(readings.devices, readings.labels.get(column.path, ()), strict=False)
+        own = dict(held := {pair for pair in pairs if pair[1]})
         shared = 1 < len(set(own.values())) <= len(own) / 2 <= len(column.values) / FEWEST_ROWS / 2
-        if own and len(own) == len(held[column.path]) and (shared or _is_usual(column)):
+        if own and len(own) == len(held) and (shared or _is_usual(column)):
             found.setdefault(label_name(column.path), (column.path, own))
     return dict(list(found.values())[:MOST_PROPOSED])
 

@@ -1,18 +1,18 @@
 """What a sample gives under the inferred settings: devices, features and their rate."""
 
-from collections import Counter, defaultdict
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import replace
 from datetime import timedelta
 from typing import cast
 
 import numpy as np
 
-from swcpd_stream.advice.cohorts import Cohorts, Labels, find_cohorts, find_labels
+from swcpd_stream.advice.cohorts import find_cohorts, find_labels
 from swcpd_stream.advice.infer import Inferred, infer_payload
 from swcpd_stream.advice.sample import Decoded, Fields, Sample
 from swcpd_stream.advice.signals import Signal, signals_of
 from swcpd_stream.errors import FixSettingsError, StopError
-from swcpd_stream.readings.batch import Refusal
+from swcpd_stream.readings.batch import Readings
 from swcpd_stream.readings.payload_settings import FormatName, PayloadSettings
 from swcpd_stream.readings.selection import select_features, why_left_out
 from swcpd_stream.settings.model import Settings
@@ -35,67 +35,35 @@ def _tag_spread(reference: Signal, others: list[Signal]) -> float:
     return max(distances)
 
 
-@dataclass(frozen=True)
 class Findings:
-    sample: Sample
-    fields: Fields
-    inferred: Inferred
-    decoded: Decoded
-    devices: list[str]
-    features: tuple[str, ...]
-    left_out: dict[str, str]  # The reason, by name.
-    no_sensors: list[str]  # Those left out for their values, which takes a setting.
-    period: float | None  # Seconds between a device's readings.
-    split_devices: dict[str, list[int]]  # Devices that appear on several partitions.
-    only_format: str | None  # A value for `format` that changes no reading of the sample.
-    labels: Labels
-    cohorts: Cohorts | None
-
-
-def refusals_of(decoded: Decoded) -> list[Refusal]:
-    return [refusal for batch in decoded.batches for refusal in batch.refusals]
-
-
-def inspect(sample: Sample, settings: Settings) -> Findings:
-    inferred, fields = infer_payload(sample, settings.payload)
-    decoded = sample.decode(inferred.payload)
-    devices = list(dict.fromkeys(device for batch in decoded.batches for device in batch.devices))
-    signals = signals_of(decoded.batches) if devices else {}
-    if not signals:
-        raise StopError(f"{sample.name} gives no readings: {_main_cause(decoded)}")
-    labels = find_labels(sample, fields, inferred.payload)
-    if given := settings.payload.label_fields:
-        labels = {field: own for field, own in labels.items() if field in given}
-    signals = {name: one for name, one in signals.items() if name not in labels} or signals
-    features, left_out, no_sensors = _choose_features(signals, settings)
-    watched = sorted((signals[name] for name in features), key=lambda s: -len(s.values))
-    period = watched[0].period() if watched else None
-    if period and watched[0].partial and "join_tolerance" not in settings.deciding:
-        _widen_tolerance(inferred, watched, period)
-    left_out |= _without_numbers(fields, {*signals, *labels, *given})
-    split_devices = _split_devices(sample, decoded)
-    return Findings(
-        sample,
-        fields,
-        inferred,
-        decoded,
-        sorted(devices),
-        features,
-        left_out,
-        no_sensors,
-        period,
-        split_devices,
-        _only_format(sample, inferred.payload, list(fields.formats), decoded),
-        labels,
-        find_cohorts({name: signals[name] for name in features}, devices, labels),
-    )
+    def __init__(self, sample: Sample, settings: Settings) -> None:
+        self.sample = sample
+        self.inferred, self.fields = inferred, fields = infer_payload(sample, settings.payload)
+        self.decoded = decoded = sample.decode(inferred.payload)
+        self.devices = list(dict.fromkeys(decoded.readings.devices))
+        if not (signals := signals_of(decoded.readings)):
+            raise StopError(f"{sample.name} gives no readings: {_main_cause(decoded)}")
+        given, labels = settings.payload.label_fields, find_labels(sample, fields, inferred.payload)
+        self.labels = {field: own for field, own in labels.items() if field in given or not given}
+        signals = {name: one for name, one in signals.items() if name not in self.labels} or signals
+        # `no_sensors` are left out for their values, which takes a setting.
+        self.features, self.left_out, self.no_sensors = _choose_features(signals, settings)
+        self.left_out |= _without_numbers(fields, {*signals, *self.labels, *given})
+        signals = {name: signals[name] for name in self.features}
+        watched = sorted(signals.values(), key=lambda one: -len(one.values))
+        self.period = watched[0].period() if watched else None  # Between a device's readings.
+        if self.period and watched[0].partial and "join_tolerance" not in settings.deciding:
+            _widen_tolerance(inferred, watched, self.period)
+        self.only_format = _only_format(sample, inferred.payload, list(fields.formats), decoded)
+        self.cohorts = find_cohorts(signals, self.devices, self.labels)
+        self.split_devices = {name: own for name, own in decoded.partitions.items() if len(own) > 1}
 
 
 def _only_format(
     sample: Sample, payload: PayloadSettings, formats: list[str], decoded: Decoded
 ) -> str | None:
-    """One format may come inside another, and `swcpd rekey` copies some records as they are."""
-    if len(formats) != 1 or formats == ["rekeyed"]:
+    """A value for `format` that changes no reading, though one format may come inside another."""
+    if len(formats) != 1 or formats == ["rekeyed"]:  # That copies some records as they are.
         return None
     if formats[0] in ("csv", payload.format):
         return formats[0]
@@ -103,17 +71,15 @@ def _only_format(
         strict = sample.decode(replace(payload, format=cast(FormatName, formats[0])))
     except FixSettingsError:  # As for JSON behind a registry's frame, without the registry.
         return None
-    return formats[0] if _outline(strict) == _outline(decoded) else None
+    return formats[0] if _outline(strict.readings) == _outline(decoded.readings) else None
 
 
-def _outline(decoded: Decoded) -> tuple[int, set[str]]:
-    """How many readings it has, and their names."""
-    blocks = [block for batch in decoded.batches for block in batch.blocks]
-    return sum(len(one.rows) for one in blocks), {name for one in blocks for name in one.names}
+def _outline(readings: Readings) -> tuple[int, set[str]]:
+    return len(readings), {name for block in readings.blocks for name in block.names}
 
 
 def _main_cause(decoded: Decoded) -> str:
-    messages = Counter(refusal.message for refusal in refusals_of(decoded))
+    messages = Counter(refusal.message for refusal in decoded.readings.refusals)
     cause = messages.most_common(1)[0][0] if messages else "it holds no numbers"
     return "; ".join([cause, *decoded.warnings])
 
@@ -161,15 +127,3 @@ def _widen_tolerance(inferred: Inferred, watched: list[Signal], period: float) -
         inferred.set(
             f"The tags of one reading lie up to {spread:.3g} s apart.", join_tolerance=tolerance
         )
-
-
-def _split_devices(sample: Sample, decoded: Decoded) -> dict[str, list[int]]:
-    if sample.partitions is None:
-        return {}
-    readings = decoded.as_sent[0]  # Sparkplug's messages count even where they give no reading.
-    seen = defaultdict(set)
-    for device, partition in zip(
-        readings.devices, sample.partitions[readings.records], strict=True
-    ):
-        seen[device].add(int(partition))
-    return {device: sorted(found) for device, found in sorted(seen.items()) if len(found) > 1}

@@ -1,14 +1,13 @@
 """Infer the device, the time and the tag from a sample's values, where names do not tell."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from swcpd_stream.advice.sample import KEY, Column, Fields, Sample, columns_of
+from swcpd_stream.advice.sample import KEY, Column, Fields, Sample, TopicSample, columns_of
 from swcpd_stream.advice.series import (
     Groups,
     Numbers,
@@ -82,7 +81,7 @@ def infer_payload(sample: Sample, payload: PayloadSettings) -> tuple[Inferred, F
         return inferred, fields
     is_flux = "_measurement" in fields.roles.naming
     if fields.roles.format in FREE_FORMATS and not is_flux:
-        _Inspector(fields, inferred, is_topic=sample.partitions is not None).run()
+        _Inspector(fields, inferred, is_topic=isinstance(sample, TopicSample)).run()
     return inferred, fields if inferred.payload == payload else sample.fields(inferred.payload)
 
 
@@ -170,20 +169,19 @@ class _Inspector:
             self._inferred.set(
                 "The times are dates, written as numbers.", time_unit=after.time_unit
             )
-        if self._roles.format != "csv":  # A table is searched to its end for the order.
-            _require_order(values, name, after)
+        times = parse_times(values, after, name)
+        if times.ambiguous is not None and self._roles.format != "csv":  # That is searched further.
+            raise FixSettingsError(times.problems[times.ambiguous])
         if _is_naive(self._time) and after.timezone == "UTC":
             self._inferred.warnings.append(
                 "The times carry no offset and are read as UTC. If they are local, set timezone."
             )
 
-    def _seconds(self) -> Numbers:
-        if self._time is None:
-            return np.full(self._rows, np.nan)
-        return self._time.seconds(self._inferred.payload)
-
     def _find_senders(self) -> None:
-        search = _Search.among(self._free(), self._signals(), self._seconds())
+        seconds = (
+            self._time.seconds(self._inferred.payload) if self._time else [np.nan] * self._rows
+        )
+        search = _Search(self._free(), self._signals(), np.asarray(seconds))
         if self._tag and self._given.tag_name is None and self._is_no_tag(self._tag):
             self._inferred.set(f"{self._tag.path} is the same in every record.", tag_name="@none")
             self._tag = None
@@ -193,7 +191,7 @@ class _Inspector:
             return
         splitter = next(iter(search.splitters(self._series())), None)
         if self._given.device is None:
-            if splitter and self._is_finer(splitter):
+            if splitter and (self._device is None or self._refines(splitter, self._device)):
                 self._set_device(splitter, "Its values tell the series apart.")
                 return
             if self._device is None:
@@ -243,9 +241,6 @@ class _Inspector:
         return count(crossed(fine.groups, coarse.groups)) == count(fine.groups) and (
             _device_likeness(fine) >= 1
         )
-
-    def _is_finer(self, splitter: Column) -> bool:
-        return self._device is None or self._refines(splitter, self._device)
 
     def _find_only_device(self, search: "_Search") -> None:
         if name := search.only_name():
@@ -304,12 +299,6 @@ def _is_elapsed(column: Column, _: PayloadSettings, devices: Groups) -> bool:
     return named_so and len(moves) >= 30 and share(moves > 0) >= 0.99
 
 
-def _require_order(values: Sequence[object], name: str, payload: PayloadSettings) -> None:
-    times = parse_times(values, payload, name)
-    if times.ambiguous is not None:
-        raise FixSettingsError(times.problems[times.ambiguous])
-
-
 def _is_naive(column: Column) -> bool:
     return column.is_text and not any(map(_ZONED.search, [column.path, *column.names[:100]]))
 
@@ -323,20 +312,18 @@ def _device_likeness(column: Column) -> float:
     return 4 * usual + 2 * (column.path == KEY) + 0.5 * named + numbered - 0.75 * tag
 
 
-@dataclass(frozen=True)
 class _Search:
-    """Looks among `labels` for fields that tell series apart."""
+    """Looks among the columns for fields that tell series apart."""
 
-    labels: list[Column]
-    signals: list[Column]
-    times: Numbers
-
-    @classmethod
-    def among(cls, columns: list[Column], signals: list[Column], times: Numbers) -> "_Search":
+    def __init__(self, columns: list[Column], signals: list[Column], times: Numbers) -> None:
         labels = [c for c in columns if c.path and _STATES.isdisjoint(c.words) and c.is_label]
         labels = [c for c in labels if why_left_out(c.path) != "a timestamp"]
         labels.sort(key=lambda c: (not c.is_text, _NAMING.isdisjoint(c.words), c.path))
-        return cls(labels[:_MOST_LABELS], signals[:_MOST_SIGNALS], times)
+        self.labels, self.signals, self.times = (
+            labels[:_MOST_LABELS],
+            signals[:_MOST_SIGNALS],
+            times,
+        )
 
     def splitters(self, series: Groups) -> list[Column]:
         """Those that divide the series further, the finest first."""

@@ -4,9 +4,9 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import add
 from pathlib import Path
-from statistics import median
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -79,11 +79,10 @@ def read_labels(path: str, payload: PayloadSettings) -> Labels:
     if not Path(path).is_file():
         raise StopError(f"{path} is no file; --labels takes a JSON or CSV file")
     text = "".join(read_text(Source(path), payload.encoding))
+    if text.lstrip().startswith(("{", "[")):
+        return _from_json(path, text)
     try:
-        is_json = text.lstrip().startswith(("{", "["))
-        dialect = (
-            None if is_json else table_dialect(path, PayloadSettings(encoding=payload.encoding))
-        )
+        dialect = table_dialect(path, PayloadSettings(encoding=payload.encoding))
     except StopError as error:
         raise StopError(
             f"the labels need a device and a time or index in each row: {error}"
@@ -112,72 +111,53 @@ def _from_table(path: str, dialect: Dialect, payload: PayloadSettings) -> Labels
     device = find_named(names, payload.device or "") or find_device(names)
     device = device or _column(names, DEVICE_COLUMNS)
     start, end = _column(names, START_COLUMNS), _column(names, END_COLUMNS)
-    if start and end:
-        return _spans_from_table(path, dialect, device, (start, end), payload)
     time = find_named(names, payload.time or "") or _column(names, TIME_COLUMNS) or find_time(names)
-    column = time or _column(names, INDEX_COLUMNS)
-    if column is None:
-        raise StopError(
-            f"{path} needs a header that names its columns: device, and time or index"
-            " for changes, or start and end for incidents"
-        )
-    points: dict[str | None, list[int]] = defaultdict(list)
-    for _, name, point in _rows(path, device, column, payload, by_time=time is not None):
-        points[name].append(point)
-    return Labels(dict(points), by_time=time is not None)
-
-
-def _spans_from_table(
-    path: str,
-    dialect: Dialect,
-    device: str | None,
-    columns: tuple[str, str],
-    payload: PayloadSettings,
-) -> Labels:
-    start, end = columns
-    counts = all(SMALL_COUNT.fullmatch(row[dialect.names.index(start)]) for row in dialect.sample)
-    by_time = "time" in words(start) or not ("index" in words(start) or counts)
-    starts = list(_rows(path, device, start, payload, by_time=by_time))
-    ends = _rows(path, device, end, payload, by_time=by_time, may_be_empty=True)
-    end_of = {line: last for line, _, last in ends}
-    spans: dict[str | None, list[Span]] = defaultdict(list)
-    for line, name, first in starts:
-        if (last := end_of.get(line, NO_END)) < first:
-            raise StopError(f"{path}, line {line}: {end} is before {start}")
-        spans[name].append(Span(first, last))
-    return Labels({}, dict(spans), by_time)
-
-
-def _rows(
-    path: str,
-    device: str | None,
-    column: str,
-    payload: PayloadSettings,
-    *,
-    by_time: bool,
-    may_be_empty: bool = False,
-) -> Iterator[tuple[int, str | None, int]]:
-    """Each row's line, its device, and the time or index in this column, or else NO_END."""
+    by_time = time is not None
+    if start and end:
+        counts = all(SMALL_COUNT.fullmatch(row[names.index(start)]) for row in dialect.sample)
+        by_time = "time" in words(start) or not ("index" in words(start) or counts)
     # An index is read as a time in microseconds, which leaves it as it is.
     settings = PayloadSettings(
         device=device or "@file",
-        time=column,
         time_unit=payload.time_unit if by_time else "us",
         timezone=payload.timezone,
         date_order=payload.date_order,
         encoding=payload.encoding,
     )
+    labels = Labels(defaultdict(list), defaultdict(list), by_time)
+    if start and end:
+        ends = _rows(path, replace(settings, time=end), may_be_empty=True)
+        end_of = {line: last for line, _, last in ends}
+        for line, name, first in _rows(path, replace(settings, time=start)):
+            if (last := end_of.get(line, NO_END)) < first:
+                raise StopError(f"{path}, line {line}: {end} is before {start}")
+            labels.spans[name].append(Span(first, last))
+    elif column := time or _column(names, INDEX_COLUMNS):
+        for _, name, point in _rows(path, replace(settings, time=column)):
+            labels.points[name].append(point)
+    else:
+        raise StopError(
+            f"{path} needs a header that names its columns: device, and time or index"
+            " for changes, or start and end for incidents"
+        )
+    return labels
+
+
+def _rows(
+    path: str, settings: PayloadSettings, *, may_be_empty: bool = False
+) -> Iterator[tuple[int, str | None, int]]:
+    """Each row's line, its device, and its time or index, or else NO_END."""
     for chunk in read_file(path, settings):
-        readings = chunk.readings
+        readings, is_named = chunk.readings, settings.device != "@file"
         empty = () if may_be_empty else readings.records[readings.times == NO_TIME]
         problems = [(refusal.record, refusal.message) for refusal in readings.refusals]
-        problems += [(record, f"{column} is empty") for record in empty]
+        problems += [(record, f"{settings.time} is empty") for record in empty]
         if problems:
             record, problem = min(problems)
             raise StopError(f"{path}, line {chunk.lines[record]}: {problem}")
         lines, values = chunk.lines[readings.records].tolist(), readings.times.tolist()
         for line, name, value in zip(lines, readings.devices, values, strict=True):
-            yield line, name if device else None, NO_END if value == NO_TIME else value
+            yield line, name if is_named else None, NO_END if value == NO_TIME else value
 
 
 def _column(names: Sequence[str], spellings: Sequence[str]) -> str | None:
@@ -192,11 +172,10 @@ class Tally:
     hits: int = 0
     found: int = 0
     labelled: int = 0
+    delays: tuple[int, ...] = ()  # The readings from each label that was hit to its detection.
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.hits + other.hits, self.found + other.found, self.labelled + other.labelled
-        )
+        return Tally(*map(add, vars(self).values(), vars(other).values()))
 
     @property
     def precision(self) -> float | None:
@@ -211,19 +190,6 @@ class Tally:
         """1 where there was nothing to find and nothing was found."""
         total = self.found + self.labelled
         return 2 * self.hits / total if total else 1.0
-
-
-@dataclass(frozen=True)
-class Score:
-    """What was found, against labels."""
-
-    tally: Tally
-    delay: float | None  # The median readings from a label to its detection.
-
-    @classmethod
-    def of(cls, delays: Sequence[int], found: int, labelled: int) -> "Score":
-        """There is one delay for each hit."""
-        return cls(Tally(len(delays), found, labelled), median(delays) if delays else None)
 
 
 def match(

@@ -4,20 +4,20 @@ import re
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import timedelta
 
 import tomli_w
 
 from swcpd_stream.advice.cohorts import ALL
-from swcpd_stream.advice.findings import Findings, refusals_of
+from swcpd_stream.advice.findings import Findings
 from swcpd_stream.advice.infer import FREE_FORMATS
+from swcpd_stream.advice.sample import TopicSample
 from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.readings.formats import FORMATS
 from swcpd_stream.readings.selection import select_features
 from swcpd_stream.settings.catalogue import GROUPS
 from swcpd_stream.settings.mismatches import rekey_command
 from swcpd_stream.settings.model import KafkaSettings, Profile, Settings
-from swcpd_stream.settings.parsers import format_duration
+from swcpd_stream.settings.parsers import as_written, format_duration
 from swcpd_stream.text import counted, listed
 
 _TITLES = {"csv": "a table"} | {one.name: one.title for one in FORMATS}
@@ -67,8 +67,7 @@ def _comment(text: str, indent: str = "") -> Iterator[str]:
 
 
 def _toml(table: Mapping[str, object], active: bool = True) -> Iterator[str]:
-    plain = {k: format_duration(v) if isinstance(v, timedelta) else v for k, v in table.items()}
-    for line in tomli_w.dumps(plain).split("\n")[:-1]:
+    for line in tomli_w.dumps(as_written(table)).split("\n")[:-1]:
         yield _escaped(line if active else f"# {line}")
 
 
@@ -92,7 +91,7 @@ class _Page:
         self._findings, self._settings = findings, settings
         self._inferred, self._roles = findings.inferred, findings.fields.roles
         self._unwritten = dict(settings.deciding)  # What the user gave.
-        self._is_topic = findings.sample.partitions is not None
+        self._is_topic = isinstance(findings.sample, TopicSample)
 
     def heading(self) -> Iterator[str]:
         findings = self._findings
@@ -143,7 +142,7 @@ class _Page:
         return path if self._findings.fields.alike and self._roles.format in FREE_FORMATS else None
 
     def device(self) -> Iterator[str]:
-        devices, paths = self._findings.devices, self._roles.device
+        devices, paths = sorted(self._findings.devices), self._roles.device
         usual = "the key" if self._is_topic else "the file's name"
         outside = self._inferred.payload.device or _OWN_RULES.get(self._roles.format, usual)
         source = " and ".join(paths) or outside
@@ -223,12 +222,8 @@ class _Page:
         period = self._findings.period
         if period:
             fleet = len(self._findings.devices) / period
-            yield from _comment(
-                f"Rate: a reading every {_span(period)} from each device, "
-                f"{fleet:,.0f} a second in all."
-                if fleet >= 2
-                else f"Rate: a reading every {_span(period)} from each device."
-            )
+            in_all = f", {fleet:,.0f} a second in all" if fleet >= 2 else ""
+            yield from _comment(f"Rate: a reading every {_span(period)} from each device{in_all}.")
         else:
             yield from _comment("Rate: unknown, for no device has two times in this sample.")
         yield from _comment(f"Warm-up: {_warm_up(self._settings.default, period)}.")
@@ -247,13 +242,14 @@ class _Page:
 
     def keys(self) -> Iterator[str]:
         if split := self._findings.split_devices:
-            first, partitions = next(iter(split.items()))
+            first, partitions = min(split.items())
             topic = self._settings.kafka.input_topic[0]
             yield from _comment(
                 f"Note: {counted(len(split), 'device')} on several partitions, such as {first} on "
-                f"{listed(list(map(str, partitions)), 8)}, for the topic is not keyed by device. "
-                "Each partition would watch only a part of its readings, so key the records by "
-                f"device, or run this command with these settings and watch {topic}.keyed instead:"
+                f"{listed(list(map(str, sorted(partitions))), 8)}, for the topic is not keyed by "
+                "device. Each partition would watch only a part of its readings, so key the "
+                "records by device, or run this command with these settings and watch "
+                f"{topic}.keyed instead:"
             )
             yield _escaped(f"#   {rekey_command(self._settings.kafka, topic)}")
 
@@ -264,7 +260,7 @@ class _Page:
         if len(findings.features) > (most := self._settings.fleet.max_features):
             yield f"A device may have {most:,} features. Narrow features, or raise max_features."
         by_reason = defaultdict(list)
-        for refusal in refusals_of(findings.decoded):
+        for refusal in findings.decoded.readings.refusals:
             by_reason[refusal.reason].append(refusal.message)
         for reason, messages in by_reason.items():
             yield f"{counted(len(messages), 'record')} refused ({reason}), such as: {messages[0]}"

@@ -1,18 +1,19 @@
 """A sample of a file or a topic: its raw fields, what each holds, and the readings it gives."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.advice.series import HUGE, Groups, Numbers, codes, count, share
+from swcpd_stream.errors import StopError
 from swcpd_stream.monitor.births import resolve_all
-from swcpd_stream.readings.batch import NO_TIME, Readings, Records
+from swcpd_stream.readings.batch import NO_TIME, Readings, Records, concatenated
 from swcpd_stream.readings.dates import SECOND
 from swcpd_stream.readings.decoder import Decoder
 from swcpd_stream.readings.devices import as_names, name_from_key
@@ -49,28 +50,18 @@ class Fields:
         return as_number(value, self.decimal)
 
 
-@dataclass
-class Decoded:
-    batches: list[Readings] = field(default_factory=list)
-    records: int = 0
-    warnings: list[str] = field(default_factory=list)
-    as_sent: list[Readings] = field(default_factory=list)  # A topic's, as the decoder gives them.
-
-
-class Sample(Protocol):
-    name: str
-    partitions: NDArray[np.int64] | None  # One a record. None for a file.
-
-    def fields(self, payload: PayloadSettings) -> Fields: ...
-
-    def decode(self, payload: PayloadSettings) -> Decoded: ...
+class Decoded(NamedTuple):
+    readings: Readings
+    records: int
+    warnings: list[str]
+    partitions: dict[str, set[int]]  # By device, in a topic.
 
 
 @dataclass
 class TopicSample:
     name: str
     records: Records
-    partitions: NDArray[np.int64] | None
+    partitions: NDArray[np.int64]  # One a record.
     schemas: SchemaLookup | None = None
 
     def fields(self, payload: PayloadSettings) -> Fields:
@@ -78,15 +69,14 @@ class TopicSample:
 
     def decode(self, payload: PayloadSettings) -> Decoded:
         readings = Decoder(payload, self.schemas).decode(self.records)
-        return Decoded(
-            [*resolve_all([readings], payload)], len(self.records.values), [], [readings]
-        )
+        seen = defaultdict(set)  # Sparkplug's messages count even where they give no reading.
+        for device, record in zip(readings.devices, readings.records, strict=True):
+            seen[device].add(int(self.partitions[record]))
+        return Decoded(resolve_all(readings, payload), len(self.partitions), [], seen)
 
 
 class FileSample:
     """The start of a file: whole chunks, until they hold `limit` records."""
-
-    partitions: NDArray[np.int64] | None = None
 
     def __init__(self, path: str, limit: int) -> None:
         self.name = Source(path).name
@@ -103,16 +93,17 @@ class FileSample:
         return _record_fields(Records(lines[: self._limit]), payload, None)
 
     def decode(self, payload: PayloadSettings) -> Decoded:
-        decoded, cells = Decoded(), 0
+        parts, warnings, records, cells = [], list[str](), 0, 0
         for chunk in read_file(self._path, payload):
-            decoded.batches.append(chunk.readings)
-            decoded.records += len(chunk.lines)
-            decoded.warnings += chunk.warnings
+            parts.append((chunk.readings, len(chunk.lines)))
+            warnings += chunk.warnings
+            records += len(chunk.lines)
             cells += sum(block.values.size for block in chunk.readings.blocks)
-            if decoded.records >= self._limit or cells >= MOST_CELLS:
+            if records >= self._limit or cells >= MOST_CELLS:
                 break
-        decoded.batches = [*resolve_all(decoded.batches, payload)]
-        return decoded
+        if not parts:
+            raise StopError(f"{self.name} gives no readings: it holds no numbers")
+        return Decoded(resolve_all(concatenated(parts), payload), records, warnings, {})
 
     def _table_fields(
         self, first: Cells, rest: Iterator[Cells], payload: PayloadSettings
@@ -129,6 +120,9 @@ class FileSample:
         )
         formats = Counter(csv=len(rows))
         return Fields(columns, roles, formats, set(roles.values), True, payload.decimal or decimal)
+
+
+Sample = TopicSample | FileSample
 
 
 def _record_fields(
@@ -148,20 +142,15 @@ def _record_fields(
         usual = all_roles[kinds.index(Counter(kinds).most_common(1)[0][0])]
     # A key stands in for an empty device field, but not once a setting names that field.
     named = all(all(as_names([row.get(path) for row in rows])) for path in usual.device)
+    common = Counter(chain.from_iterable(rows)).most_common(2 * MOST_CELLS // max(len(rows), 1))
     return Fields(
-        _as_columns(rows),
+        {path: [row.get(path) for row in rows] for path, _ in common},
         usual,
         formats,
         {path for roles in all_roles for path in roles.values},
         alike=named and len({kind[1:3] for kind in kinds}) == 1,
         decimal=payload.decimal,
     )
-
-
-def _as_columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    counts = Counter(path for row in rows for path in row)
-    usual = counts.most_common(2 * MOST_CELLS // max(len(rows), 1))
-    return {path: [row.get(path) for row in rows] for path, _ in usual}
 
 
 class Column:

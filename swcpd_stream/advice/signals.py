@@ -66,24 +66,19 @@ class Signal:
         return not moves.any() and distinct and unround
 
 
-def signals_of(batches: list[Readings]) -> dict[str, Signal]:
+def signals_of(readings: Readings) -> dict[str, Signal]:
     """By name, for the names that have a value."""
-    devices = codes(device for batch in batches for device in batch.devices)
-    micros = np.concatenate([batch.times for batch in batches])
-    seconds = np.where(micros == NO_TIME, np.nan, micros / SECOND)
-    pieces, partial, start = defaultdict(list), set(), 0
-    for batch in batches:
-        for block in batch.blocks:
-            for name, values in zip(block.names, block.values.T, strict=True):
-                known = ~np.isnan(values)
-                pieces[name].append((start + block.rows[known], values[known]))
-            partial |= set(block.names if block.partial else ())
-        start += len(batch)
-    signals = {}
+    devices = codes(readings.devices)
+    seconds = np.where(readings.times == NO_TIME, np.nan, readings.times / SECOND)
+    partial = {name for block in readings.blocks if block.partial for name in block.names}
+    pieces, signals = defaultdict(list), {}
+    for block in readings.blocks:
+        for name, values in zip(block.names, block.values.T, strict=True):
+            known = ~np.isnan(values)
+            pieces[name].append((block.rows[known], values[known]))
     for name, parts in pieces.items():
         rows, values = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(rows)
-        if len(rows):
+        if len(order := np.argsort(rows)):
             rows = rows[order]
             signals[name] = Signal(values[order], devices[rows], seconds[rows], name in partial)
     return signals

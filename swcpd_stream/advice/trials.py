@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from swcpd_stream.advice.labels import Labels, Score, Span, match, match_spans
+from swcpd_stream.advice.labels import Labels, Span, Tally, match, match_spans
 from swcpd_stream.detection.methods import traits
 from swcpd_stream.detection.settings import MAX_WINDOW, MIN_WINDOW, DetectorSettings
 from swcpd_stream.errors import StopError
+from swcpd_stream.events import Event, Incident
 from swcpd_stream.monitor.interface import DeviceTrace, Output
 from swcpd_stream.monitor.positions import Positions
 from swcpd_stream.readings.batch import NO_TIME
@@ -20,17 +21,16 @@ from swcpd_stream.readings.dates import DAY
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.readings.payload_settings import PayloadSettings
-from swcpd_stream.settings.load import with_deciding
-from swcpd_stream.settings.model import Settings
-from swcpd_stream.settings.parsers import format_duration
 
 MOST_KEPT = 2**25  # As `Chunk.size` counts.
 
 WINDOW_FACTORS = (0.25, 0.5, 1, 2, 4)
 BUDGETS = (10**4, 10**6, 10**8)
 SENSITIVITIES = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0)
+BUDGET = "false_alarm_every"
 
 Budget = int | timedelta
+Keys = dict[str, Any]  # Settings, by their keys.
 Label = TypeVar("Label", int, Span)
 
 
@@ -50,14 +50,11 @@ class History:
             kept.append(chunk)
             size += chunk.size
             if size > MOST_KEPT:
-                self._check_rereadable()
+                if not all(Path(path).is_file() for path in self._paths):
+                    raise StopError("the history is too large to keep from a pipe; save it first")
                 kept.clear()
             yield chunk
         self._kept = kept if size <= MOST_KEPT else None
-
-    def _check_rereadable(self) -> None:
-        if not all(Path(path).is_file() for path in self._paths):
-            raise StopError("the history is too large to keep from a pipe; save it as a file")
 
 
 @dataclass
@@ -151,93 +148,54 @@ def _own(labels: Mapping[str | None, list[Label]], device: str) -> list[Label]:
     return labels.get(device) or labels.get(None, [])
 
 
-class Candidate(NamedTuple):
-    window: int
-    budget: Budget
-
-    @property
-    def keys(self) -> dict[str, object]:
-        """As a settings file would hold it."""
-        budget = self.budget
-        written = format_duration(budget) if isinstance(budget, timedelta) else budget
-        return {"window": self.window, "false_alarm_every": written}
-
-    def applied_to(self, settings: Settings) -> Settings:
-        return with_deciding(settings, {**settings.deciding, **self.keys})
-
-
 @dataclass(frozen=True)
 class Trial:
-    """The changes under one window and budget."""
+    """The changes, or the incidents, under the settings that were tried."""
 
-    candidate: Candidate
+    keys: Keys
     found: Mapping[str, list[tuple[int, int]]]  # By device: where each began and was detected.
 
     @classmethod
-    def of(cls, candidate: Candidate, outputs: Iterable[Output], positions: Positions) -> "Trial":
+    def of(cls, keys: Keys, outputs: Iterable[Output], positions: Positions) -> "Trial":
         found = defaultdict(list)
         for output in outputs:
-            for event in output.events:
-                by = positions.offset(event.device, event.detected_time)
-                found[event.device].append((event.change_index + by, event.detected_index + by))
-        return cls(candidate, {device: sorted(pairs) for device, pairs in found.items()})
+            said: list[tuple[int, Event | Incident]]
+            if "sensitivity" in keys:
+                said = [(one.start_index, one) for one in output.incidents if one.state == "open"]
+            else:
+                said = [(one.change_index, one) for one in output.events]
+            for began, one in said:
+                by = positions.offset(one.device, one.detected_time)
+                found[one.device].append((began + by, one.detected_index + by))
+        return cls(keys, {device: sorted(pairs) for device, pairs in found.items()})
 
     @property
-    def events(self) -> int:
+    def count(self) -> int:
         return sum(map(len, self.found.values()))
 
-    @property
-    def changes(self) -> dict[str, list[int]]:
-        return {device: [index for index, _ in pairs] for device, pairs in self.found.items()}
-
-    def score(self, labelled: Mapping[str | None, Sequence[int]], margin: int) -> Score:
+    def against_points(self, labelled: Mapping[str | None, Sequence[int]], margin: int) -> Tally:
         delays = []
         for device, pairs in self.found.items():
             points, (began, detected) = labelled.get(device, ()), zip(*pairs, strict=True)
             hits = match(points, began, margin, detected)
             delays += [detected[event] - points[label] for label, event in hits]
-        return Score.of(delays, self.events, sum(map(len, labelled.values())))
+        return Tally(len(delays), self.count, sum(map(len, labelled.values())), tuple(delays))
 
-
-@dataclass(frozen=True)
-class IncidentTrial:
-    """The incidents under one sensitivity."""
-
-    sensitivity: float
-    opened: Mapping[str, list[int]]  # By device: where each was detected.
-
-    @classmethod
-    def of(
-        cls, sensitivity: float, outputs: Iterable[Output], positions: Positions
-    ) -> "IncidentTrial":
-        opened = defaultdict(list)
-        for output in outputs:
-            for message in output.incidents:
-                if message.state == "open":
-                    by = positions.offset(message.device, message.detected_time)
-                    opened[message.device].append(message.detected_index + by)
-        return cls(sensitivity, dict(opened))
-
-    @property
-    def incidents(self) -> int:
-        return sum(map(len, self.opened.values()))
-
-    def score(self, labels: Labels, margin: int) -> Score:
-        delays: list[int] = []
-        false = 0
-        for device, opened in self.opened.items():
-            judged = [at for at in opened if at >= labels.judged_from.get(device, 0)]
-            hits, others = match_spans(labels.spans.get(device, ()), judged, margin)
-            delays, false = delays + hits, false + others
-        return Score.of(delays, len(delays) + false, sum(map(len, labels.spans.values())))
+    def against_spans(self, labels: Labels, margin: int) -> Tally:
+        total = Tally(labelled=sum(map(len, labels.spans.values())))
+        for device, pairs in self.found.items():
+            judged = [at for _, at in pairs if at >= labels.judged_from.get(device, 0)]
+            delays, false = match_spans(labels.spans.get(device, ()), judged, margin)
+            total += Tally(len(delays), len(delays) + false, 0, tuple(delays))
+        return total
 
 
 def candidates(
     own: DetectorSettings, windows: Sequence[int], budgets: Sequence[Budget]
-) -> list[Candidate]:
+) -> list[Keys]:
     """Every pair. Where no windows or budgets are given, a range about the settings' own.
 
-    >>> [candidate.window for candidate in candidates(DetectorSettings(window=20), (), [1000])]
+    >>> [keys["window"] for keys in candidates(DetectorSettings(window=20), (), [1000])]
     [8, 10, 20, 40, 80]
     """
     windows = windows or [
@@ -248,4 +206,4 @@ def candidates(
         budgets = [own.false_alarm_every]
     distinct = set(budgets or (*BUDGETS, own.false_alarm_every))
     ordered = sorted(distinct, key=lambda budget: (isinstance(budget, timedelta), budget))
-    return [Candidate(window, budget) for window in sorted(set(windows)) for budget in ordered]
+    return [{"window": one, BUDGET: budget} for one in sorted(set(windows)) for budget in ordered]

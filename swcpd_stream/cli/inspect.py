@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import click
 
-from swcpd_stream.advice.findings import Findings, inspect
+from swcpd_stream.advice.findings import Findings
 from swcpd_stream.advice.printout import write_findings
 from swcpd_stream.advice.sample import FileSample, TopicSample
 from swcpd_stream.cli.options import with_settings
@@ -50,7 +50,7 @@ def command(file: str | None, records: int, settings: Settings) -> None:
         with _rereadable(file) as path:
             sample = FileSample(path, records)
             sample.name = sample.name if path == file else Path(path).name
-            findings = inspect(sample, settings)
+            findings = Findings(sample, settings)
     click.echo(write_findings(findings, settings).encode(), nl=False)
 
 
@@ -67,7 +67,7 @@ def _inspect_topic(settings: Settings, records: int) -> Findings:
         sample = TopicSample(
             f"topic {topic}", *sample_topic(settings.kafka, topic, records), schemas
         )
-        findings = inspect(sample, settings)
+        findings = Findings(sample, settings)
     except RetryLaterError as error:
         raise StopError(str(error)) from None
     if others:

@@ -1,20 +1,19 @@
 """`swcpd tune`: try settings on history, and print those that do best."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
-from typing import TypeVar
 
 import click
 
-from swcpd_stream.advice.choice import Section, change_section, incident_section, write_choice
+from swcpd_stream.advice.choice import change_section, incident_section, write_choice
 from swcpd_stream.advice.labels import Labels, read_labels
 from swcpd_stream.advice.trials import (
+    BUDGET,
     SENSITIVITIES,
-    Candidate,
     History,
-    IncidentTrial,
+    Keys,
     Survey,
     Trial,
     candidates,
@@ -30,8 +29,7 @@ from swcpd_stream.monitor.interface import Output
 from swcpd_stream.settings.catalogue import options_in
 from swcpd_stream.settings.load import settings_from, with_deciding
 from swcpd_stream.settings.model import Profile, Settings
-
-Tried = TypeVar("Tried")
+from swcpd_stream.settings.parsers import as_written
 
 # Here, --labels are the known faults, and incidents are looked for as those call for it.
 WATCH_FLAGS = [
@@ -87,58 +85,30 @@ def command(
     placed = _placed(known, survey, narrator) if known else Labels({})
     margin = next(one for one in (margin, placed.margin, own.window) if one is not None)
 
-    sections, has_spans = [], any(placed.spans.values())
+    def trials(tried: list[Keys]) -> list[Trial]:
+        quiet = not sys.stderr.isatty()
+        with click.progressbar(tried, label="trying", file=sys.stderr, hidden=quiet) as shown:
+            return [
+                Trial.of(one, _replay(history, settings, one), survey.positions) for one in shown
+            ]
+
+    sections, has_spans, points = [], any(placed.spans.values()), placed.points
     if has_spans:
-        sections.append(_tune_incidents(levels, history, survey, placed, margin, settings))
-    if not has_spans or any(placed.points.values()) or windows or budgets:
-        grid = _feasible(grid, survey, own, narrator)
-        sections.append(_tune_changes(grid, history, survey, placed, margin, settings))
+        level = _sensitivity(settings.default)
+        done = trials(
+            [{"sensitivity": one} for one in sorted({*(levels or (*SENSITIVITIES, level))})]
+        )
+        scores = [trial.against_spans(placed, margin) for trial in done]
+        sections.append(incident_section(done, scores, survey, level))
+    if not has_spans or any(points.values()) or windows or budgets:
+        done = trials(_feasible(grid, survey, own, narrator))
+        if not any(points.values()):
+            points = {name: [span.start for span in spans] for name, spans in placed.spans.items()}
+        scores = [trial.against_points(points, margin) for trial in done if points]
+        sections.append(change_section(done, scores, survey, own))
     click.echo(write_choice(sections, survey, settings).encode(), nl=False)
     if not sys.stdout.isatty():  # The page has them too, but may go to a file unread.
         narrator.say(*(warning for section in sections for warning in section.warnings))
-
-
-def _tune_changes(
-    grid: list[Candidate],
-    history: History,
-    survey: Survey,
-    labels: Labels,
-    margin: int,
-    settings: Settings,
-) -> Section:
-    trials = [
-        Trial.of(
-            one,
-            _replay(history, Backtest(one.applied_to(settings), incidents=False)),
-            survey.positions,
-        )
-        for one in _with_progress(grid)
-    ]
-    points = labels.points
-    if not any(points.values()):
-        points = {name: [span.start for span in spans] for name, spans in labels.spans.items()}
-    scores = [trial.score(points, margin) for trial in trials] if points else None
-    return change_section(trials, scores, survey, settings.default.detector)
-
-
-def _tune_incidents(
-    levels: Sequence[float],
-    history: History,
-    survey: Survey,
-    labels: Labels,
-    margin: int,
-    settings: Settings,
-) -> Section:
-    def backtest(level: float) -> Backtest:
-        tried = {**settings.deciding, "incidents": True, "sensitivity": level}
-        return Backtest(with_deciding(settings, tried))
-
-    own = _sensitivity(settings.default)
-    trials = [
-        IncidentTrial.of(level, _replay(history, backtest(level)), survey.positions)
-        for level in _with_progress(sorted({*(levels or (*SENSITIVITIES, own))}))
-    ]
-    return incident_section(trials, [trial.score(labels, margin) for trial in trials], survey, own)
 
 
 def _each(key: str, listed: str) -> list[Profile]:
@@ -176,11 +146,11 @@ def _placed(labels: Labels, survey: Survey, narrator: Narrator) -> Labels:
 
 
 def _feasible(
-    grid: list[Candidate], survey: Survey, own: DetectorSettings, narrator: Narrator
-) -> list[Candidate]:
-    if not survey.device_days and any(isinstance(one.budget, timedelta) for one in grid):
+    grid: list[Keys], survey: Survey, own: DetectorSettings, narrator: Narrator
+) -> list[Keys]:
+    if not survey.device_days and any(isinstance(one[BUDGET], timedelta) for one in grid):
         raise StopError("the readings have no times, so give each budget in readings")
-    needs = {one.window: warm_up(replace(own, window=one.window)) for one in grid}
+    needs = {one["window"]: warm_up(replace(own, window=one["window"])) for one in grid}
     too_long = [window for window, readings in needs.items() if readings > survey.longest]
     if len(too_long) == len(needs):
         raise StopError(
@@ -189,14 +159,12 @@ def _feasible(
         )
     if too_long:
         narrator.say(f"no device has enough readings for a window of {min(too_long)} or more")
-    return [one for one in grid if one.window not in too_long]
+    return [one for one in grid if one["window"] not in too_long]
 
 
-def _replay(history: History, backtest: Backtest) -> Iterator[Output]:
-    return (output for _, output in backtest.run(history.chunks()))
-
-
-def _with_progress(tried: Sequence[Tried]) -> Iterator[Tried]:
-    quiet = not sys.stderr.isatty()
-    with click.progressbar(tried, label="trying", file=sys.stderr, hidden=quiet) as shown:
-        yield from shown
+def _replay(history: History, settings: Settings, keys: Keys) -> Iterator[Output]:
+    incidents = {"incidents": True} if "sensitivity" in keys else {}
+    tried = with_deciding(settings, {**settings.deciding, **incidents, **as_written(keys)})
+    return (
+        output for _, output in Backtest(tried, incidents=bool(incidents)).run(history.chunks())
+    )

@@ -5,7 +5,7 @@ moved, so each metric keeps its last value until it is sent again. `Holding` tel
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -126,34 +126,23 @@ def _resolved(arrived: Stream, done: Resolved) -> Stream:
     return replace(stream, blocks=blocks)
 
 
-def resolve_all(batches: Sequence[Readings], payload: PayloadSettings) -> Iterator[Readings]:
+def resolve_all(given: Readings, payload: PayloadSettings) -> Readings:
     """The same readings as the monitor makes, for a look at a sample. It may be cut short."""
-    sessions: dict[str, Session] = {}
-    for given in batches:
-        batch = replace(given, blocks=list(map(without_marks, given.blocks)))
-        if batch.updates is None:
-            yield batch
-            continue
-        columns = batch.records.tolist(), batch.devices, batch.times.tolist(), batch.updates
-        resolver = _Resolver(sessions, payload, lambda *_: True)
-        done = next(resolver.resolve(zip(*columns, strict=True)))
-        rows = np.arange(len(batch))
-        stream = _resolved(Stream.of(batch, rows, rows), done)  # Its slots are the old rows.
-        blocks = [
-            Block(block.names, own, block.values[stream.row[own]], block.partial)
-            for number, own in groups(stream.block)
-            for block in [stream.blocks[number]]
-        ]
-        refused = {int(batch.records[row]): error for row, error in done.refusals.items()}
-        yield replace(
-            batch.take(stream.slots),
-            times=stream.times,
-            records=stream.records,
-            blocks=blocks,
-            updates=None,
-            refusals=batch.refusals + [Refusal(r, e.reason, str(e)) for r, e in refused.items()],
-            skipped=batch.skipped,
-        )
+    batch = replace(given, blocks=list(map(without_marks, given.blocks)))
+    if batch.updates is None:
+        return batch
+    columns = batch.records.tolist(), batch.devices, batch.times.tolist(), batch.updates
+    done = next(_Resolver({}, payload, lambda *_: True).resolve(zip(*columns, strict=True)))
+    rows = np.arange(len(batch))
+    stream = _resolved(Stream.of(batch, rows, rows), done)  # Its slots are the old rows.
+    blocks = [
+        Block(block.names, own, block.values[stream.row[own]], block.partial)
+        for number, own in groups(stream.block)
+        for block in [stream.blocks[number]]
+    ]
+    refused = [Refusal(batch.records.item(at), e.reason, str(e)) for at, e in done.refusals.items()]
+    found = replace(batch.take(stream.slots), times=stream.times, records=stream.records)
+    return replace(found, blocks=blocks, updates=None, refusals=batch.refusals + refused)
 
 
 class _Gathered(NamedTuple):

@@ -117,6 +117,11 @@ def _duration(raw: object) -> timedelta:
     return _span(raw)
 
 
+def as_written(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as a file would hold them, with durations as text."""
+    return {k: format_duration(v) if isinstance(v, timedelta) else v for k, v in table.items()}
+
+
 def format_duration(duration: timedelta) -> str:
     """
     >>> format_duration(timedelta(days=30)), format_duration(timedelta(seconds=0.5))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from swcpd_stream.advice.findings import inspect
+from swcpd_stream.advice.findings import Findings
 from swcpd_stream.advice.printout import write_findings
 from swcpd_stream.advice.sample import TopicSample
 from swcpd_stream.cli.main import swcpd
@@ -70,7 +70,7 @@ def inspect_topic(rows, keys=None, partitions=None, **table):
     records = Records(values, np.arange(len(values)) * 10**6, lambda at: keys and keys[at].encode())
     settings = settings_from(table)
     sample = TopicSample("topic t", records, np.array(partitions or [0] * len(values)))
-    return write_findings(inspect(sample, settings), settings)
+    return write_findings(Findings(sample, settings), settings)
 
 
 def tags(device, second, temp, rpm, lag=0.0):
@@ -266,7 +266,7 @@ def test_a_device_field_that_the_key_must_stand_in_for_is_not_set():
     values = [encoded({"device": name, "temp": 70}) for name in ("p7", None, "p7")]
     sample = TopicSample("t", Records(values, key=lambda _: b"p7"), np.zeros(3, np.int64))
     settings = settings_from({})
-    assert "device" not in tomllib.loads(write_findings(inspect(sample, settings), settings))
+    assert "device" not in tomllib.loads(write_findings(Findings(sample, settings), settings))
 
 
 def test_an_export_that_begins_with_one_tag_is_still_read_as_tags(tmp_path):

@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from swcpd_stream.advice.findings import inspect
+from swcpd_stream.advice.findings import Findings
 from swcpd_stream.advice.printout import write_findings
 from swcpd_stream.advice.sample import TopicSample
 from swcpd_stream.readings.batch import Records
@@ -200,7 +200,7 @@ def test_record_gives_its_devices_times_and_features(sender):
 def test_settings_from_inspect_read_it_the_same_way(sender):
     record, expected = RECORDS[sender]
     sample = TopicSample("t", Records([encoded(record)] * 40), np.zeros(40, int))
-    page = write_findings(inspect(sample, Settings()), Settings())
+    page = write_findings(Findings(sample, Settings()), Settings())
     assert features(record, **vars(settings_from(tomllib.loads(page)).payload)) == expected
 
 

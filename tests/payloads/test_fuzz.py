@@ -10,7 +10,7 @@ import tomllib
 
 import numpy as np
 
-from swcpd_stream.advice.findings import inspect
+from swcpd_stream.advice.findings import Findings
 from swcpd_stream.advice.printout import write_findings
 from swcpd_stream.advice.sample import TopicSample
 from swcpd_stream.errors import FixSettingsError, StopError
@@ -180,7 +180,7 @@ def test_inspect_gives_valid_settings_or_a_named_error():
         key = rng.choice([lambda _: None, lambda at: b"k%d" % (at % 3), lambda at: b"%d" % at])
         sample = TopicSample("t", Records(values, key=key), np.arange(len(values)) % 2)
         try:
-            findings = inspect(sample, Settings())
+            findings = Findings(sample, Settings())
         except (StopError, FixSettingsError):
             continue
         payload = settings_from(tomllib.loads(write_findings(findings, Settings()))).payload

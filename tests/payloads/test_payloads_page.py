@@ -31,7 +31,7 @@ def test_every_record_on_the_page_is_an_example_that_runs():
 def test_example_gives_the_readings_shown(toml, record, expected):
     settings = settings_from(tomllib.loads(toml))
     readings = Decoder(settings.payload).decode(Records([record.encode()], key=lambda _: b"key"))
-    [readings], lines = resolve_all([readings], settings.payload), []
+    readings, lines = resolve_all(readings, settings.payload), []
     for device, time, values, _ in by_record(readings, 1)[0]:
         names = select_features(values, settings.default.features, settings.default.exclude)
         features = " ".join(

@@ -98,13 +98,11 @@ def test_metric_keeps_its_value_until_it_is_sent_again_and_null_is_missing(read)
     ]
 
 
-@pytest.mark.parametrize("cut", [2, 4])
-def test_last_of_several_whole_messages_is_the_one_kept(cut):
+def test_last_of_several_whole_messages_is_the_one_kept():
     whole = [data(second, {1: 70.0 + second, 2: 1500.0 + second}) for second in (1, 2, 3)]
     sent, payload = [birth(), *whole, data(4, {1: 60.0})], PayloadSettings()
-    batches = [Decoder(payload).decode(as_records(part)) for part in (sent[:cut], sent[cut:])]
-    rows = [part.blocks[0].values for part in births.resolve_all(batches, payload)]
-    assert np.concatenate(rows)[1:].tolist() == [[71, 1501], [72, 1502], [73, 1503], [60, 1503]]
+    rows = births.resolve_all(Decoder(payload).decode(as_records(sent)), payload).blocks[0].values
+    assert rows[1:].tolist() == [[71, 1501], [72, 1502], [73, 1503], [60, 1503]]
 
 
 def test_integers_take_the_sign_that_their_birth_declared(read):
