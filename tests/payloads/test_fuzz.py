@@ -184,6 +184,6 @@ def test_inspect_gives_valid_settings_or_a_named_error():
         except (StopError, FixSettingsError):
             continue
         payload = settings_from(tomllib.loads(write_findings(findings, Settings()))).payload
-        assert len(sample.decode(payload).batches[0]) >= len(findings.decoded.batches[0]), values
+        assert len(sample.decode(payload).readings) >= len(findings.decoded.readings), values
         pages += 1
     assert pages > ROUNDS / 4
