@@ -4,6 +4,8 @@ from pathlib import Path
 
 from swcpd_stream.monitor.census import MOST_LABEL_SETS
 from swcpd_stream.observe.metrics import ConsoleMetrics, Declaration, Metrics
+from swcpd_stream.observe.status import Status
+from swcpd_stream.settings.load import settings_from
 
 PAGE = Path(__file__).parents[1] / "docs" / "metrics.md"
 INTRODUCTION = f"""\
@@ -28,7 +30,8 @@ HEADER = "\n| Metric | Type | Meaning | Labels |\n| --- | --- | --- | --- |\n"
 
 
 def page() -> str:
-    parts = ((INTRODUCTION, Metrics(labels=["NAME"])), (CONSOLE, ConsoleMetrics()))
+    worker = Metrics(settings_from({"label": "NAME"}), Status())
+    parts = ((INTRODUCTION, worker), (CONSOLE, ConsoleMetrics()))
     return "".join(text + HEADER + "".join(map(_row, own.declarations)) for text, own in parts)
 
 

@@ -7,10 +7,9 @@ from datetime import timedelta
 import structlog
 from structlog.typing import EventDict, Processor, WrappedLogger
 
-from swcpd_stream.detection.methods import traits
+from swcpd_stream.detection.methods import traits, warm_up
 from swcpd_stream.detection.settings import DetectorSettings
-from swcpd_stream.monitor.interface import Census
-from swcpd_stream.settings.model import LogLevel
+from swcpd_stream.settings.model import LogLevel, Profile
 from swcpd_stream.text import printable
 
 STANDARD_LEVELS = (logging.CRITICAL, logging.ERROR, logging.WARNING, logging.INFO)
@@ -63,30 +62,9 @@ def _escape_text(logger: WrappedLogger, method: str, line: EventDict) -> EventDi
     return line
 
 
-class BudgetLog:
-    """At start the fleet is unknown, so the figure follows once devices have been seen."""
-
-    def __init__(self) -> None:
-        self._logged = 0.0
-
-    def start(self, profile: str, settings: DetectorSettings, warm_up: int) -> None:
-        log.info(
-            "false_alarm_budget",
-            profile=profile,
-            allows=_allows(settings),
-            warm_up_readings=warm_up,
-        )
-
-    def update(self, census: Census) -> None:
-        """Log the fleet's figure when it is first known, and whenever it doubles or halves."""
-        expected = census.false_events_per_day
-        if expected > 0 and not self._logged / 2 < expected < self._logged * 2:
-            self._logged = expected
-            log.info(
-                "false_events_expected",
-                per_day=float(f"{expected:.3g}"),
-                devices=sum(census.states.values()),
-            )
+def log_budget(profile: Profile) -> None:
+    allows, readings = _allows(profile.detector), warm_up(profile.detector)
+    log.info("false_alarm_budget", profile=profile.name, allows=allows, warm_up_readings=readings)
 
 
 def _allows(settings: DetectorSettings) -> str:

@@ -4,16 +4,13 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from importlib.metadata import version
 from typing import Protocol, Self
 
 import structlog
 
-from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.events import DeadLetter, Event, Incident, Notice
 from swcpd_stream.monitor.interface import Census, Output, Partition
-from swcpd_stream.observe.logs import BudgetLog
+from swcpd_stream.observe.logs import log_budget
 from swcpd_stream.observe.metrics import Metrics
 from swcpd_stream.observe.routes import DEFAULT_PORTS, THREADS, make_routes
 from swcpd_stream.observe.server import listen, serving
@@ -42,9 +39,9 @@ class Observer:
         self.url: str | None = None
         self._settings = settings
         self._clock = clock
-        self._metrics = Metrics(settings.observe.console_url, settings.label_names)
         self._status = Status(clock)
-        self._budget = BudgetLog()
+        self._metrics = Metrics(settings, self._status)
+        self._logged_budget = 0.0
         self._serving = contextlib.ExitStack()
         self._census_due = clock()
         self._fleet_changed = False
@@ -56,7 +53,8 @@ class Observer:
             listener = listen(http.http_host, http.http_port, DEFAULT_PORTS)
             self.url = self._serving.enter_context(serving(routes, listener, THREADS, http))
             log.info("serving_http", url=self.url)
-        self._announce_settings()
+        for profile in self._settings.all_profiles:
+            log_budget(profile)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -70,8 +68,12 @@ class Observer:
         self._status.beat()
         if (self._fleet_changed or others) and self._clock() >= self._census_due:
             more = [incident for other in others for incident in other.census().worst]
-            self._status.census = monitor.census().with_incidents(more)
-            self._budget.update(self._status.census)
+            census = self._status.census = monitor.census().with_incidents(more)
+            # When it is first known, and whenever it doubles or halves.
+            expected, logged = census.false_events_per_day, self._logged_budget
+            if expected > 0 and not logged / 2 < expected < logged * 2:
+                self._logged_budget, devices = expected, sum(census.states.values())
+                log.info("false_events_expected", per_day=float(f"{expected:.3g}"), devices=devices)
             self._census_due = self._clock() + CENSUS_EVERY_SECONDS
             self._fleet_changed = False
 
@@ -89,14 +91,16 @@ class Observer:
 
     def partition_restored(self, partition: Partition, *, snapshots: int, seconds: float) -> None:
         """The partition runs, after this many snapshots were read from its state topic."""
-        self._update(partition, lambda known: replace(known, state="running"))
+        if known := self._status.partitions.get(partition):
+            known.state = "running"
         self._metrics.restore_seconds.observe(seconds)
         self._metrics.restored_snapshots.inc(snapshots)
         self._fleet_changed = True
 
     def partition_lag(self, partition: Partition, records: int) -> None:
         """How many records wait in the partition. Once a second is often enough."""
-        self._update(partition, lambda known: replace(known, lag=max(records, 0)))
+        if known := self._status.partitions.get(partition):
+            known.lag = max(records, 0)
 
     def partition_closed(self, partition: Partition) -> None:
         """The partition was revoked or lost."""
@@ -114,9 +118,9 @@ class Observer:
             self._metrics.readings.labels(outcome).inc(count)
         self._metrics.error_codes.inc(output.error_codes)
         self._metrics.batch_seconds.observe(seconds)
-        now = time.time()
         for partition, _ in spans:
-            self._update(partition, lambda known: PartitionStatus(known.state, known.lag, now))
+            if known := self._status.partitions.get(partition):
+                known.last_record = time.time()
         self._fleet_changed = True
 
     def commit_done(
@@ -137,15 +141,15 @@ class Observer:
         metrics.commit_seconds.observe(seconds)
         metrics.snapshots.inc(snapshots)
         metrics.snapshot_bytes.inc(snapshot_bytes)
-        for kind, count in Counter(event.features[0].kind for event in events).items():
-            metrics.events.labels(kind).inc(count)
+        for event in events:
+            metrics.events.labels(event.features[0].kind).inc()
         for incident in incidents:
             if incident.state == "open":
                 metrics.incidents.labels(incident.severity).inc()
             elif incident.outcome:
                 metrics.incidents_ended.labels(incident.outcome).inc()
-        for (trouble, ended), count in Counter((n.kind, n.ended) for n in notices).items():
-            metrics.notices.labels(trouble, str(ended).lower()).inc(count)
+        for notice in notices:
+            metrics.notices.labels(notice.kind, str(notice.ended).lower()).inc()
         for reason, count in Counter(letter.reason for letter in dead_letters).items():
             metrics.dead_letters.labels(reason).inc(count)
         if latency is not None:
@@ -158,25 +162,3 @@ class Observer:
     def records_lost(self, count: int) -> None:
         """Retention or an offset reset took this many records before they were read."""
         self._metrics.records_lost.inc(count)
-
-    def _update(
-        self, partition: Partition, change: Callable[[PartitionStatus], PartitionStatus]
-    ) -> None:
-        # News of a partition that has just been revoked must not bring it back.
-        if known := self._status.partitions.get(partition):
-            self._status.partitions[partition] = change(known)
-
-    def _announce_settings(self) -> None:
-        settings = self._settings
-        self._metrics.info.labels(
-            version("swcpd-stream"),
-            settings.kafka.group,
-            settings.default.detector.method,
-            settings.kafka.delivery,
-        ).set(1)
-        self._metrics.device_limit.set(settings.fleet.max_devices)
-        for profile in settings.all_profiles:
-            name = ",".join([*profile.match, *map("=".join, profile.match_labels.items())])
-            readings = warm_up(profile.detector)
-            self._metrics.warm_up.labels(name).set(readings)
-            self._budget.start(name, profile.detector, readings)

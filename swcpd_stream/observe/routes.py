@@ -49,7 +49,7 @@ def make_routes(status: Status, metrics: Metrics, console_url: str | None) -> Fl
         if not scrapes.acquire(blocking=False):
             return _verdict("too many requests at once; try again in a moment")
         try:
-            return Response(metrics.expose(status), content_type=CONTENT_TYPE)
+            return Response(metrics.expose(), content_type=CONTENT_TYPE)
         finally:
             scrapes.release()
 

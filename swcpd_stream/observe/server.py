@@ -5,7 +5,7 @@ import logging
 import re
 import socket
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any
@@ -23,6 +23,7 @@ IDLE_SECONDS = 30
 STOP_SECONDS = 1  # For answers that are under way.
 NO_DOMAIN = re.compile(r"[^.]*|[\d.]+|\[[\da-f:.]+\]")  # An address, or a name as Compose gives.
 LOCAL_NAMES = ("*.localhost", "*.internal", "*.svc", "*.cluster.local")
+HEADERS = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
 LIMITS: dict[str, Any] = {
     "backlog": 1024,
     "connection_limit": 512,  # Well below the usual limit of open files.
@@ -70,7 +71,7 @@ def serving(
     settings: ObserveSettings | None = None,
 ) -> Iterator[str]:
     """Answer requests while the block runs, and give it the URL. The listener is then closed."""
-    app = _uncached(_for_own_hosts(app, settings or ObserveSettings()))
+    app = _guarded(app, settings or ObserveSettings())
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # It warns of each that waits.
     channels: dict[int, Any] = {}
     server: Any = create_server(
@@ -98,7 +99,7 @@ def serving(
         wasyncore.close_all(channels)
 
 
-def _for_own_hosts(app: WSGIApplication, settings: ObserveSettings) -> WSGIApplication:
+def _guarded(app: WSGIApplication, settings: ObserveSettings) -> WSGIApplication:
     """A web page can point its own name at this address, and then read what it answers.
 
     It takes a name in the public DNS to do so. So addresses and local names are safe.
@@ -109,22 +110,8 @@ def _for_own_hosts(app: WSGIApplication, settings: ObserveSettings) -> WSGIAppli
     def answer(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
         host = re.sub(r"\.?(:\d*)?$", "", environ.get("HTTP_HOST", "").lower(), count=1)
         if NO_DOMAIN.fullmatch(host) or any(fnmatchcase(host, one) for one in patterns):
-            return app(environ, start)
+            return app(environ, lambda status, own, error=None: start(status, own + HEADERS, error))
         start("421 Misdirected Request", [("Content-Type", "text/plain")])
         return [f"To answer under the name {host!a}, it needs --allowed-host.\n".encode()]
-
-    return answer
-
-
-def _uncached(app: WSGIApplication) -> WSGIApplication:
-    own = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
-
-    def answer(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
-        def begin(
-            status: str, headers: list[tuple[str, str]], error: Any = None, /
-        ) -> Callable[[bytes], object]:
-            return start(status, headers + own, error)
-
-        return app(environ, begin)
 
     return answer

@@ -19,7 +19,7 @@ BLAMES_KEPT = 10_000
 BLAMES_KEPT_SECONDS = 86_400
 
 
-@dataclass(frozen=True)
+@dataclass
 class PartitionStatus:
     """An input partition that this worker owns."""
 
@@ -41,7 +41,8 @@ class Status:
         self.not_ready: str | None = "starting"
         self.partitions: dict[Partition, PartitionStatus] = {}
         self.census = Census([], {}, 0.0)
-        self.changes: deque[tuple[float, Event]] = deque(maxlen=RECENT_CHANGES)  # Newest first.
+        # The device, feature and kind of each, and when it was published.
+        self.changes: deque[tuple[tuple[str, str, str], float]] = deque(maxlen=RECENT_CHANGES)
 
     def beat(self) -> None:
         self._heartbeat = self._clock()
@@ -57,8 +58,10 @@ class Status:
 
     def remember(self, events: Sequence[Event]) -> None:
         published, now = time.time(), self._clock()
-        self.changes.extendleft([(published, event) for event in events[-RECENT_CHANGES:]])
-        self._blames.extend([(now, event.features[0].name) for event in events])
+        for event in events:
+            first = event.features[0]
+            self.changes.append(((event.device, first.name, first.kind), published))
+            self._blames.append((now, first.name))
 
     def most_blamed(self) -> list[tuple[str, int]]:
         """The features that led the most events lately, each with its number of events."""

@@ -97,6 +97,10 @@ class Profile(Group, frozen=True, kw_only=True, dict=True):
     detector: DetectorSettings = DetectorSettings()
     incidents: IncidentSettings | None = IncidentSettings()  # None: off.
 
+    @property
+    def name(self) -> str:
+        return ",".join([*self.match, *map("=".join, self.match_labels.items())])
+
     def mutes(self, kind: str, feature: str | None) -> bool:
         return any(kind == own and fits(feature or "", pattern) for own, pattern in self.mute)
 

@@ -11,8 +11,10 @@ import yaml
 
 from swcpd_stream.cli.main import swcpd
 from swcpd_stream.observe.metrics import ConsoleMetrics, Metrics
+from swcpd_stream.observe.status import Status
 from swcpd_stream.settings.catalogue import OPTIONS
 from swcpd_stream.settings.load import load_settings
+from swcpd_stream.settings.model import Settings
 from tests.support.programs import ROOT, run
 
 DEPLOY = ROOT / "deploy"
@@ -138,7 +140,7 @@ def test_every_variable_exists():
 
 def test_every_metric_exists():
     declared = {"process_cpu_seconds_total", "process_resident_memory_bytes"}
-    for metric in (*Metrics().declarations, *ConsoleMetrics().declarations):
+    for metric in (*Metrics(Settings(), Status()).declarations, *ConsoleMetrics().declarations):
         parts = ("_bucket", "_sum", "_count") if metric.type == "histogram" else ()
         declared |= {metric.name + part for part in ("", *parts)}
     used = named(r"\b(?:swcpd|process)_(?!stream)[a-z_]+")
@@ -150,7 +152,7 @@ def test_every_metric_exists():
 def test_every_label_value_in_a_query_exists():
     known = {
         (label, value)
-        for metric in Metrics().declarations
+        for metric in Metrics(Settings(), Status()).declarations
         for label, values in metric.labels.items()
         for value in values
     }
