@@ -17,7 +17,7 @@ from swcpd_stream.events import encode, format_time
 from swcpd_stream.observe.server import listen, serving
 from swcpd_stream.web.console.database import reading, wall_time
 from swcpd_stream.web.console.ingest import BATCH, Progress
-from swcpd_stream.web.console.queries import Filter, Slice
+from swcpd_stream.web.console.queries import Filter, Queries, Slice
 from swcpd_stream.web.console.service import make_app
 from swcpd_stream.web.console.site import Site
 from swcpd_stream.web.console.store import Store
@@ -133,7 +133,8 @@ def store_statuses(path: Path, store: Store) -> Row:
 
 def paths(site: Site) -> dict[str, list[str]]:
     """Each kind of page, with the arguments that make it slowest."""
-    with site.queries() as ask:
+    with reading(site.database) as db:
+        ask = Queries(db)
         group = max(ask.groups(Filter(), Slice(1000)).items, key=lambda one: one.devices).id
         incident = ask.search(Filter(device=name(0), sort="newest"), Slice(1)).items[0].incident
     filters = ["", "device=compressor", "device=077", "device=01234", "device=none", "state=open"]

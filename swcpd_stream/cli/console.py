@@ -48,13 +48,13 @@ def command(files: tuple[str, ...], sort: bool | None, settings: Settings) -> No
 
 def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings) -> None:
     from swcpd_stream.readings.files.sorting import read_files  # Arrow takes 40 MB.
-    from swcpd_stream.web.console.service import backtest_console
+    from swcpd_stream.web.console.service import BacktestConsole
 
     if settings.console.alertmanager or settings.console.database != ConsoleSettings().database:
         say("a back-test pages nobody, and does not use --database")
     names = listed([Path(file).name for file in files], NAMED_FILES)
     backtest = Backtest(settings, statuses=True)
-    with backtest_console(settings.observe, names) as console:
+    with BacktestConsole(settings.observe, names) as console:
         with Narrator(files) as narrator:
             chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
             for chunk, output in backtest.run(chunks):
@@ -63,8 +63,8 @@ def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings
                 console.add([*output.incidents, *output.events, *output.notices, *letters])
                 console.add([*output.statuses, *output.cohorts])
         narrator.sum_up(backtest, backtest.census())
-        with stop_requests() as stop, console.serve(narrator.said) as url:
-            say(f"the console is at {url}; Ctrl-C stops it")
+        with stop_requests() as stop:
+            say(f"the console is at {console.serve(narrator.said)}; Ctrl-C stops it")
             stop.wait()
 
 

@@ -102,14 +102,14 @@ def command(
         _play(settings, path, seconds, terminal)
         _point_onwards(terminal, path)
         return
-    from swcpd_stream.web.console.service import backtest_console  # Flask is slow to import.
+    from swcpd_stream.web.console.service import BacktestConsole  # Flask is slow to import.
 
     source = Path(path).name if path else "the simulated plant"
     port = console_port if serve else console_port or 0  # A port that is taken must not stop it.
-    with backtest_console(ObserveSettings(http_port=port), source, "--console-port") as console:
+    with BacktestConsole(ObserveSettings(http_port=port), source, "--console-port") as console:
         console.add(_play(settings, path, seconds, terminal))
-        with stop_requests() as stop, console.serve() as url:
-            terminal.print(f"\nThe console has it all at {url}", style="bold")
+        with stop_requests() as stop:
+            terminal.print(f"\nThe console has it all at {console.serve()}", style="bold")
             until = "It stays up" if serve else f"Open it within {OFFER_SECONDS} s, and it stays up"
             terminal.print(f"{until} until you press Ctrl-C.")
             if serve or (not stop.wait(OFFER_SECONDS) and console.was_opened):

@@ -12,7 +12,7 @@ from swcpd_stream.events import DeadLetter, Event, Incident, Notice
 from swcpd_stream.monitor.interface import Census, Output, Partition
 from swcpd_stream.observe.logs import log_budget
 from swcpd_stream.observe.metrics import Metrics
-from swcpd_stream.observe.routes import DEFAULT_PORTS, THREADS, make_routes
+from swcpd_stream.observe.routes import DEFAULT_PORTS, make_routes
 from swcpd_stream.observe.server import listen, serving
 from swcpd_stream.observe.status import PartitionStatus, Status
 from swcpd_stream.settings.model import Settings
@@ -51,7 +51,7 @@ class Observer:
         if http.http_port != 0:
             routes = make_routes(self._status, self._metrics, http.console_url)
             listener = listen(http.http_host, http.http_port, DEFAULT_PORTS)
-            self.url = self._serving.enter_context(serving(routes, listener, THREADS, http))
+            self.url = self._serving.enter_context(serving(routes, listener, http))
             log.info("serving_http", url=self.url)
         for profile in self._settings.all_profiles:
             log_budget(profile)

@@ -1,15 +1,11 @@
 """The worker's routes: its health, its metrics, and a page that links to them."""
 
-import threading
-
 from flask import Flask, Response, render_template_string
 
 from swcpd_stream.observe.metrics import CONTENT_TYPE, Metrics
 from swcpd_stream.observe.status import Status
 
 DEFAULT_PORTS = range(9464, 9496)  # Workers on one host each take the first that is free.
-MOST_SCRAPES = 24  # At once. The threads beyond them are left for probes.
-THREADS = MOST_SCRAPES + 2
 
 INDEX = """<!doctype html>
 <html lang="en">
@@ -30,7 +26,6 @@ INDEX = """<!doctype html>
 def make_routes(status: Status, metrics: Metrics, console_url: str | None) -> Flask:
     """They only read what the loop last reported, so no request can hold it up."""
     app = Flask(__name__, static_folder=None)
-    scrapes = threading.Semaphore(MOST_SCRAPES)
 
     @app.get("/")
     def index() -> str:
@@ -46,12 +41,7 @@ def make_routes(status: Status, metrics: Metrics, console_url: str | None) -> Fl
 
     @app.get("/metrics")
     def scrape() -> Response:
-        if not scrapes.acquire(blocking=False):
-            return _verdict("too many requests at once; try again in a moment")
-        try:
-            return Response(metrics.expose(), content_type=CONTENT_TYPE)
-        finally:
-            scrapes.release()
+        return Response(metrics.expose(), content_type=CONTENT_TYPE)
 
     return app
 

@@ -25,6 +25,7 @@ NO_DOMAIN = re.compile(r"[^.]*|[\d.]+|\[[\da-f:.]+\]")  # An address, or a name 
 LOCAL_NAMES = ("*.localhost", "*.internal", "*.svc", "*.cluster.local")
 HEADERS = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
 LIMITS: dict[str, Any] = {
+    "threads": 8,
     "backlog": 1024,
     "connection_limit": 512,  # Well below the usual limit of open files.
     "channel_timeout": IDLE_SECONDS,
@@ -65,18 +66,13 @@ def address(listener: socket.socket) -> str:
 
 @contextmanager
 def serving(
-    app: WSGIApplication,
-    listener: socket.socket,
-    threads: int = 8,
-    settings: ObserveSettings | None = None,
+    app: WSGIApplication, listener: socket.socket, settings: ObserveSettings | None = None
 ) -> Iterator[str]:
     """Answer requests while the block runs, and give it the URL. The listener is then closed."""
     app = _guarded(app, settings or ObserveSettings())
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # It warns of each that waits.
     channels: dict[int, Any] = {}
-    server: Any = create_server(
-        app, channels, sockets=[listener], threads=threads, ident="swcpd", **LIMITS
-    )
+    server: Any = create_server(app, channels, sockets=[listener], ident="swcpd", **LIMITS)
     done = threading.Event()
 
     def answer() -> None:  # The server's own loop can be ended only by Ctrl-C.

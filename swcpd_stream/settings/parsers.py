@@ -248,14 +248,18 @@ def flatten(table: Mapping[str, object], prefix: str = "") -> dict[str, object]:
     return flat
 
 
-def _sizes(raw: object) -> dict[str, float]:
-    """Sizes by feature. One that names no feature is under the empty name."""
+def _pairs(raw: object) -> list[tuple[str, object]]:
+    """Features with their values, from tables, lists or text. A bare value has the empty name."""
     if isinstance(raw, Mapping):
-        return {name: _number(size) for name, size in flatten(raw).items()}
+        return list(flatten(raw).items())
     if isinstance(raw, list):
-        return {name: size for item in raw for name, size in _sizes(item).items()}
-    pairs = (word.rpartition("=") for word in _words(str(raw)))
-    return {name.strip(): _number(size) for name, _, size in pairs}
+        return [pair for item in raw for pair in _pairs(item)]
+    words = (word.rpartition("=") for word in _words(str(raw)))
+    return [(name.strip(), value.strip()) for name, _, value in words]
+
+
+def _sizes(raw: object) -> dict[str, float]:
+    return {name: _number(size) for name, size in _pairs(raw)}
 
 
 def _feature_sizes(raw: object) -> dict[str, float]:
@@ -265,15 +269,9 @@ def _feature_sizes(raw: object) -> dict[str, float]:
 
 
 def _directions(raw: object) -> dict[str, str]:
-    if isinstance(raw, list):
-        return {name: side for item in raw for name, side in _directions(item).items()}
-    words = () if isinstance(raw, Mapping) else _words(raw)
-    sides = (
-        flatten(raw) if isinstance(raw, Mapping) else dict(w.rpartition("=")[::2] for w in words)
-    )
-    if not all(name.strip() and str(side).strip() in SIDES for name, side in sides.items()):
+    if not all(name and str(side) in SIDES for name, side in _pairs(raw)):
         raise BadValueError("name the feature and high or low, as in power=low")
-    return {name.strip(): str(side).strip() for name, side in sides.items()}
+    return {name: str(side) for name, side in _pairs(raw)}
 
 
 def _limits(raw: object) -> tuple[str, ...]:
@@ -342,18 +340,12 @@ def _condition(path: str, operator: str | None, value: str) -> Condition:
 
 
 def _zone(raw: object) -> str:
-    if offset := re.fullmatch(r"(?i:UTC|GMT)? ?([+-][\d:]+)", _text(raw)):
-        return fixed_zone(f"UTC{offset[1]}") or _named_zone(raw)
-    return _named_zone(raw)
-
-
-def _named_zone(raw: object) -> str:
+    offset = re.fullmatch(r"(?i:UTC|GMT)? ?([+-][\d:]+)", _text(raw))
     try:
-        zoneinfo.ZoneInfo(_text(raw))
+        return (offset and fixed_zone(f"UTC{offset[1]}")) or zoneinfo.ZoneInfo(_text(raw)).key
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         closest = nearest(_text(raw), zoneinfo.available_timezones())
         raise BadValueError(f"use a time zone's name; the nearest is {closest}") from None
-    return _text(raw)
 
 
 def _time_format(raw: object) -> str:

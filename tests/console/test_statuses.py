@@ -217,16 +217,16 @@ def test_a_week_keeps_every_peak_in_about_twenty_kilobytes(console):
     console.add(*(status("a", t, features=names, value=peaks.get(t, 56.0)) for t in times.tolist()))
 
     with console.reading() as db:
-        week = weeks.read_week(db, 1)
+        known, week = weeks.read_week(db, 1)
         query = "SELECT length(points) + length(recent) FROM weeks JOIN statuses USING (device)"
         assert 12_000 < db.execute(query).fetchone()[0] < 22_000
-    assert (week.names, week.time[-1]) == (list(names), times[-1])
-    assert 6.8 * DAY < week.time[-1] - week.since[0] < 7.2 * DAY
-    assert np.diff(week.time).max() < 4 * HOUR
-    assert np.diff(week.time[week.time > times[-1] - HOUR]).max() < 15 * MINUTE
+    assert (known, week["time"][-1]) == (list(names), times[-1])
+    assert 6.8 * DAY < week["time"][-1] - week["time"][0] < 7.2 * DAY
+    assert np.diff(week["time"]).max() < 4 * HOUR
+    assert np.diff(week["time"][week["time"] > times[-1] - HOUR]).max() < 15 * MINUTE
     for time, peak in peaks.items():
-        [point] = np.flatnonzero((week.since <= time) & (time <= week.time))
-        assert week.numbers[point, 0, weeks.MAX] >= peak
+        point = week["time"].searchsorted(time)
+        assert week["numbers"][point, 0, weeks.MAX] >= peak
 
 
 def test_a_week_follows_new_features_and_a_clock_that_goes_back(console):
@@ -235,10 +235,10 @@ def test_a_week_follows_new_features_and_a_clock_that_goes_back(console):
     console.add(status("a", START + 95 * MINUTE, features=("rpm",)))
 
     with console.reading() as db:
-        week = weeks.read_week(db, 1)
-    assert ((week.time - START) // MINUTE).tolist() == [0, 60, 90, 95]
-    known = ~np.isnan(week.numbers[:, :, weeks.VALUE])
-    assert (week.names, known.T.tolist()) == (["temp", "rpm"], [[1, 1, 0, 0], [0, 0, 0, 1]])
+        known, week = weeks.read_week(db, 1)
+    assert ((week["time"] - START) // MINUTE).tolist() == [0, 60, 90, 95]
+    has = ~np.isnan(week["numbers"][:, :, weeks.VALUE])
+    assert (known, has.T.tolist()) == (["temp", "rpm"], [[1, 1, 0, 0], [0, 0, 0, 1]])
 
 
 def heartbeat(worker, held, topic="sensors", behind=0.0, group="g", since=None):

@@ -5,16 +5,13 @@ import re
 import socket
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 
 import pytest
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.observe import observer, routes, server
-from swcpd_stream.observe.metrics import Metrics
+from swcpd_stream.observe import observer, server
 from swcpd_stream.observe.observer import Observer
 from swcpd_stream.observe.status import STALLED_AFTER_SECONDS
 from swcpd_stream.settings.load import settings_from
@@ -136,18 +133,6 @@ def test_idle_connections_are_pushed_out_and_the_probes_answer(monkeypatch):
         ]
         assert get(f"{worker.url}/healthz")[0] == 200
         assert {client.recv(1) for client in idle[: 2 * server.MOST_IDLE]} == {b""}
-
-
-def test_scrapes_that_pile_up_are_turned_away_and_the_probes_answer(worker, monkeypatch):
-    exposed = threading.Event()
-    monkeypatch.setattr(Metrics, "expose", lambda *_: str(exposed.wait(PATIENCE)))
-    with ThreadPoolExecutor(routes.MOST_SCRAPES + 1) as threads:
-        url = f"{worker.url}/metrics"
-        asked = [threads.submit(get, url) for _ in range(routes.MOST_SCRAPES + 1)]
-        first = next(as_completed(asked)).result()
-        health = get(f"{worker.url}/healthz")
-        exposed.set()
-    assert (first[0], health[0]) == (503, 200)
 
 
 def test_the_first_page_says_why_it_is_not_ready_and_links_to_the_console():

@@ -9,8 +9,8 @@ import sqlite3
 import time
 import unicodedata
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import closing, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, get_args
@@ -215,12 +215,15 @@ def set_aside(path: Path) -> Path:
     return aside
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[sqlite3.Connection]:
+def open_for_reading(path: Path) -> sqlite3.Connection:
     """One moment's view of the file, whatever is written meanwhile."""
-    with closing(_connect(path, "ro")) as connection:
-        connection.execute("BEGIN")
-        yield connection
+    connection = _connect(path, "ro")
+    connection.execute("BEGIN")
+    return connection
+
+
+def reading(path: Path) -> "closing[sqlite3.Connection]":
+    return closing(open_for_reading(path))
 
 
 def fold(text: str) -> str:

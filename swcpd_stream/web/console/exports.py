@@ -9,15 +9,21 @@ from itertools import islice
 
 import msgspec
 import xlsxwriter
-from flask import Blueprint, Response, request
+from flask import Blueprint, Response
 from werkzeug.exceptions import BadRequest, NotFound
 
 from swcpd_stream.events import EPOCH, Event, Incident, encode, format_time
 from swcpd_stream.observe.metrics import CONTENT_TYPE
-from swcpd_stream.web.console.database import SECOND
-from swcpd_stream.web.console.fleet import Fleet
-from swcpd_stream.web.console.queries import Entry, Filter, Group, Kind, Slice, Sort
-from swcpd_stream.web.console.site import Site, chosen_devices, chosen_filter, chosen_slice
+from swcpd_stream.web.console.database import SECOND, reading
+from swcpd_stream.web.console.queries import Entry, Filter, Group, Kind, Queries, Slice, Sort
+from swcpd_stream.web.console.site import (
+    ask,
+    chosen_devices,
+    chosen_filter,
+    chosen_slice,
+    fleet,
+    site,
+)
 
 LISTS: dict[str, Kind] = {
     "incidents": "incident",
@@ -37,107 +43,104 @@ FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "]*[-=+@])|^(?=\s+[-=+@])""")
 # Text that it would turn into a number which reads otherwise: all but a short whole one.
 NUMBER = re.compile(r"(?!(?:0|[1-9]\d{0,10})$) *\d*\.?\d+(?:[eE][-+]?\d+)? *")
 
+routes = Blueprint("exports", __name__)
 
-def export_routes(site: Site) -> Blueprint:
-    routes = Blueprint("exports", __name__)
 
-    @routes.get(f"/api/<any({','.join(LISTS)}):name>")
-    def entries(name: str) -> Response:
-        kind = LISTS[name]
-        sort: Sort = "worst" if kind in ("incident", "change") else "newest"
-        with site.queries() as ask:
-            chosen = chosen_filter(request.args, kind, sort)
-            part = ask.search(chosen, chosen_slice(request.args, LIMIT))
-        return as_json({"total": part.total, name: list(map(_as_published, part.items))})
+@routes.get(f"/api/<any({','.join(LISTS)}):name>")
+def entries(name: str) -> Response:
+    kind = LISTS[name]
+    sort: Sort = "worst" if kind in ("incident", "change") else "newest"
+    chosen = chosen_filter(kind, sort)
+    part = ask.search(chosen, chosen_slice(LIMIT))
+    return as_json({"total": part.total, name: list(map(_as_published, part.items))})
 
-    @routes.get("/api/devices")
-    def devices() -> Response:
-        chosen = chosen_devices(request.args)
-        with site.queries() as ask:
-            total = Fleet(ask.db).states(chosen)[chosen.state]
-            found = Fleet(ask.db).devices(chosen, chosen_slice(request.args, LIMIT))
-        unknown: dict[str, object] = {"state": None, "features": []}
-        statuses = [
-            one.status or {"device": one.name, "labels": one.labels} | unknown for one in found
-        ]
-        return as_json({"total": total, "devices": statuses})
 
-    @routes.get("/api/incidents/<path:identity>")
-    def incident(identity: str) -> Response:
-        with site.queries() as ask:
-            if entry := ask.incident(identity):
-                return as_json(msgspec.Raw(entry.body))
-        raise NotFound("no such incident is stored")
+@routes.get("/api/devices")
+def devices() -> Response:
+    chosen = chosen_devices()
+    total = fleet.states(chosen)[chosen.state]
+    found = fleet.devices(chosen, chosen_slice(LIMIT))
+    unknown: dict[str, object] = {"state": None, "features": []}
+    statuses = [one.status or {"device": one.name, "labels": one.labels} | unknown for one in found]
+    return as_json({"total": total, "devices": statuses})
 
-    @routes.get("/api/groups")
-    def groups() -> Response:
-        with site.queries() as ask:
-            chosen = chosen_filter(request.args, "incident", "worst")
-            part = ask.groups(chosen, chosen_slice(request.args, LIMIT))
-        return as_json({"total": part.total, "groups": list(map(_group, part.items))})
 
-    @routes.get("/api/groups/<path:identity>")
-    def group(identity: str) -> Response:
-        with site.queries() as ask:
-            if not (found := ask.group(identity)):
-                raise NotFound("no such group is stored")
-            part = ask.members(found, chosen_slice(request.args, LIMIT))
-        members = [msgspec.Raw(one.body) for one in part.items]
-        return as_json({**_group(found), "total": part.total, "incidents": members})
+@routes.get("/api/incidents/<path:identity>")
+def incident(identity: str) -> Response:
+    if entry := ask.incident(identity):
+        return as_json(msgspec.Raw(entry.body))
+    raise NotFound("no such incident is stored")
 
-    @routes.get("/healthz")
-    def health() -> Response:
-        """Always 200: a restart mends none of this, and takes down the page that tells."""
-        progress = site.progress
-        missing, held_up = (progress.missing, progress.held_up) if progress else ((), ())
-        gaps = (progress and progress.gaps) or ()
-        troubles = (missing, held_up, gaps, *(pager.trouble for pager in site.pagers))
-        is_well = site.is_current and not any(troubles)
-        return as_json(
-            {
-                "status": "ok" if is_well else "degraded",
-                "up_to_date": site.is_current,
-                "as_of": format_time(progress.watched_to if progress else None),
-                "kafka": progress and (progress.trouble or "ok"),
-                "missing_topics": missing,
-                "held_up_topics": held_up,
-                "unwatched": [gap._asdict() | {"since": format_time(gap.since)} for gap in gaps],
-                "alertmanagers": {pager.name: pager.trouble or "ok" for pager in site.pagers},
-            }
-        )
 
-    @routes.get("/readyz")
-    def readiness() -> Response:
-        return as_json({"up_to_date": site.is_current}, 200 if site.is_current else 503)
+@routes.get("/api/groups")
+def groups() -> Response:
+    chosen = chosen_filter("incident", "worst")
+    part = ask.groups(chosen, chosen_slice(LIMIT))
+    return as_json({"total": part.total, "groups": list(map(_group, part.items))})
 
-    @routes.get("/metrics")
-    def metrics() -> Response:
-        gauges = site.metrics
-        with site.queries() as ask:
-            for severity, count in ask.open_incidents().items():
-                gauges.open_incidents.labels(severity).set(count)
-            gauges.open_groups.set(ask.groups(Filter(state="open"), Slice(0)).total)
-        gauges.up_to_date.set(site.is_current)
-        gauges.as_of.set(((site.progress and site.progress.as_of) or 0) / SECOND)
-        for pager in site.pagers:
-            gauges.alertmanager_up.labels(pager.name).set(pager.trouble is None)
-            gauges.alerts.labels(pager.name).set(pager.firing)
-        return Response(gauges.expose(), content_type=CONTENT_TYPE)
 
-    return routes
+@routes.get("/api/groups/<path:identity>")
+def group(identity: str) -> Response:
+    if not (found := ask.group(identity)):
+        raise NotFound("no such group is stored")
+    part = ask.members(found, chosen_slice(LIMIT))
+    members = [msgspec.Raw(one.body) for one in part.items]
+    return as_json({**_group(found), "total": part.total, "incidents": members})
+
+
+@routes.get("/healthz")
+def health() -> Response:
+    """Always 200: a restart mends none of this, and takes down the page that tells."""
+    progress = site.progress
+    missing, held_up = (progress.missing, progress.held_up) if progress else ((), ())
+    gaps = (progress and progress.gaps) or ()
+    troubles = (missing, held_up, gaps, *(pager.trouble for pager in site.pagers))
+    is_well = site.is_current and not any(troubles)
+    return as_json(
+        {
+            "status": "ok" if is_well else "degraded",
+            "up_to_date": site.is_current,
+            "as_of": format_time(progress.watched_to if progress else None),
+            "kafka": progress and (progress.trouble or "ok"),
+            "missing_topics": missing,
+            "held_up_topics": held_up,
+            "unwatched": [gap._asdict() | {"since": format_time(gap.since)} for gap in gaps],
+            "alertmanagers": {pager.name: pager.trouble or "ok" for pager in site.pagers},
+        }
+    )
+
+
+@routes.get("/readyz")
+def readiness() -> Response:
+    return as_json({"up_to_date": site.is_current}, 200 if site.is_current else 503)
+
+
+@routes.get("/metrics")
+def metrics() -> Response:
+    gauges = site.metrics
+    for severity, count in ask.open_incidents().items():
+        gauges.open_incidents.labels(severity).set(count)
+    gauges.open_groups.set(ask.groups(Filter(state="open"), Slice(0)).total)
+    gauges.up_to_date.set(site.is_current)
+    gauges.as_of.set(((site.progress and site.progress.as_of) or 0) / SECOND)
+    for pager in site.pagers:
+        gauges.alertmanager_up.labels(pager.name).set(pager.trouble is None)
+        gauges.alerts.labels(pager.name).set(pager.firing)
+    return Response(gauges.expose(), content_type=CONTENT_TYPE)
 
 
 def as_json(value: object, status: int = 200) -> Response:
     return Response(encode(value), status, mimetype="application/json")
 
 
-def as_csv(site: Site, chosen: Filter) -> Response:
-    """Every entry that matches, however many."""
+def as_csv(chosen: Filter) -> Response:
+    """Every entry that matches, however many. The request is over before they are read."""
+    database = site.database
 
     def chunks() -> Iterator[str]:
         yield "\ufeff" + ",".join(COLUMNS) + "\r\n"  # Without the mark, Excel garbles "Öfen".
-        with site.queries() as ask:
-            rows = (map(_as_text, _row(entry)) for entry in ask.every(chosen))
+        with reading(database) as db:
+            rows = (map(_as_text, _row(entry)) for entry in Queries(db).every(chosen))
             while some := list(islice(rows, 500)):
                 text = io.StringIO()
                 csv.writer(text).writerows(some)
@@ -147,7 +150,7 @@ def as_csv(site: Site, chosen: Filter) -> Response:
     return Response(chunks(), mimetype="text/csv", headers=headers)
 
 
-def as_workbook(site: Site, chosen: Filter) -> Response:
+def as_workbook(chosen: Filter) -> Response:
     """Each cell has its type, so a name such as 007 stays as it is. Times are in UTC."""
     file = io.BytesIO()
     options = {
@@ -156,19 +159,18 @@ def as_workbook(site: Site, chosen: Filter) -> Response:
         "remove_timezone": True,
         "default_date_format": 'yyyy-mm-dd hh:mm:ss "UTC"',
     }
-    with site.queries() as ask:
-        if (count := ask.count(chosen)) > MOST_ROWS:
-            raise BadRequest(f"A workbook holds {MOST_ROWS:,} rows. Filter these, or export CSV.")
-        with xlsxwriter.Workbook(file, options) as book:
-            sheet = book.add_worksheet(f"{chosen.kind}s")
-            sheet.add_write_handler(str, type(sheet).write_string)  # Never a formula or a link.
-            sheet.set_column(0, len(COLUMNS), 23)
-            sheet.freeze_panes(1, 0)
-            sheet.autofilter(0, 0, count, len(COLUMNS) - 1)
-            sheet.write_row(0, 0, COLUMNS, book.add_format({"bold": True}))
-            for number, entry in enumerate(ask.every(chosen), 1):
-                for column, cell in enumerate(_row(entry)):
-                    sheet.write(number, column, cell)
+    if (count := ask.count(chosen)) > MOST_ROWS:
+        raise BadRequest(f"A workbook holds {MOST_ROWS:,} rows. Filter these, or export CSV.")
+    with xlsxwriter.Workbook(file, options) as book:
+        sheet = book.add_worksheet(f"{chosen.kind}s")
+        sheet.add_write_handler(str, type(sheet).write_string)  # Never a formula or a link.
+        sheet.set_column(0, len(COLUMNS), 23)
+        sheet.freeze_panes(1, 0)
+        sheet.autofilter(0, 0, count, len(COLUMNS) - 1)
+        sheet.write_row(0, 0, COLUMNS, book.add_format({"bold": True}))
+        for number, entry in enumerate(ask.every(chosen), 1):
+            for column, cell in enumerate(_row(entry)):
+                sheet.write(number, column, cell)
     headers = {"Content-Disposition": f"attachment; filename={chosen.kind}s.xlsx"}
     return Response(file.getvalue(), mimetype=WORKBOOK, headers=headers)
 

@@ -83,16 +83,16 @@ class Fleet:
         """A paused device's status has none, but its week has."""
         if device.status and device.status.features:
             return device.status.features
-        names = weeks.read_week(self._db, device.number).names
+        names, _ = weeks.read_week(self._db, device.number)
         return [FeatureStatus(name, None, None, None, None, None) for name in names]
 
     def week(self, device: Device, names: Collection[str]) -> dict[str, Course]:
-        week = weeks.read_week(self._db, device.number)
-        names = [name for name in week.names if name in names and len(week.time)]
-        numbers = week.numbers[:, list(map(week.names.index, names))]
+        known, points = weeks.read_week(self._db, device.number)
+        names = [name for name in known if name in names and len(points)]
+        numbers = points["numbers"][:, list(map(known.index, names))]
         numbers = numbers.astype(str).astype(np.float64)  # So that 68.2 is 68.2 again.
         value, least, most, low, high = numbers.transpose(2, 1, 0)
-        position, time = np.arange(len(week.time), dtype=np.float64), week.time.astype(np.float64)
+        position, time = np.arange(len(points), dtype=np.float64), points["time"].astype(np.float64)
         spread = np.fmin(least, value), np.fmax(most, value)
         return {
             name: Course(position, time, *columns)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 from flask import Blueprint, request
 from markupsafe import Markup
@@ -12,11 +11,18 @@ from werkzeug.exceptions import NotFound
 from swcpd_stream.events import Event, FeatureStatus, Incident, parse_time
 from swcpd_stream.web.charts import Span, Tone, timeline
 from swcpd_stream.web.console.database import SECOND, SEVERITIES, wall_time
-from swcpd_stream.web.console.fleet import Device, Fleet
-from swcpd_stream.web.console.marks import Marks, Word
-from swcpd_stream.web.console.queries import Cluster, Entry, Page, Queries, Slice
+from swcpd_stream.web.console.fleet import Device
+from swcpd_stream.web.console.marks import Word
+from swcpd_stream.web.console.queries import Cluster, Entry, Page, Slice
 from swcpd_stream.web.console.showing import FEW, page_of, rows, show
-from swcpd_stream.web.console.site import Site, chosen_devices, chosen_labels
+from swcpd_stream.web.console.site import (
+    ask,
+    chosen_devices,
+    chosen_labels,
+    fleet,
+    marks,
+    site,
+)
 from swcpd_stream.web.console.views import problem_chart
 from swcpd_stream.web.console.weeks import WEEK
 
@@ -25,61 +31,52 @@ MOST_MARKED = 100  # Findings, in a week.
 DAY = 86_400 * SECOND
 LANES = {"incident": "Incidents", "change": "Changes", "notice": "Sensor notices"}
 
-
-def fleet_routes(site: Site) -> Blueprint:
-    routes = Blueprint("fleet", __name__)
-
-    @routes.get("/devices")
-    def devices() -> str:
-        chosen = chosen_devices(request.args)
-        with site.queries() as ask:
-            states = Fleet(ask.db).states(chosen)
-            found = Page(Fleet(ask.db).devices(chosen, rows()), states[chosen.state], rows())
-        return show(site, "devices.html", chosen=chosen, states=states, devices=found)
-
-    @routes.get("/device")  # A name in the path could not be "..", which browsers drop.
-    def device() -> str:
-        name = request.args.get("name", "")
-        with site.queries() as ask:
-            if not (found := Fleet(ask.db).named(name, request.args.get("topic", ""))):
-                raise NotFound(
-                    "No device of just this name is known. Try the search, for any part."
-                )
-            said = Marks(ask.db).of_device(found[0])
-            return show(
-                site,
-                "device.html",
-                device=found[0],
-                namesakes=found[1:],
-                features=Fleet(ask.db).features(found[0]),
-                said=said,
-                charts=_week(ask, found[0], said),
-                timeline=_timeline(ask, name, said, is_live=site.progress is not None),
-                current=ask.open_of_device(name, Slice(FEW)),
-                entries=ask.of_device(name, rows()),
-                problem_chart=partial(problem_chart, ask),
-            )
-
-    @routes.get("/cohorts")
-    def cohorts() -> str:
-        with site.queries() as ask:
-            found = Fleet(ask.db).cohorts(chosen_labels(request.args), rows(size=25))
-        return show(site, "cohorts.html", cohorts=found)
-
-    @routes.get("/cohort")
-    def cohort() -> str:
-        with site.queries() as ask:
-            found = Fleet(ask.db).cohort(
-                request.args.get("name", ""), request.args.get("topic", "")
-            )
-        if not found:
-            raise NotFound("No such cohort is known. It is, once its first step has been compared.")
-        return show(site, "cohort.html", cohort=found)
-
-    return routes
+routes = Blueprint("fleet", __name__)
 
 
-def _week(ask: Queries, device: Device, said: Sequence[Word]) -> Page[tuple[FeatureStatus, Markup]]:
+@routes.get("/devices")
+def devices() -> str:
+    chosen = chosen_devices()
+    states = fleet.states(chosen)
+    found = Page(fleet.devices(chosen, rows()), states[chosen.state], rows())
+    return show("devices.html", chosen=chosen, states=states, devices=found)
+
+
+@routes.get("/device")  # A name in the path could not be "..", which browsers drop.
+def device() -> str:
+    name = request.args.get("name", "")
+    if not (found := fleet.named(name, request.args.get("topic", ""))):
+        raise NotFound("No device of just this name is known. Try the search, for any part.")
+    said = marks.of_device(found[0])
+    return show(
+        "device.html",
+        device=found[0],
+        namesakes=found[1:],
+        features=fleet.features(found[0]),
+        said=said,
+        charts=_week(found[0], said),
+        timeline=_timeline(name, said, is_live=site.progress is not None),
+        current=ask.of_device(name, Slice(FEW), "open AND kind = 'incident'"),
+        entries=ask.of_device(name, rows()),
+        problem_chart=problem_chart,
+    )
+
+
+@routes.get("/cohorts")
+def cohorts() -> str:
+    found = fleet.cohorts(chosen_labels(), rows(size=25))
+    return show("cohorts.html", cohorts=found)
+
+
+@routes.get("/cohort")
+def cohort() -> str:
+    found = fleet.cohort(request.args.get("name", ""), request.args.get("topic", ""))
+    if not found:
+        raise NotFound("No such cohort is known. It is, once its first step has been compared.")
+    return show("cohort.html", cohort=found)
+
+
+def _week(device: Device, said: Sequence[Word]) -> Page[tuple[FeatureStatus, Markup]]:
     """Each feature against its band, with the findings that blame it. Those of open ones lead."""
     status, wanted = device.status, rows("features", FEATURES)
     if not status or not status.time:
@@ -88,9 +85,9 @@ def _week(ask: Queries, device: Device, said: Sequence[Word]) -> Page[tuple[Feat
     entries = ask.findings_since(device.name, last - WEEK, Slice(MOST_MARKED)).items
     blames = [(entry, _blamed(entry)) for entry in entries]
     urgent = {name for entry, names in blames if entry.open for name in names}
-    features = sorted(Fleet(ask.db).features(device), key=lambda one: one.name not in urgent)
+    features = sorted(fleet.features(device), key=lambda one: one.name not in urgent)
     shown = wanted.of(features).items
-    week = Fleet(ask.db).week(device, [one.name for one in shown])
+    week = fleet.week(device, [one.name for one in shown])
 
     def spans(name: str) -> Iterator[Span]:
         first = week[name].time[0]
@@ -109,7 +106,7 @@ def _blamed(entry: Entry) -> list[str]:
     return [one.name for one in message.features] if isinstance(message, Incident | Event) else []
 
 
-def _timeline(ask: Queries, name: str, said: Sequence[Word], is_live: bool) -> Markup:
+def _timeline(name: str, said: Sequence[Word], is_live: bool) -> Markup:
     timed, clusters = ask.timeline(name)
     lanes = {
         title: [_span(ask.entry(one.number), one) for one in clusters if one.kind == kind]

@@ -186,16 +186,14 @@ class Queries:
         index, order = ORDERS[chosen.sort]
         tests, values = chosen.where()
         query = f"SELECT number FROM entries INDEXED BY {index} WHERE {tests} ORDER BY {order}"
-        numbers = self.db.execute(query, values)
-        while some := numbers.fetchmany(500):
-            yield from self._load(some)
+        return (self.entry(number) for (number,) in self.db.execute(query, values))
 
     def incident(self, identity: str) -> Entry | None:
         row = self.db.execute(f"{ENTRY} WHERE incident = ?", (identity,)).fetchone()
         return row and Entry(*row)
 
     def entry(self, number: int) -> Entry:
-        return self._load([(number,)])[0]
+        return Entry(*self.db.execute(f"{ENTRY} WHERE e.number = ?", (number,)).fetchone())
 
     def change(self, identity: str) -> Entry | None:
         row = self.db.execute(f"{ENTRY} WHERE m.id = ? AND kind = 'change'", (identity,)).fetchone()
@@ -246,19 +244,20 @@ class Queries:
         ).fetchall()
         return Page(self._load(numbers), total, Slice(limit))
 
-    def of_device(self, device: str, wanted: Slice) -> Page[Entry]:
-        values = [fold(device), device]
-        order = "began DESC, number DESC"
-        return self._entries("INDEXED BY by_device", OF_DEVICE, values, order, wanted)
-
-    def open_of_device(self, device: str, wanted: Slice) -> Page[Entry]:
-        tests, values = f"{OF_DEVICE} AND open", [fold(device), device]
-        return self._entries("INDEXED BY by_device", tests, values, "kind, began DESC", wanted)
+    def of_device(
+        self,
+        device: str,
+        wanted: Slice,
+        test: str = "1",
+        *values: object,
+        order: str = "began DESC, number DESC",
+    ) -> Page[Entry]:
+        tests, given = f"{OF_DEVICE} AND {test}", (fold(device), device, *values)
+        return self._entries("INDEXED BY by_device", tests, given, order, wanted)
 
     def findings_since(self, device: str, time: int, wanted: Slice) -> Page[Entry]:
-        tests = f"{OF_DEVICE} AND timed AND (open OR coalesce(ended, began) >= ?)"
-        values, order = [fold(device), device, time], "kind != 'incident', began DESC"
-        return self._entries("INDEXED BY by_device", tests, values, order, wanted)
+        test = "timed AND (open OR coalesce(ended, began) >= ?)"
+        return self.of_device(device, wanted, test, time, order="kind != 'incident', began DESC")
 
     def with_twins(self, incidents: Sequence[Entry]) -> list[Entry]:
         """And those of the same faults, which both a device's own detector and its peers found."""
@@ -287,24 +286,18 @@ class Queries:
         return incident.open or not self.db.execute(later, values).fetchone()
 
     def earlier_incidents(self, incident: Entry, wanted: Slice) -> Page[Entry]:
-        place, at = ("began", incident.began) if incident.timed else ("start_index", None)
-        tests = f"{OF_DEVICE} AND kind = 'incident' AND {place} < ?"
-        values = [
-            fold(incident.device),
-            incident.device,
-            incident.start_index if at is None else at,
-        ]
-        return self._entries("INDEXED BY by_device", tests, values, f"{place} DESC", wanted)
+        place = "began" if incident.timed else "start_index"
+        test, at = f"kind = 'incident' AND {place} < ?", getattr(incident, place)
+        return self.of_device(incident.device, wanted, test, at, order=f"{place} DESC")
 
     def changes_within(self, incident: Entry, wanted: Slice) -> Page[Entry]:
         place, start, end = "began", incident.began, incident.ended
         slack = CHANGE_SLACK * ((incident.pace or 0) if incident.timed else 1)
         if not incident.timed:
             place, start, end = "start_index", incident.start_index or 0, incident.end_index
-        tests = f"{OF_DEVICE} AND kind = 'change' AND {place} BETWEEN ? AND ?"
-        span = [start - slack, 2**63 - 1 if end is None else end + slack]
-        values = [fold(incident.device), incident.device, *span]
-        return self._entries("INDEXED BY by_device", tests, values, place, wanted)
+        span = start - slack, 2**63 - 1 if end is None else end + slack
+        test = f"kind = 'change' AND {place} BETWEEN ? AND ?"
+        return self.of_device(incident.device, wanted, test, *span, order=place)
 
     def timeline(self, device: str) -> tuple[bool, list[Cluster]]:
         """A device's whole history, and whether its places are times and not reading indices."""
@@ -380,11 +373,10 @@ class Queries:
             (*values, wanted.limit, wanted.offset),
         ).fetchall()
         total = wanted.offset + len(numbers)
-        # A part that is not full shows tests the list ends, which saves a second pass over it.
+        # A part that is not full shows that the list ends, which saves a second pass over it.
         if len(numbers) == wanted.limit or (wanted.offset and not numbers):
             (total,) = self.db.execute(f"SELECT count(*) {matching}", values).fetchone()
         return Page(self._load(numbers), total, wanted)
 
     def _load(self, numbers: list[tuple[int]]) -> list[Entry]:
-        query = f"{ENTRY} WHERE e.number = ?"
-        return [Entry(*self.db.execute(query, number).fetchone()) for number in numbers]
+        return [self.entry(number) for (number,) in numbers]

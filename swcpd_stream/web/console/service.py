@@ -1,12 +1,11 @@
 """Put the console together: on Kafka, with paging, or on the results of a back-test."""
 
-import socket
 import sqlite3
 import tempfile
 import threading
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
 from functools import partial
 from ipaddress import ip_address
 from pathlib import Path
@@ -14,7 +13,7 @@ from urllib.parse import unquote, urlsplit
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 import structlog
-from flask import Flask, Response, request
+from flask import Flask, Response, g, request
 from werkzeug.exceptions import HTTPException, ServiceUnavailable
 from werkzeug.utils import redirect
 
@@ -24,18 +23,16 @@ from swcpd_stream.kafka.marks import write_marks
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.settings.model import ObserveSettings, Settings
+from swcpd_stream.web.console import exports, fleet_views, marking, views
 from swcpd_stream.web.console.alertmanager import Pager
 from swcpd_stream.web.console.database import is_corruption, microseconds
-from swcpd_stream.web.console.exports import as_json, export_routes
-from swcpd_stream.web.console.fleet_views import fleet_routes
+from swcpd_stream.web.console.exports import as_json
 from swcpd_stream.web.console.ingest import Ingest
-from swcpd_stream.web.console.marking import mark_routes
 from swcpd_stream.web.console.marks import Writer
 from swcpd_stream.web.console.paging import Policy
 from swcpd_stream.web.console.showing import CONTENT_SECURITY_POLICY, show
 from swcpd_stream.web.console.site import Site
 from swcpd_stream.web.console.store import Store
-from swcpd_stream.web.console.views import page_routes
 from swcpd_stream.web.pages import STATIC
 
 log = structlog.get_logger()
@@ -85,45 +82,29 @@ def run_console(settings: Settings, stop: threading.Event) -> None:
             raise StopError("paging failed; the log has the cause")
 
 
-class BacktestConsole:
-    """Fill it with `add`, and then `serve` it."""
+class BacktestConsole(ExitStack):
+    """A console on a temporary database, which pages nobody. `add` to it, and then `serve` it."""
 
-    def __init__(
-        self, listener: socket.socket, observe: ObserveSettings, source: str, path: Path
-    ) -> None:
-        self._listener, self._observe = listener, observe
-        self._source, self._path, self._store = source, path, Store(path, "")
-        self.was_opened = False
+    def __init__(self, observe: ObserveSettings, source: str, flag: str = "--http-port") -> None:
+        """`source` names what it shows, and `flag` is the one that chooses its port."""
+        super().__init__()
+        self._observe, self._source, self.was_opened = observe, source, False
+        host, port = observe.http_host, observe.http_port
+        self._listener = self.enter_context(listen(host, port, DEFAULT_PORTS, flag))
+        folder = self.enter_context(tempfile.TemporaryDirectory(prefix="swcpd-console-"))
+        self._path = Path(folder) / "console.db"
+        self._store = self.enter_context(closing(Store(self._path, "")))
 
     def add(self, messages: Iterable[Message | Status | Cohort]) -> None:
         self._store.add((encode(message), None) for message in messages)
 
-    @contextmanager
-    def serve(self, remarks: Iterable[str] = ()) -> Iterator[str]:
-        """Answer requests while the block runs, and give it the URL."""
+    def serve(self, remarks: Iterable[str] = ()) -> str:
+        """Answer requests from now on. Gives the URL."""
         self._store.settle()
         app = make_app(Site(self._path, self._source, remarks=tuple(remarks)))
         app.before_request(lambda: setattr(self, "was_opened", True))
         prefixed = under_prefix(app, _prefix(self._observe))
-        with serving(prefixed, self._listener, settings=self._observe) as url:
-            yield url
-
-    def close(self) -> None:
-        self._store.close()
-
-
-@contextmanager
-def backtest_console(
-    observe: ObserveSettings, source: str, port_flag: str = "--http-port"
-) -> Iterator[BacktestConsole]:
-    """A console on a temporary database, which pages nobody. `source` names what it shows."""
-    with tempfile.TemporaryDirectory(prefix="swcpd-console-") as folder:
-        path = Path(folder) / "console.db"
-        with (
-            listen(observe.http_host, observe.http_port, DEFAULT_PORTS, port_flag) as listener,
-            closing(BacktestConsole(listener, observe, source, path)) as console,
-        ):
-            yield console
+        return self.enter_context(serving(prefixed, self._listener, settings=self._observe))
 
 
 def _prefix(observe: ObserveSettings) -> str:
@@ -133,8 +114,10 @@ def _prefix(observe: ObserveSettings) -> str:
 def make_app(site: Site) -> Flask:
     app = Flask(__name__, static_folder=STATIC, static_url_path="/static")
     app.url_map.merge_slashes = False  # It would redirect, to an address without a proxy's prefix.
-    for routes in (page_routes, fleet_routes, mark_routes, export_routes):
-        app.register_blueprint(routes(site))
+    app.extensions["site"] = site
+    app.teardown_request(lambda error: g.pop("db").close() if "db" in g else None)
+    for module in (views, fleet_views, marking, exports):
+        app.register_blueprint(module.routes)
 
     @app.after_request
     def protect(response: Response) -> Response:
@@ -146,7 +129,7 @@ def make_app(site: Site) -> Flask:
         status = error.code or 500
         if request.path.startswith("/api/"):
             return as_json({"error": error.description}, status)
-        return Response(show(site, "error.html", error=error), status)
+        return Response(show("error.html", error=error), status)
 
     @app.errorhandler(sqlite3.DatabaseError)
     @app.errorhandler(zlib.error)

@@ -10,9 +10,8 @@ from flask import request
 from swcpd_stream.events import FeatureStatus, Status
 from swcpd_stream.sentences import describe_band
 from swcpd_stream.web.console.database import wall_time
-from swcpd_stream.web.console.fleet import Fleet
 from swcpd_stream.web.console.queries import Entry, Slice
-from swcpd_stream.web.console.site import Site, chosen_labels, chosen_offset
+from swcpd_stream.web.console.site import chosen_labels, chosen_offset, fleet, site
 from swcpd_stream.web.courses import USUAL_BANDS
 from swcpd_stream.web.pages import environment
 
@@ -25,14 +24,15 @@ ROWS, FEW = 50, 8
 LISTS = ("/", "/devices", "/history", "/groups", "/cohorts", "/marks")  # Labels filter these.
 
 
-def show(site: Site, template: str, **values: object) -> str:
-    is_list = request.path in LISTS and template != "error.html"
+def show(template: str, **values: object) -> str:
+    is_error = template == "error.html"  # Its cause may be the database.
+    is_list = request.path in LISTS and not is_error
     shared = {
         "site": site,
         "now": wall_time(),
         "few": FEW,
         "usual_bands": USUAL_BANDS,
-        "chosen_labels": chosen_labels(request.args) if is_list else (),
+        "chosen_labels": chosen_labels() if is_list else (),
         "path": request.path,
         "asked": request.args,
         "refreshes": True,
@@ -45,14 +45,9 @@ def show(site: Site, template: str, **values: object) -> str:
         "refusal": site.writer.refusal(request.headers)
         if site.writer
         else "This console takes no marks.",
-        "has_cohorts": False,
-        "offered": [],
+        "has_cohorts": not is_error and fleet.has_cohorts(),
+        "offered": fleet.labels() if is_list else [],
     }
-    if template != "error.html":  # Its cause may be the database.
-        with site.queries() as ask:
-            fleet = Fleet(ask.db)
-            shared["has_cohorts"] = fleet.has_cohorts()
-            shared["offered"] = fleet.labels() if is_list else []
     return environment(PACKAGE).get_template(template).render(shared | values)
 
 
@@ -78,12 +73,12 @@ def page_of(entry: Entry) -> str | None:
 
 
 def rows(name: str = "offset", size: int = ROWS) -> Slice:
-    return Slice(size, chosen_offset(request.args, name))
+    return Slice(size, chosen_offset(name))
 
 
 def _labelled(name: str, value: str | None) -> str:
     """This list, or else that of the devices, with one label chosen or no longer."""
-    labels = dict(chosen_labels(request.args)) | {name: value}
+    labels = dict(chosen_labels()) | {name: value}
     chosen = [f"{name}={value}" for name, value in labels.items() if value is not None]
     return (
         here(label=chosen, offset=None) if request.path in LISTS else link("devices", label=chosen)

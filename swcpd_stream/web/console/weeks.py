@@ -5,44 +5,28 @@ points, so that a status does not rewrite the whole week.
 """
 
 import sqlite3
-from dataclasses import dataclass
-from typing import get_args
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from swcpd_stream.events import DeviceState, Status, encode
+from swcpd_stream.events import Status, encode
 from swcpd_stream.web.console.database import SECOND
 
 WEEK = 7 * 86_400 * SECOND
 POINTS_BYTES, RECENT_BYTES = 18_000, 3000
 FEWEST_POINTS = 32  # So a device with very many features takes more room.
-STATES: tuple[DeviceState, ...] = get_args(DeviceState)
 VALUE, MIN, MAX, LOW, HIGH = range(5)
 
-_Line = tuple[int, int, dict[str, list[float | None]]]
+_Line = tuple[int, dict[str, list[float | None]]]
 _Packed = tuple[list[str], bytes]
 _LINES = msgspec.json.Decoder(_Line)
 
 
-@dataclass(frozen=True)
-class Week:
-    """Oldest first. Each point stands for the statuses from its `since` to its `time`."""
-
-    names: list[str]
-    since: NDArray[np.int64]
-    time: NDArray[np.int64]
-    state: NDArray[np.uint8]  # At `time`, as a place in STATES.
-    # (points, names, 5): the last VALUE, the MIN and MAX, and the band's LOW and HIGH, or NaN.
-    numbers: NDArray[np.float32]
-
-
-def read_week(db: sqlite3.Connection, device: int) -> Week:
-    """By the device's number."""
+def read_week(db: sqlite3.Connection, device: int) -> tuple[list[str], NDArray[np.void]]:
+    """The features and points of the device with this number, oldest first."""
     query = "SELECT points, recent FROM statuses LEFT JOIN weeks USING (device) WHERE device = ?"
-    names, points = _joined(*db.execute(query, (device,)).fetchone() or (None, b""))
-    return Week(names, points["since"], points["time"], points["state"], points["numbers"])
+    return _joined(*db.execute(query, (device,)).fetchone() or (None, b""))
 
 
 def extend(db: sqlite3.Connection, device: int, recent: bytes, status: Status, time: int) -> bytes:
@@ -52,7 +36,7 @@ def extend(db: sqlite3.Connection, device: int, recent: bytes, status: Status, t
         for one in status.features
         for band in [one.expected]
     }
-    recent += encode((time, STATES.index(status.state), numbers)) + b"\n"
+    recent += encode((time, numbers)) + b"\n"
     if len(recent) < RECENT_BYTES:
         return recent
     row = db.execute("SELECT points FROM weeks WHERE device = ?", (device,)).fetchone()
@@ -66,8 +50,8 @@ def extend(db: sqlite3.Connection, device: int, recent: bytes, status: Status, t
 
 
 def _layout(width: int) -> np.dtype[np.void]:
-    numbers = ("numbers", "<f4", (width, 5))
-    return np.dtype([("since", "<i8"), ("time", "<i8"), ("state", "u1"), numbers])
+    """A point stands for the statuses up to its time: the last VALUE, MIN, MAX, LOW and HIGH."""
+    return np.dtype([("time", "<i8"), ("numbers", "<f4", (width, 5))])
 
 
 def _joined(packed: bytes | None, recent: bytes) -> tuple[list[str], NDArray[np.void]]:
@@ -78,12 +62,12 @@ def _joined(packed: bytes | None, recent: bytes) -> tuple[list[str], NDArray[np.
     names = list(dict.fromkeys(given))
     points = np.empty(len(old) + len(lines), _layout(len(names)))
     points["numbers"] = np.nan
-    points[["since", "time", "state"]][: len(old)] = old[["since", "time", "state"]]
+    points["time"][: len(old)] = old["time"]
     points["numbers"][: len(old), : len(in_use)] = old["numbers"][:, in_use]
     with np.errstate(over="ignore"):
-        for at, (time, state, some) in enumerate(lines, len(old)):
+        for at, (time, some) in enumerate(lines, len(old)):
             numbers = np.array([some.get(name, [None] * 5) for name in names], np.float32)
-            points[at] = time, time, state, numbers.reshape(-1, 5)
+            points[at] = time, numbers.reshape(-1, 5)
     points["numbers"][np.isinf(points["numbers"])] = np.nan
     # A replay, or a clock that was set back, takes the place of what lay ahead of it.
     times = points["time"]
@@ -101,7 +85,6 @@ def _thinned(points: NDArray[np.void], most: int) -> NDArray[np.void]:
     powers = np.round(np.log2(lengths)).astype(np.int64)
     firsts = np.flatnonzero(np.r_[True, times[1:] >> powers[1:] != times[:-1] >> powers[1:]])
     thinned: NDArray[np.void] = points[np.r_[firsts[1:], len(points)] - 1]
-    thinned["since"] = points["since"][firsts]
     for extreme, columns in ((np.fmin, [MIN, LOW]), (np.fmax, [MAX, HIGH])):
         thinned["numbers"][:, :, columns] = extreme.reduceat(numbers[:, :, columns], firsts)
     return thinned
