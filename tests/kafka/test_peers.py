@@ -8,6 +8,7 @@ import random
 import time
 
 import numpy as np
+import pytest
 
 from tests.support.cohorts import DAY, hours, like_units, records, wind
 from tests.support.workers import comparable, detected
@@ -81,3 +82,44 @@ def test_turning_peers_on_loses_nothing_and_empty_partitions_hold_up_no_run(pipe
     assert pipeline.notices() == []
     statuses = pipeline.broker.read_json(f"{pipeline.output}.status")
     assert "site=north" in {one["cohort"] for one in statuses if one["type"] == "status"}
+
+
+def one_stays_weak():
+    fleet = like_units(rng := np.random.default_rng(0), wind(rng, 7), count=5)
+    fleet["u2"][2 * DAY : 6 * DAY] *= 0.5
+    return records(fleet)
+
+
+@pytest.mark.parametrize("with_peers_topic", [False, True])
+def test_offset_reset_neither_loses_an_open_incident_nor_leaves_it_open(
+    pipeline, tmp_path, with_peers_topic
+):
+    sent = one_stays_weak()
+    pipeline.add_input()
+    pipeline.send(sent[: 5 * 3 * DAY])
+    pipeline.run_to_end("--peers=site")
+    for topic in [pipeline.input, *[f"{pipeline.group}.{pipeline.input}.peers"] * with_peers_topic]:
+        pipeline.set_offset(0, topic=topic)
+    pipeline.run_to_end("--peers=site")
+    assert by_peers(pipeline.incidents())[-1]["state"] != "ended"
+    pipeline.send(sent[5 * 3 * DAY :])
+    pipeline.run_to_end("--peers=site")
+    found, wanted = by_peers(pipeline.incidents()), expected(pipeline, tmp_path)
+    assert endings(wanted) == [("u2", "recovered")]
+    assert {one["incident"]: one for one in found} == {wanted[-1]["incident"]: wanted[-1]}
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_another_peer_step_ends_the_open_incident_and_finds_the_fault_again(pipeline, is_killed):
+    sent = one_stays_weak()
+    pipeline.add_input()
+    pipeline.send(sent[: 5 * 3 * DAY])
+    worker = pipeline.start("--peers=site", "--snapshot-every=1d")
+    worker.wait_for(lambda: by_peers(pipeline.incidents()), "the incident")
+    pipeline.wait_until_committed(worker)
+    worker.kill() if is_killed else worker.stop()
+    pipeline.send(sent[5 * 3 * DAY :])
+    pipeline.run_to_end("--peers=site", "--peer-step=10m")
+    found = by_peers(pipeline.incidents())
+    assert endings(found) == [("u2", "lost"), ("u2", "recovered")]
+    assert len({one["incident"] for one in found}) == 2

@@ -303,9 +303,9 @@ class Pipeline:
 
         return wait_for(ask, "the group's offsets")
 
-    def set_offset(self, offset: int, metadata: str = "") -> None:
+    def set_offset(self, offset: int, metadata: str = "", topic: str | None = None) -> None:
         """Of the first partition, as an operator would."""
-        wanted = [TopicPartition(self.input, 0, offset, metadata)]
+        wanted = [TopicPartition(topic or self.input, 0, offset, metadata)]
         request = ConsumerGroupTopicPartitions(self.group, wanted)
         self.committed()  # Until the coordinator answers.
         answer = self.broker.admin.alter_consumer_group_offsets([request])[self.group]
