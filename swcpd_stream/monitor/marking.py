@@ -40,12 +40,16 @@ class Order:
     key: bytes
     mark: Mark
     start: int  # The time from which it applies.
+    early_start: int  # Likewise where history is read anew. There, "at once" is when it was given.
     until: int  # NO_TIME unless it is a pause.
     undoes: "Order | None" = None
     undone_by: "Order | None" = None
     # In a back-test: the devices at which a worker applied it later than it says, and when.
     applied: dict[str, int] = field(default_factory=dict)
     has_matched: bool = False
+
+    def start_at(self, pin: Pin) -> int:
+        return self.early_start if pin.is_early else self.start
 
 
 class Due(NamedTuple):
@@ -93,14 +97,11 @@ class Marking(Stage):
             if earlier := self._standing.pop(mark.id, None):
                 withdrawn = replace(earlier.mark, withdrawn=True)
                 applied = mark.applied if mark.withdrawn else {}
-                earlier.undone_by = self._add(f"-{key}", withdrawn, None, applied)
+                earlier.undone_by = self._add(f"-{key}", withdrawn, applied)
                 earlier.undone_by.undoes = earlier
             if not mark.withdrawn:
-                # In files nothing is pinned, so the moment at which it was given must serve.
-                is_files = any(one.is_files for one in self.fleet.partitions.values())
-                start = mark.time or (mark.given if is_files else None)
-                self._standing[mark.id] = self._add(key, mark, start, mark.applied)
-        times = [[order.start, *order.applied.values()] for order in self._orders]
+                self._standing[mark.id] = self._add(key, mark, mark.applied)
+        times = [[one.start, one.early_start, *one.applied.values()] for one in self._orders]
         ends = [order.until for order in self._orders]
         self._spans = np.array([[*map(min, times)], [*map(max, times)], ends], np.int64)
 
@@ -128,7 +129,7 @@ class Marking(Stage):
         A mark that comes late gets its receipts at once, for a device may never send again.
         """
         receipts: list[Receipt] = []
-        pin = Pin(partition.refusals.until + 1, NO_TIME if partition.is_files else now)
+        pin = Pin(partition.refusals.until + 1, now, is_early=not partition.slots)
         for order in self._orders[len(partition.in_force_from) :]:
             if order.key not in partition.pins:
                 partition.pins[order.key] = pin
@@ -212,9 +213,10 @@ class Marking(Stage):
         for known in self._matching.values():
             known[slots[slots < len(known)]] = -1
 
-    def _add(self, key: str, mark: Mark, start: str | None, applied: dict[str, str]) -> Order:
-        start_time, until = (parse_time(time) if time else NO_TIME for time in (start, mark.until))
-        order = Order(len(self._orders), PIN_KEY + key.encode(), mark, start_time, until)
+    def _add(self, key: str, mark: Mark, applied: dict[str, str]) -> Order:
+        starts = (None, None) if mark.withdrawn else (mark.time, mark.time or mark.given)
+        start, early, until = (parse_time(t) if t else NO_TIME for t in (*starts, mark.until))
+        order = Order(len(self._orders), PIN_KEY + key.encode(), mark, start, early, until)
         order.applied = {device: parse_time(time) for device, time in applied.items()}
         self._orders.append(order)
         return order
@@ -249,10 +251,12 @@ class Marking(Stage):
         """By the partitions' clocks: not before it came into force, nor after its withdrawal."""
 
         def since(order: Order) -> Ints:
-            pinned = np.zeros(max(self.fleet.partitions) + 1, np.int64)
+            times = np.zeros((2, max(self.fleet.partitions) + 1), np.int64)
             for number, partition in self.fleet.partitions.items():
-                pinned[number] = partition.pins.get(order.key, UNPINNED).time
-            return np.maximum(pinned[self.fleet.partition_of(slots)], self._starts(order, slots))
+                pin = partition.pins.get(order.key, UNPINNED)
+                times[:, number] = pin.time, order.start_at(pin)
+            pinned, starts = times[:, self.fleet.partition_of(slots)]
+            return np.asarray(np.maximum(pinned, self._starts(order, slots, starts)))
 
         ends = np.full(len(slots), pause.until)
         return since(pause), np.minimum(ends, since(pause.undone_by)) if pause.undone_by else ends
@@ -284,10 +288,14 @@ class Marking(Stage):
         offsets_before = runs.previous(offsets, last_offsets)
         times_before = runs.previous(runs.highest(times, last_times), last_times)
 
+        def pin_of(order: Order) -> Pin:
+            return partition.pins.get(order.key, UNPINNED)
+
         def begun(order: Order | None, offsets: Ints, times: Ints) -> Mask:
             if order is None:
                 return np.zeros(len(stream), bool)
-            starts = runs.spread(self._starts(order, runs.slots))
+            usual = np.full(len(runs.slots), order.start_at(pin_of(order)))
+            starts = runs.spread(self._starts(order, runs.slots, usual))
             return (offsets >= int(since[order.number])) & (times >= starts)
 
         for order in map(self._orders.__getitem__, chosen.tolist()):
@@ -296,8 +304,8 @@ class Marking(Stage):
                 continue
             holds = begun(order, offsets, times) & ~begun(order.undone_by, offsets, times)
             is_due = holds & ~begun(order, offsets_before, times_before)
-            pinned = partition.pins.get(order.key, UNPINNED).time
-            is_late = np.maximum(times_before, pinned) >= (order.undoes or order).start
+            pin = pin_of(order)
+            is_late = np.maximum(times_before, pin.time) >= (order.undoes or order).start_at(pin)
             pauses = holds & (times < order.until)
             if order.undoes:
                 has_begun = begun(order.undoes, offsets_before, times_before)
@@ -308,16 +316,16 @@ class Marking(Stage):
             matched = self._match(order, stream, is_due | pauses)
             marked.paused[positions[pauses & matched]] = True
             if len(at := np.flatnonzero(is_due & matched)):
-                held = np.maximum(times_before[at] + 1, max(pinned, order.start))
+                held = np.maximum(times_before[at] + 1, max(pin.time, order.start_at(pin)))
                 held = np.where(held > NO_TIME + 1, np.minimum(held, times[at]), times[at])
                 marked.due.append(Due(order, positions[at], held, is_late[at]))
                 marked.cuts[positions[at]] = True
 
-    def _starts(self, order: Order, slots: Index) -> Ints:
+    def _starts(self, order: Order, slots: Index, usual: Ints) -> Ints:
         if not order.applied:
-            return np.full(len(slots), order.start)
+            return usual
         names = (self.fleet.names[slot] for slot in slots.tolist())
-        return np.array([order.applied.get(name, order.start) for name in names], np.int64)
+        return np.fromiter(map(order.applied.get, names, usual), np.int64, len(slots))
 
     def _match(self, order: Order, stream: Stream, asked: Mask) -> Mask:
         """Of the readings `asked` about, those whose device the mark is about at that moment."""

@@ -105,6 +105,7 @@ class Pin(NamedTuple):
 
     offset: int
     time: int  # By the partition's clock.
+    is_early: bool = False  # Before it had any device, as in a back-test or after an offset reset.
 
 
 @dataclass

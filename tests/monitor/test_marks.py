@@ -174,6 +174,13 @@ def test_backtest_repeats_marks_that_came_late(late, last):
     assert backtest.outcomes["paused"] == feed.outcomes["paused"]
 
 
+def test_history_that_is_read_anew_meets_each_mark_when_it_was_given():
+    feed = Feed()
+    feed.monitor.give([mark("normal", given=at(650)), mark("pause", until=800, given=at(780))])
+    assert story(feed.send(pumps("p7"))) == [("p7", "open", None), ("p7", "ended", "accepted")]
+    assert feed.outcomes["paused"] == 20
+
+
 def test_mark_that_finds_no_incident_is_not_told_as_applied():
     feed, records = Feed(), by_time(pumps("ill"), pump("well", 700, None, 1, STEP))
     feed.send(between(records, 0, 650)).monitor.give([mark("normal", id="m")])
