@@ -3,15 +3,15 @@
 import base64
 import math
 import uuid
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
 
-from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate
+from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, State
 from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Kind, Moments, Series
 from swcpd_stream.detection.settings import Method
 from swcpd_stream.sentences import summarise, summarise_incident
@@ -131,8 +131,8 @@ class Incident(Struct, frozen=True, kw_only=True, omit_defaults=True):
     type: Literal["incident"]
     schema_version: Literal[1]
     incident: str
-    state: Literal["open", "updated", "ended"]
-    outcome: Literal["recovered", "accepted", "lost", "paused", "merged", "relearnt"] | None
+    state: State
+    outcome: Outcome | None
     device: str
     labels: Labels = {}
     severity: Severity
@@ -252,8 +252,6 @@ class CohortFeature(Struct, frozen=True):
     median: list[float | None]
     low: list[float | None]
     high: list[float | None]
-    min: Annotated[list[float | None], Meta(description="Up to the next point, as `max` is.")] = []
-    max: list[float | None] = []
 
 
 class Member(Struct, frozen=True, omit_defaults=True):
@@ -340,27 +338,25 @@ class _Typed(Struct):
 
 
 encode = msgspec.json.Encoder().encode
-_NOT_OURS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, KeyError)
+Decoded = TypeVar("Decoded")
 
 
 def decode(value: bytes | None) -> Message | None:
     """None for a message that no worker wrote."""
-    try:
-        kind = TYPES[msgspec.json.decode(value or b"", type=_Typed).type]
-        message: Message = msgspec.json.decode(value or b"", type=kind)
-    except _NOT_OURS:
-        return None
-    return message
+    return _decode(value, TYPES)
 
 
 def decode_status(value: bytes | None) -> StatusMessage | None:
     """Likewise, for a message of the status topic."""
+    return _decode(value, STATUS_TYPES)
+
+
+def _decode(value: bytes | None, types: Mapping[str, type[Decoded]]) -> Decoded | None:
     try:
-        kind = STATUS_TYPES[msgspec.json.decode(value or b"", type=_Typed).type]
-        message: StatusMessage = msgspec.json.decode(value or b"", type=kind)
-    except _NOT_OURS:
+        kind = types[msgspec.json.decode(value or b"", type=_Typed).type]
+        return msgspec.json.decode(value or b"", type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, KeyError):
         return None
-    return message
 
 
 def parse_time(time: str) -> int:
@@ -447,11 +443,7 @@ def make_incident(
 ) -> Incident:
     incident = incident or plain_incident_id(device, update.detected_index, update.detected_time)
     features = [_blamed(culprit) for culprit in update.features]
-    # The sentence rounds the published numbers, so that it agrees with a reader who does the same.
-    published = tuple(
-        replace(culprit, value=one.value, low=one.expected.low, high=one.expected.high)
-        for culprit, one in zip(update.features, features, strict=True)
-    )
+    published = tuple(map(as_published, update.features, features))
     return Incident(
         id=stable_id(incident, update.number, update.state),
         type="incident",
@@ -473,6 +465,11 @@ def make_incident(
         unlisted_features=update.unlisted,
         source=source,
     )
+
+
+def as_published(culprit: Culprit, one: BlamedFeature) -> Culprit:
+    """A sentence rounds the published numbers, so that it agrees with a reader who does so."""
+    return replace(culprit, value=one.value, low=one.expected.low, high=one.expected.high)
 
 
 def make_notice(

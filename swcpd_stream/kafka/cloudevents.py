@@ -1,7 +1,6 @@
 """What the worker publishes as Kafka messages, with CloudEvents headers in binary mode."""
 
 import hashlib
-import uuid
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,7 +9,6 @@ from urllib.parse import quote
 from msgspec.structs import replace
 
 from swcpd_stream.events import (
-    ID_NAMESPACE,
     Cohort,
     DeadLetter,
     Event,
@@ -22,11 +20,13 @@ from swcpd_stream.events import (
     Receipt,
     Status,
     encode,
+    stable_id,
 )
 from swcpd_stream.settings.model import KafkaSettings
 
 ANY_PARTITION = -1
 NOW, NO_TIMESTAMP = 0, -1
+MESSAGE_BYTES = 1_000_000  # The client's default, just below the broker's.
 FRAMING_BYTES = 100  # Of a batch and a record around one key and value.
 
 
@@ -60,26 +60,22 @@ def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoi
         origin = str(item.source["topic"])
     # A compacted topic refuses a message without a key, and keeps every one whose key is its own.
     # No topic's name is empty or holds a slash, so the keys of the status topic stay apart.
+    topic, identity = kafka.status, ""
     match item:
         case Status(device=device, time=time):
-            topic, identity, key = kafka.status, _digest(value), f"{origin}/{device}"
+            key = f"{origin}/{device}"
         case Heartbeat(time=time):
-            topic, identity, key = kafka.status, _digest(value), f"/worker/{item.worker}"
+            key = f"/worker/{item.worker}"
         case Receipt(device=device, time=time):
-            topic, identity = kafka.status, _digest(value)
             what = "withdrawn" if item.withdrawn else "applied"
             key = f"/{what}/{item.mark}/{item.given}/{origin}/{device}"
         case Cohort(time=time):
-            topic, identity, key = (
-                kafka.status,
-                _digest(value),
-                f"/cohort/{item.topic}/{item.cohort}",
-            )
+            key = f"/cohort/{item.topic}/{item.cohort}"
         case Mark(given=time):
-            topic, identity, key = kafka.marks, _digest(value), item.id
+            topic, key = kafka.marks, item.id
         case DeadLetter():
-            topic, time, name = kafka.dead_letters, None, encode([item.type, item.source])
-            key = identity = str(uuid.uuid5(ID_NAMESPACE, name.decode()))
+            topic, time = kafka.dead_letters, None
+            key = identity = stable_id(item.type, item.source)
         case Notice(id=identity, device=device, time=time):
             topic, key = kafka.notices, identity if device is None else device
         case Incident(id=identity, device=device):
@@ -88,7 +84,7 @@ def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoi
             topic, key, time = kafka.output_topic, item.device, item.detected_time
     attributes = {
         "ce_specversion": "1.0",
-        "ce_id": identity,
+        "ce_id": identity or hashlib.sha256(value).hexdigest()[:32],
         "ce_source": _source(kafka.group, origin),
         "ce_type": "swcpd.mark" if isinstance(item, Mark) else f"swcpd.{item.type}",
         "ce_time": time,
@@ -101,10 +97,6 @@ def to_message(item: Published, kafka: KafkaSettings, most_bytes: int) -> Outgoi
     if len(value) > (room := most_bytes - around - FRAMING_BYTES):
         value = _encode_within(item, room)
     return Outgoing(topic, key.encode(), value, headers=headers)
-
-
-def _digest(value: bytes) -> str:
-    return hashlib.sha256(value).hexdigest()[:32]
 
 
 @lru_cache(maxsize=256)

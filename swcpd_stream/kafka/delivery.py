@@ -3,11 +3,11 @@
 import math
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
-from typing import Protocol
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
@@ -46,44 +46,50 @@ class Writes:
     group_metadata: object  # By this the broker tells a member from a zombie.
 
 
-class Delivery(Protocol):
+class Delivery(ABC):
     """After a RetryLaterError memory is ahead of the log, so the partitions must be restored."""
 
+    def __init__(self, kafka: KafkaSettings) -> None:
+        self._kafka, self._message_bytes = kafka, 0
+        self._closed = threading.Event()
+        self._outlet: Outlet
+
+    @abstractmethod
     def prepare(self, message_bytes: int) -> None:
         """In the background, with the most that every topic takes. It renews a stale producer."""
 
+    @abstractmethod
     def publish(self, writes: Writes) -> None:
         """In the background."""
 
-    def conclude(self, writes: Writes, membership: Membership) -> None:
+    def conclude(self, writes: Writes, membership: Membership) -> None:  # noqa: B027
         """In the main loop, after `publish`."""
 
     def close(self) -> None:
         """Make the background give up."""
+        self._closed.set()
 
 
-class ExactlyOnce:
+class ExactlyOnce(Delivery):
     def __init__(self, kafka: KafkaSettings, identity: TransactionalId) -> None:
-        self._kafka, self._identity = kafka, identity
-        self._message_bytes = 0
-        self._closed = threading.Event()
+        super().__init__(kafka)
+        self._identity = identity
         self._expires = math.inf  # When the broker gives up on the transaction in hand.
-        self._sender: _Sender
 
     def prepare(self, message_bytes: int) -> None:
         # The broker that it lost may have been the coordinator: see `_send_offsets`.
-        if message_bytes != self._message_bytes or self._sender.has_lost_a_broker():
+        if message_bytes != self._message_bytes or self._outlet.has_lost_a_broker():
             if self._message_bytes:
-                self._sender.discard()
+                self._outlet.discard()
             self._message_bytes = message_bytes
             self._start()
 
     def publish(self, writes: Writes) -> None:
-        producer = self._sender.producer
+        producer = self._outlet.producer
         self._expires = time.monotonic() + transaction_seconds(self._kafka)
         try:
             producer.begin_transaction()
-            self._sender.send(chain(writes.output, writes.snapshots, writes.checkpoints))
+            self._outlet.send(chain(writes.output, writes.snapshots, writes.checkpoints))
             self._repeat(lambda seconds: self._send_offsets(writes, seconds))
             self._repeat(producer.commit_transaction)
             return
@@ -92,24 +98,18 @@ class ExactlyOnce:
         # Not in the handler: a client that raises in there never frees the exception in hand, whose
         # traceback holds the producer.
         error = self._explain(error, writes)
-        cause = self._sender.first_failure(error)
+        cause = self._outlet.first_failure(error)
         self._recover(error)
         raise _failure(cause, self._kafka)
-
-    def conclude(self, writes: Writes, membership: Membership) -> None:
-        """The offsets were part of the transaction."""
-
-    def close(self) -> None:
-        self._closed.set()
 
     def _start(self) -> None:
         """A new producer, whose start settles whatever transaction the last one left open."""
         self._expires = math.inf
         defaults = {"transaction.timeout.ms": TRANSACTION_MILLISECONDS}
         fixed = {"transactional.id": self._identity.id}
-        self._sender = _Sender(self._kafka, self._message_bytes, defaults, fixed, self._closed)
+        self._outlet = Outlet(self._kafka, self._message_bytes, defaults, fixed, self._closed)
         try:
-            self._repeat(self._sender.producer.init_transactions)
+            self._repeat(self._outlet.producer.init_transactions)
         except KafkaException as error:
             raise StopError(
                 f"cannot start transactions as {self._identity.id} "
@@ -125,7 +125,7 @@ class ExactlyOnce:
         """
         if not writes.offsets:
             return
-        send = self._sender.producer.send_offsets_to_transaction
+        send = self._outlet.producer.send_offsets_to_transaction
         job = in_background("offsets", lambda: send(writes.offsets, writes.group_metadata, seconds))
         try:
             job.result(max(self._expires - time.monotonic(), 0) + seconds)
@@ -145,7 +145,7 @@ class ExactlyOnce:
     def _recover(self, error: KafkaError) -> None:
         if not (error.fatal() or error.retriable()):
             try:
-                self._repeat(self._sender.producer.abort_transaction)
+                self._repeat(self._outlet.producer.abort_transaction)
                 return
             except KafkaException as exception:
                 error = exception.args[0]
@@ -153,7 +153,7 @@ class ExactlyOnce:
         is_timely = time.monotonic() < self._expires
         if is_timely and (error.code() in FENCED or "fenced" in error.str().lower()):
             self._identity.give_way()
-        self._sender.discard()
+        self._outlet.discard()
         self._start()
 
     def _repeat(self, call: Callable[[float], None]) -> None:
@@ -172,27 +172,22 @@ class ExactlyOnce:
         raise RetryLaterError("the worker is stopping")
 
 
-class AtLeastOnce:
-    def __init__(self, kafka: KafkaSettings) -> None:
-        self._kafka = kafka
-        self._message_bytes = 0
-        self._closed = threading.Event()
-
+class AtLeastOnce(Delivery):
     def prepare(self, message_bytes: int) -> None:
         if message_bytes != self._message_bytes:
             self._message_bytes, defaults = message_bytes, {"message.timeout.ms": 30_000}
-            self._sender = _Sender(self._kafka, message_bytes, defaults, {}, self._closed)
+            self._outlet = Outlet(self._kafka, message_bytes, defaults, {}, self._closed)
 
     def publish(self, writes: Writes) -> None:
         try:
             # A crash between these steps repeats an event, whereas any other order would lose it.
             for messages in (writes.output, writes.snapshots, writes.checkpoints):
-                self._sender.send(messages)
-                self._sender.confirm_delivery()
+                self._outlet.send(messages)
+                self._outlet.confirm_delivery()
             return
         except KafkaException as exception:
             error = exception.args[0]
-        self._sender.discard()
+        self._outlet.discard()
         self._message_bytes = 0
         raise _failure(error, self._kafka)
 
@@ -203,20 +198,17 @@ class AtLeastOnce:
         except KafkaException as exception:
             raise _failure(exception.args[0], self._kafka) from None
 
-    def close(self) -> None:
-        self._closed.set()
 
-
-class _Sender:
-    """A producer that remembers its failed deliveries."""
+class Outlet:
+    """A producer that remembers its failed deliveries. Its methods raise KafkaException."""
 
     def __init__(
         self,
         kafka: KafkaSettings,
         message_bytes: int,
         defaults: Properties,
-        fixed: Properties,
-        closed: threading.Event,
+        fixed: Properties | None = None,
+        closed: threading.Event | None = None,
     ) -> None:
         failures: list[KafkaError] = []
         errors: set[int] = set()
@@ -227,10 +219,10 @@ class _Sender:
             "on_delivery": lambda error, message: failures.append(error),
         }
         self.producer: Producer = make_producer(
-            kafka, {**PRODUCING, **defaults}, {**reporting, **fixed}
+            kafka, {**PRODUCING, **defaults}, {**reporting, **(fixed or {})}
         )
         self._failures, self._errors = failures, errors
-        self._closed = closed
+        self._closed = closed or threading.Event()
         self._request_bytes = min(message_bytes, REQUEST_BYTES)
 
     def send(self, messages: Iterable[Outgoing]) -> None:
@@ -254,7 +246,13 @@ class _Sender:
                 pass
         if self._closed.is_set():
             raise RetryLaterError("the worker is stopping")
-        if self._failures:  # An empty queue can hide failed sends.
+        self.check()  # An empty queue can hide failed sends.
+
+    def check(self) -> None:
+        """Without waiting for what is on its way."""
+        with _unmasked():
+            self.producer.poll(0)
+        if self._failures:
             raise KafkaException(self._failures[0])
 
     def has_lost_a_broker(self) -> bool:
@@ -288,13 +286,6 @@ def _unmasked() -> Iterator[None]:
         if isinstance(cause, KafkaException):
             raise KafkaException(*cause.args) from None
         raise
-
-
-def deliver(kafka: KafkaSettings, messages: Iterable[Outgoing], message_bytes: int) -> None:
-    """Outside any transaction, for someone who waits. Raises KafkaException."""
-    sender = _Sender(kafka, message_bytes, {"message.timeout.ms": 10_000}, {}, threading.Event())
-    sender.send(messages)
-    sender.confirm_delivery()
 
 
 def make_delivery(kafka: KafkaSettings, identity: TransactionalId) -> Delivery:

@@ -3,9 +3,7 @@
 import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 
-import msgspec
 import structlog
 from confluent_kafka import KafkaException, Message
 from msgspec.structs import replace
@@ -13,15 +11,14 @@ from msgspec.structs import replace
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.events import Incident, Mark, Receipt, Status, decode, decode_status, format_time
 from swcpd_stream.kafka.clients import describe_error, is_forbidden
-from swcpd_stream.kafka.cloudevents import to_messages
+from swcpd_stream.kafka.cloudevents import MESSAGE_BYTES, to_messages
 from swcpd_stream.kafka.cluster import Cluster, Topic, connected, partitions_of
-from swcpd_stream.kafka.delivery import deliver
+from swcpd_stream.kafka.delivery import Outlet
 from swcpd_stream.kafka.reader import LATEST_MILLISECOND, read_between, read_topic
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.monitor.marks import digest, matches, read_mark
 from swcpd_stream.settings.model import KafkaSettings
 
-MESSAGE_BYTES = 10**6
 MOST_WARNINGS = 10  # About the broken messages of one look.
 
 # By a mark's id, when it was given, and whether it is withdrawn: each device's time.
@@ -44,8 +41,10 @@ def write_marks(kafka: KafkaSettings, marks: Sequence[Mark]) -> list[Mark]:
         if not cluster.describe([kafka.marks]):
             cluster.require(kafka.output_topic)  # A mark must not go where no worker looks.
             create_marks_topic(cluster, kafka)
+    outlet = Outlet(kafka, MESSAGE_BYTES, {"message.timeout.ms": 10_000})
     try:
-        deliver(kafka, to_messages(written, kafka, MESSAGE_BYTES), MESSAGE_BYTES)
+        outlet.send(to_messages(written, kafka, MESSAGE_BYTES))
+        outlet.confirm_delivery()
     except KafkaException as exception:
         error = exception.args[0]
         remedy = "; grant Write on it in Kafka's ACLs" if is_forbidden(error) else ""
@@ -66,11 +65,9 @@ def list_marks(kafka: KafkaSettings, *, with_receipts: bool = False) -> list[Mar
             return marks
         applied: Receipts = {}
         for message in read_topic(kafka, cluster, kafka.status):
-            if (message.key() or b"").startswith((b"/applied/", b"/withdrawn/")):
-                with suppress(msgspec.DecodeError, UnicodeDecodeError):
-                    one = msgspec.json.decode(message.value() or b"", type=Receipt)
-                    own = applied.setdefault((one.mark, one.given, one.withdrawn), {})
-                    own[one.device] = one.time
+            key = message.key() or b""
+            if key.startswith(b"/") and isinstance(one := decode_status(message.value()), Receipt):
+                applied.setdefault((one.mark, one.given, one.withdrawn), {})[one.device] = one.time
     return list(as_applied(marks, applied))
 
 

@@ -24,14 +24,19 @@ from numpy.typing import NDArray
 from swcpd_stream.errors import FixSettingsError, RetryLaterError, StopError
 from swcpd_stream.events import encode, make_dead_letter
 from swcpd_stream.kafka.clients import describe_error, is_forbidden, make_consumer
-from swcpd_stream.kafka.cloudevents import FRAMING_BYTES, NO_TIMESTAMP, Outgoing, to_message
+from swcpd_stream.kafka.cloudevents import (
+    FRAMING_BYTES,
+    MESSAGE_BYTES,
+    NO_TIMESTAMP,
+    Outgoing,
+    to_message,
+)
 from swcpd_stream.kafka.cluster import Cluster, ClusterError, Topic, in_background, partitions_of
 from swcpd_stream.kafka.delivery import ExactlyOnce, Writes, transaction_seconds
 from swcpd_stream.kafka.membership import TransactionalId
 from swcpd_stream.kafka.merging import Merge, Waiting
 from swcpd_stream.kafka.reader import OUT_OF_RANGE, offset_of, partition_of, read_topic, to_records
 from swcpd_stream.kafka.registry import schema_lookup
-from swcpd_stream.kafka.topics import MESSAGE_BYTES
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.readings.batch import NO_TIME, Readings, Refusal
 from swcpd_stream.readings.decoder import Decoder

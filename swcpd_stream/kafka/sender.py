@@ -2,18 +2,20 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaException
 
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import EPOCH, encode
-from swcpd_stream.kafka.clients import describe_error, make_producer
-from swcpd_stream.kafka.cloudevents import ANY_PARTITION, NO_TIMESTAMP, NOW
+from swcpd_stream.kafka.clients import describe_error
+from swcpd_stream.kafka.cloudevents import ANY_PARTITION, NO_TIMESTAMP, NOW, Outgoing
 from swcpd_stream.kafka.cluster import BROKER_DEFAULT, connected
+from swcpd_stream.kafka.delivery import Outlet
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.files.sniff import read_file, table_dialect
 from swcpd_stream.readings.files.sorting import read_files
@@ -21,7 +23,7 @@ from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.settings.model import Settings
 
-SENDING = {"linger.ms": 10, "message.timeout.ms": 30_000, "queue.buffering.max.kbytes": 32_768}
+SENDING = {"linger.ms": 10, "message.timeout.ms": 30_000}
 
 
 class Record(NamedTuple):
@@ -45,60 +47,39 @@ class Sender:
             self.created = not cluster.describe([self.topic])
             if self.created:
                 cluster.create(self.topic, partitions or BROKER_DEFAULT)
-        failures: list[KafkaError] = []
-        self._failures = failures
         # The broker judges the size: its limit is the topic's, and may be higher than the client's.
-        largest = {"message.max.bytes": max(2 * settings.payload.max_record_bytes, 2**20)}
-        self._producer = make_producer(
-            kafka,
-            {**SENDING, **largest},
-            {
-                "delivery.report.only.error": True,
-                "on_delivery": lambda error, message: failures.append(error),
-            },
-        )
+        self._outlet = Outlet(kafka, max(2 * settings.payload.max_record_bytes, 2**20), SENDING)
 
     def send(self, records: Iterable[Record], partition: int = ANY_PARTITION) -> None:
-        try:
-            for record in records:
-                while not self._enqueue(record, partition):
-                    self._serve(0.05)
-                self.sent += 1
-            self._serve(0)
-        except KafkaException as exception:
-            raise self._failure(exception.args[0]) from None
+        messages = [
+            Outgoing(
+                self.topic,
+                None if device is None else device.encode(),
+                value,
+                partition,
+                headers={self._header: device} if self._header else None,
+                timestamp=NOW if stamped else NO_TIMESTAMP,
+            )
+            for device, value, stamped in records
+        ]
+        with self._explained():
+            self._outlet.send(messages)
+            self._outlet.check()
+        self.sent += len(messages)
 
     def flush(self) -> None:
+        with self._explained():
+            self._outlet.confirm_delivery()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
         try:
-            while len(self._producer):
-                self._serve(0.05)
-        except KafkaException as exception:
-            raise self._failure(exception.args[0]) from None
-
-    def _enqueue(self, record: Record, partition: int) -> bool:
-        try:
-            self._producer.produce(
-                self.topic,
-                record.value,
-                record.device,
-                partition,
-                timestamp=NOW if record.stamped else NO_TIMESTAMP,
-                headers={self._header: record.device} if self._header else None,
-            )
-        except BufferError:
-            return False
-        return True
-
-    def _serve(self, seconds: float) -> None:
-        self._producer.poll(seconds)
-        if self._failures:
-            raise KafkaException(self._failures[0])
-
-    def _failure(self, error: KafkaError) -> StopError:
-        return StopError(
-            f"cannot write to topic {self.topic} at {self._kafka.bootstrap_servers}: "
-            f"{describe_error(error, self._kafka)}; some records may have arrived"
-        )
+            yield
+        except KafkaException as error:
+            raise StopError(
+                f"cannot write to topic {self.topic} at {self._kafka.bootstrap_servers}: "
+                f"{describe_error(error.args[0], self._kafka)}; some records may have arrived"
+            ) from None
 
 
 def read_for_sending(

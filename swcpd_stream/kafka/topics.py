@@ -12,6 +12,7 @@ import structlog
 
 from swcpd_stream.errors import FixSettingsError, RetryLaterError
 from swcpd_stream.events import Mark
+from swcpd_stream.kafka.cloudevents import MESSAGE_BYTES
 from swcpd_stream.kafka.cluster import (
     BROKER_DEFAULT,
     Cluster,
@@ -31,7 +32,6 @@ ROUTINE_SECONDS = 2.0
 CONFIGURATION_SECONDS = 60.0
 UNKNOWN_RETENTION_MILLISECONDS = 86_400_000  # Where the worker may not read a topic's settings.
 URGENT_SECONDS = 0.1
-MESSAGE_BYTES = 1_000_000  # The client's default, just below the broker's.
 
 NO_END = 2**63 - 1
 

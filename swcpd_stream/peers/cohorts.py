@@ -16,9 +16,9 @@ from swcpd_stream.detection.peers import comparison, lifecycle
 from swcpd_stream.detection.peers.reference import FEWEST
 from swcpd_stream.detection.peers.state import GROUPS, HIGH, LASTING, LOW, SERIES, SUDDEN, WINDOW
 from swcpd_stream.detection.table import Column, Rows
-from swcpd_stream.events import Incident, Mark, Receipt, stable_id
+from swcpd_stream.events import Incident, Mark, Receipt, rounded, stable_id
 from swcpd_stream.monitor.summaries import Summaries, Word
-from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point, numbers
+from swcpd_stream.peers.incidents import CRITICAL, Fault, PeerIncident, Point
 from swcpd_stream.peers.register import Register, Stored
 from swcpd_stream.settings.model import fits
 
@@ -274,7 +274,7 @@ class Cohorts:
         cohort, feature, is_rate, device = self.series.keys[row]
         key, began = (cohort, device, kind), self.series.table["run_start"][row].tolist()
         if key not in self.incidents:
-            seen = numbers([point.value, point.low, point.high])  # As in `incident_id`.
+            seen = [*map(rounded, (point.value, point.low, point.high))]  # As in `incident_id`.
             name = stable_id(device, "peers", cohort, point.step * self.length, kind, seen)
             detected = point.step, point.last_index
             self.incidents[key] = PeerIncident(cohort, device, tuple(began), detected, name)

@@ -1,22 +1,14 @@
 """An incident by peers: what is kept of it while it is open, and its messages."""
 
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from swcpd_stream.detection.incidents.updates import Culprit, Outcome
-from swcpd_stream.events import (
-    Band,
-    BlamedFeature,
-    Excerpt,
-    Incident,
-    Severity,
-    Source,
-    format_time,
-    rounded,
-    stable_id,
-)
+from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, Trace
+from swcpd_stream.events import Incident, Severity, Source, as_published, make_incident, rounded
 from swcpd_stream.monitor.interface import OpenIncident
 from swcpd_stream.sentences import summarise_peers
 
@@ -108,72 +100,54 @@ class PeerIncident(Struct):
         faults.sort(key=lambda fault: (-fault.score, fault.feature))
         total = sum(fault.score for fault in faults)
         points = [fault.worst if outcome else fault.latest for fault in faults]
-        features = [
-            _blamed(fault, point, fault.score / total, length)
+        culprits = tuple(
+            _culprit(fault, point, fault.score / total, length)
             for fault, point in zip(faults[:MOST_FEATURES], points, strict=False)
-        ]
-        state: Literal["open", "updated", "ended"]
-        state = "ended" if outcome else "updated" if self.messages else "open"
-        self.messages, self.told = self.messages + 1, step
-        return Incident(
-            id=stable_id(self.id, self.messages - 1, state),
-            type="incident",
-            schema_version=1,
-            incident=self.id,
-            state=state,
+        )
+        update = IncidentUpdate(
+            state="ended" if outcome else "updated" if self.messages else "open",
             outcome=outcome,
-            device=self.device,
-            labels=self.labels,
+            number=self.messages,
             severity=self.severity,
-            score=rounded(self.score),
-            summary=_sentence(
-                features[0],
-                points[0],
-                faults[1:],
-                outcome,
-                (step + 1 - self.start[0]) * length / 1e6,
-            ),
-            start_time=format_time(self.start[0] * length),
+            score=self.score,
             start_index=self.start[1],
-            detected_time=format_time((self.detected[0] + 1) * length),
+            start_time=self.start[0] * length,
             detected_index=self.detected[1],
-            end_time=format_time((step + 1) * length) if outcome else None,
+            detected_time=(self.detected[0] + 1) * length,
             end_index=index if outcome else None,
-            features=features,
-            unlisted_features=len(faults) - len(features),
-            cohort=self.cohort,
-            source=self.source,
+            end_time=(step + 1) * length if outcome else None,
+            features=culprits,
+            unlisted=len(faults) - len(culprits),
+        )
+        self.messages, self.told = self.messages + 1, step
+        message = make_incident(self.device, update, self.source, self.id)
+        features = [
+            replace(feature, lost=fault.lost and rounded(fault.lost))
+            for feature, fault in zip(message.features, faults, strict=False)
+        ]
+        first = as_published(culprits[0], features[0])
+        others = [fault.feature for fault in faults[1:]]
+        seconds = (step + 1 - self.start[0]) * length / 1e6
+        summary = summarise_peers(first, points[0].peers, faults[0].lost, others, outcome, seconds)
+        return replace(
+            message, labels=self.labels, cohort=self.cohort, summary=summary, features=features
         )
 
 
-def _sentence(
-    first: BlamedFeature, point: Point, others: list[Fault], outcome: str | None, seconds: float
-) -> str:
-    low, high = first.expected.low, first.expected.high
-    culprit = Culprit(first.name, "range", 1, first.value, low, high, rate_per=first.rate_per)
-    names = [fault.feature for fault in others]
-    return summarise_peers(culprit, point.peers, first.lost, names, outcome, seconds)
-
-
-def _blamed(fault: Fault, point: Point, share: float, length: int) -> BlamedFeature:
+def _culprit(fault: Fault, point: Point, share: float, length: int) -> Culprit:
     trail = sorted({each.step: each for each in (*fault.trail, fault.worst, point)}.values())
-    return BlamedFeature(
-        name=fault.feature,
-        view="peers",
-        contribution=min(rounded(share), 1.0),
-        value=rounded(point.value),
-        expected=Band(rounded(point.low), rounded(point.high)),
+    steps, indices, *lines, _ = zip(*trail, strict=True)
+    excerpt = Trace(indices, tuple(step * length for step in steps), *map(_known, lines))
+    found = point.value, point.low, point.high
+    return Culprit(
+        fault.feature,
+        "peers",
+        share,
+        *found,
         rate_per="second" if fault.is_rate else None,
-        lost=None if fault.lost is None else rounded(fault.lost),
-        excerpt=Excerpt(
-            index=[each.last_index for each in trail],
-            time=[format_time(each.step * length) for each in trail],
-            value=numbers([each.value for each in trail]),
-            low=numbers([each.low for each in trail]),
-            high=numbers([each.high for each in trail]),
-        ),
+        excerpt=excerpt,
     )
 
 
-def numbers(values: list[float]) -> list[float | None]:
-    return [rounded(value) if math.isfinite(value) else None for value in values]
+def _known(values: Iterable[float]) -> tuple[float | None, ...]:
+    return tuple(value if math.isfinite(value) else None for value in values)
