@@ -1,5 +1,6 @@
 """The stretches of time that an iCalendar file names, with recurring entries spelt out."""
 
+import re
 from collections.abc import Iterator
 from datetime import datetime, tzinfo
 from itertools import islice
@@ -44,14 +45,16 @@ def read_calendar(path: str, start: datetime, end: datetime, zone: tzinfo) -> li
                 found.append(one)
     except (CalendarError, ValueError, OverflowError) as error:
         cause = " ".join(str(error).split())[:200]
-        raise source.error(f"it cannot be read as iCalendar ({cause})") from None
+        raise source.error(f"cannot be read as iCalendar ({cause})") from None
     return found
 
 
 def _occurrences(text: str, zone: tzinfo) -> Iterator[Occurrence]:
+    # Spaces at the end of a line count only where the next line goes on with it.
+    text = re.sub(r"(?<![ \t])[ \t]++\n(?![ \t])", "\n", text.strip() + "\n")
     # Told that a file is Outlook's, it would also pass over a zone that it does not know.
     with enable_compat_mode(""), enable_extended_timezones(), enable_dtstart_until_compat():
-        calendars = IcsCalendarStream.from_ics(text.strip() + "\n").calendars
+        calendars = IcsCalendarStream.from_ics(text).calendars
     if not calendars:
         raise ValueError("it has no BEGIN:VCALENDAR")
     for event in calendar_timeline([one for each in calendars for one in each.events], zone):

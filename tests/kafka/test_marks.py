@@ -79,8 +79,10 @@ def test_marks_outlive_broken_messages_and_a_kill_and_their_list_repeats_the_run
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_calendar_gives_each_occurrence_by_its_own_clock(tmp_path, encoding):
-    (path := tmp_path / "plant.ics").write_text(OUTLOOK, encoding, newline="\r\n")
+@pytest.mark.parametrize("padding", ["", "  "])
+def test_calendar_gives_each_occurrence_by_its_own_clock(tmp_path, encoding, padding):
+    text = OUTLOOK.replace("\nEND:", padding + "\nEND:")
+    (path := tmp_path / "plant.ics").write_text(text, encoding, newline="\r\n")
     marks, _ = run("pause", "*", "--calendar", path, *SPRING, "--dry-run")
     assert [(one["time"][:16], one["until"][:16], one["note"]) for one in marks] == [
         ("2026-03-13T05:00", "2026-03-13T07:00", "Wäsche"),
