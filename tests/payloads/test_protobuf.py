@@ -1,6 +1,7 @@
 """Protobuf from a registry and from a descriptor set, as protoc and Confluent write them."""
 
 import json
+import struct
 
 import pytest
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -79,6 +80,19 @@ def test_what_protobufs_json_spells_oddly_is_not_misread(described):
     values = {"channel": 3, "value": 1.5, "mode": None, "motors.a.current": 0, "motors.a.torque": 2}
     assert decode([odd.SerializeToString()], message="Odd", **described) == [
         [Reading("0x3132", START_US, values)]
+    ]
+
+
+def test_extension_is_a_feature_and_a_single_keeps_its_digits(tmp_path):
+    files, single = FileDescriptorSet(), {"type": "TYPE_FLOAT", "label": "LABEL_OPTIONAL"}
+    file = files.file.add(name="old.proto")
+    file.message_type.add(name="Old", extension_range=[{"start": 2, "end": 3}])
+    file.message_type[0].field.add(name="temp", number=1, **single)
+    file.extension.add(name="flow", number=2, extendee=".Old", **single)
+    (tmp_path / "old.desc").write_bytes(files.SerializeToString())
+    record = Sent(struct.pack("<BfBf", 1 << 3 | 5, 70.1, 2 << 3 | 5, 0.3), b"p7")
+    assert decode([record], descriptor_set=str(tmp_path / "old.desc")) == [
+        [Reading("p7", None, {"temp": 70.1, "[flow]": 0.3})]
     ]
 
 

@@ -3,7 +3,7 @@
 import importlib
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -168,18 +168,25 @@ class MessageReader:
             return lambda message: convert(message.value) if convert else message.value
         if name.startswith("google.protobuf."):
             return json_format.MessageToDict
-        converters = {one.name: to for one in fields if (to := self._field_converter(one))}
+        names = [one.name for one in fields]
         optional = {one.name for one in fields if one.has_presence}
-        return partial(self._fields, [one.name for one in fields], optional, converters)
+        converters = {one.name: to for one in fields if (to := self._field_converter(one))}
+        is_extended = bool(descriptor.extension_ranges)
 
-    def _fields(
-        self, names: list[str], optional: set[str], converters: dict[str, Any], message: Any
-    ) -> dict[str, Any]:
-        self._room -= len(names) + 1  # Two bytes make a message, and each of its fields is a value.
-        if self._room < 0:
-            raise DeadLetterError("record_too_large", "the record holds too many fields")
-        held = {n: getattr(message, n) for n in names if n not in optional or message.HasField(n)}
-        return held | {n: convert(held[n]) for n, convert in converters.items() if n in held}
+        def as_object(message: Any) -> dict[str, Any]:
+            self._room -= len(names) + 1  # Two bytes make a message, and each field is a value.
+            if self._room < 0:
+                raise DeadLetterError("record_too_large", "the record holds too many fields")
+            held = {
+                n: getattr(message, n) for n in names if n not in optional or message.HasField(n)
+            }
+            for field, value in message.ListFields() if is_extended else ():
+                if field.is_extension:
+                    to = self._field_converter(field)
+                    held[f"[{field.full_name}]"] = to(value) if to else value
+            return held | {n: to(held[n]) for n, to in converters.items() if n in held}
+
+        return as_object
 
     def _field_converter(self, field: Descriptor) -> Callable[[Any], Any] | None:
         """None where Python's value will do."""
