@@ -39,6 +39,7 @@ _WHOLE = re.compile(r"([+-]?\d+)|/Date\((\d+)(?:[+-]\d{4})?\)/", re.ASCII)  # Or
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(Z|[+-]\d\d:[0-5]\d|)", re.A
 )
+_PLAIN_CLOCK = re.compile(r"(\S+\d) ([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
 _ZEROS = bytes.maketrans(b"123456789", b"000000000")
 _LONGEST = 80
 _OUTSIDE = "lies outside the years 1 to 9999; check time_unit"
@@ -183,7 +184,12 @@ def _from_text(text: str, unit: TimeUnit, settings: PayloadSettings) -> Moment |
         return _read_time(float(text.replace(",", ".")), unit, settings)
     if means_missing(text):
         return None
-    return read_date(text, settings.date_order, settings.timezone != "UTC")
+    seconds = 0
+    if plain := _PLAIN_CLOCK.fullmatch(text):  # Then each day is read only once.
+        text = plain[1] + " 0:00"
+        seconds = int(plain[2]) * 3600 + int(plain[3]) * 60 + int(plain[4] or 0)
+    start, is_local = read_date(text, settings.date_order, settings.timezone != "UTC")
+    return start + seconds * SECOND, is_local
 
 
 def _from_number(number: float, unit: TimeUnit) -> Moment:
