@@ -4,9 +4,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from datetime import timedelta
-from functools import partial
 from itertools import pairwise
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,31 +36,38 @@ INCIDENT_OPTIONS = {one.name: OPTIONS[one.name] for one in fields(IncidentSettin
 }
 
 AnyPool = TypeVar("AnyPool", bound=FeatureTable)
+AnySettings = TypeVar("AnySettings")
 
 
-class _Stretch(NamedTuple, Generic[AnyPool]):
-    pool: AnyPool
-    first_index: int
-    times: NDArray[np.int64]
-    values: NDArray[np.float64]
-    counters: NDArray[np.int8]
-
-
-class _Device(Generic[AnyPool]):
+class _Watcher(Generic[AnySettings, AnyPool]):
     """One device in a pool of its own, which is replaced by a wider one for each new feature."""
 
-    def __init__(self, columns: Sequence[str] | None, make_pool: Callable[[int], AnyPool]) -> None:
-        self.pool: AnyPool | None = None
+    def __init__(
+        self,
+        settings: AnySettings,
+        columns: Sequence[str] | None,
+        make_pool: Callable[[AnySettings, int], AnyPool],
+    ) -> None:
+        self._settings, self._make_pool = settings, make_pool
         self._columns = columns  # For readings without names. Unset: those of the first readings.
-        self._make_pool = make_pool
+        self._pool: AnyPool | None = None
         self._counters = CounterPool(0)
         self._names: Names = ()
         self._count = 0
 
-    def stretches(
+    @property
+    def settings(self) -> AnySettings:
+        return self._settings
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether it has seen enough readings to find anything."""
+        return isinstance(self._pool, Pool | IncidentPool) and bool(self._pool.is_warm(_ROW)[0])
+
+    def _stretches(
         self, readings: Any, times: Iterable[Any] | None, timezone: str = "UTC"
-    ) -> Iterator[_Stretch[AnyPool]]:
-        """The readings, cut wherever a feature is first mentioned."""
+    ) -> Iterator[tuple[AnyPool, NDArray[np.int64], NDArray[np.float64], NDArray[np.int8]]]:
+        """The times, values and counters, cut wherever a feature is first mentioned."""
         sample = as_sample(readings, self._columns)
         indexed = indexed_times(readings, timezone) if times is None else None
         stamps = as_times(times, len(sample.values)) if indexed is None else indexed
@@ -72,26 +78,26 @@ class _Device(Generic[AnyPool]):
             pool = self._pool_for({name for name, since in mentions if since <= start})
             values = sample.select(self._names, slice(start, stop))
             counters = self._counters.update(_ROW, np.array([len(values)]), values)
-            yield _Stretch(pool, self._count, stamps[start:stop], values, counters)
+            yield pool, stamps[start:stop], values, counters
             self._count += stop - start
 
     def _pool_for(self, mentioned: set[str]) -> AnyPool:
         names = tuple(sorted({*self._names, *mentioned}))
         if not names:
             raise ValueError("the first reading has no features")
-        if self.pool is None or names != self._names:
-            pool, counters = self._make_pool(len(names)), CounterPool(len(names))
-            if self.pool is None:
+        if self._pool is None or names != self._names:
+            pool, counters = self._make_pool(self._settings, len(names)), CounterPool(len(names))
+            if self._pool is None:
                 pool.add(names)
                 counters.add(names)
             else:
-                pool.adopt(names, self.pool, 0)
+                pool.adopt(names, self._pool, 0)
                 counters.adopt(names, self._counters, 0)
-            self.pool, self._counters, self._names = pool, counters, names
-        return self.pool
+            self._pool, self._counters, self._names = pool, counters, names
+        return self._pool
 
 
-class Detector:
+class Detector(_Watcher[DetectorSettings, Pool]):
     """Watches one device. `options` are fields of `DetectorSettings`, and override `settings`.
 
     >>> rng = np.random.default_rng(0)
@@ -110,17 +116,7 @@ class Detector:
         names: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
-        self._settings = _settings(settings, options)
-        self._device = _Device(names, partial(_change_pool, self._settings))
-
-    @property
-    def settings(self) -> DetectorSettings:
-        return self._settings
-
-    @property
-    def is_warm(self) -> bool:
-        """Whether it has seen enough readings to find a change."""
-        return self._device.pool is not None and bool(self._device.pool.is_warm(_ROW)[0])
+        super().__init__(_settings(settings, options), names, _change_pool)
 
     def update(self, reading: Any, time: Any = None) -> list[Change]:
         """Take one reading (a number, a sequence or a dict), and return the changes it decides."""
@@ -129,7 +125,7 @@ class Detector:
     def update_many(self, readings: Any, times: Iterable[Any] | None = None) -> list[Change]:
         """Take readings, oldest first. The changes are those that `update` would give."""
         changes = []
-        for pool, _, stamps, values, counters in self._device.stretches(readings, times):
+        for pool, stamps, values, counters in self._stretches(readings, times):
             untimed = times is None and (stamps == NO_TIME).all()
             if untimed and isinstance(self._settings.false_alarm_every, timedelta):
                 raise ValueError(
@@ -140,7 +136,7 @@ class Detector:
         return sorted(changes, key=lambda change: change.detected_index)
 
 
-class IncidentDetector:
+class IncidentDetector(_Watcher[IncidentSettings, IncidentPool]):
     """Learns one device's normal. `options` are fields of `IncidentSettings`, as for `Detector`."""
 
     def __init__(
@@ -150,18 +146,8 @@ class IncidentDetector:
         names: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
-        self._settings = _incident_settings(settings, options)
+        super().__init__(_incident_settings(settings, options), names, IncidentPool)
         check_names(self._settings, () if names is None else list(map(str, names)))
-        self._device = _Device(names, partial(IncidentPool, self._settings))
-
-    @property
-    def settings(self) -> IncidentSettings:
-        return self._settings
-
-    @property
-    def is_warm(self) -> bool:
-        """Whether it has learnt enough to open an incident."""
-        return self._device.pool is not None and bool(self._device.pool.is_warm(_ROW)[0])
 
     def update(self, reading: Any, time: Any = None) -> list[IncidentUpdate]:
         """Take one reading, and return what it decides: that an incident opens, grows or ends."""
@@ -171,12 +157,12 @@ class IncidentDetector:
         self, readings: Any, times: Iterable[Any] | None = None
     ) -> list[IncidentUpdate]:
         """Take readings, oldest first. The updates are those that `update` would give."""
-        stretches = self._device.stretches(readings, times, self._settings.timezone)
+        stretches = self._stretches(readings, times, self._settings.timezone)
         return [
             update
-            for pool, first, stamps, values, counters in stretches
+            for pool, stamps, values, counters in stretches
             for _, update in pool.update(
-                _ROW, np.array([len(stamps)]), stamps, values, np.array([first]), counters
+                _ROW, np.array([len(stamps)]), stamps, values, np.array([self._count]), counters
             )
         ]
 

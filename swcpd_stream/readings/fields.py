@@ -1,7 +1,7 @@
 """The usual spellings of the fields that hold a device, a time and a tag."""
 
 import re
-from collections.abc import Callable, Collection, Container, Iterable
+from collections.abc import Callable, Collection, Container, Iterable, Mapping
 from functools import lru_cache
 from itertools import takewhile
 
@@ -244,6 +244,11 @@ def find_tag_value(names: Iterable[str]) -> str | None:
 
 def is_value_name(name: str) -> bool:
     return squashed(name) in _TAG_VALUES
+
+
+def named_in(texts: Mapping[str, str], wanted: Iterable[str]) -> dict[str, str]:
+    """The texts that settings name, under the settings' spellings."""
+    return {one: texts[name] for one in wanted if (name := find_named(texts, one))}
 
 
 def find_named(names: Iterable[str], wanted: str) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _pack = msgspec.msgpack.Encoder().encode
-FLOAT, LARGE_WHOLE = b"\xcb", b"\xcf"  # MessagePack's tags: a float, and a number past 32 bits.
+FLOAT = b"\xcb"  # MessagePack's tag.
 _PACKED_BYTES = 9  # A tag and its value.
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
+from fnmatch import fnmatchcase
 from typing import Annotated, Literal
 
 FormatName = Literal[
@@ -85,6 +86,9 @@ class PayloadSettings:
     @property
     def takes_own_time(self) -> bool:
         return self.time not in ("@kafka", "@none")
+
+    def ignores(self, tag: str) -> bool:
+        return any(fnmatchcase(tag, pattern) for pattern in self.ignore_tags)
 
     def allows(self, name: str) -> bool:
         """Whether records may be of this format."""

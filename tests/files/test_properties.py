@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.readings.files import source
 from swcpd_stream.readings.files.cells import split_cells
-from swcpd_stream.readings.files.dialect import dialect_of, split_row
+from swcpd_stream.readings.files.dialect import dialect_of, filled_to, split_row
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Lines
 from swcpd_stream.readings.payload_settings import PayloadSettings
@@ -40,7 +40,7 @@ def test_arrow_splits_rows_as_the_csv_module_does():
         cells = split_cells(Lines(range(len(texts)), texts), dialect, limit=1000)
         expected = [split_row(text, separator) for text in texts]
         assert [[cell.strip() for cell in row] for row in cells.of_records(range(len(texts)))] == [
-            [cell.strip() for cell in (dialect.filled(row) if dialect.fits(row) else row)]
+            [cell.strip() for cell in (filled_to(row, 3) if dialect.fits(row) else row)]
             for row in expected
         ]
 

@@ -12,7 +12,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from swcpd_stream.readings.batch import Rows
-from swcpd_stream.readings.files.dialect import WHITESPACE, Dialect, split_row, split_rows
+from swcpd_stream.readings.files.dialect import WHITESPACE, Dialect, filled_to, split_row
 from swcpd_stream.readings.files.source import Lines
 from swcpd_stream.readings.numbers import read_numbers
 
@@ -87,14 +87,14 @@ def split_cells(lines: Lines, dialect: Dialect, limit: int) -> Cells:
         with suppress(ValueError):
             if (table := _read_csv(lines, separator, list(names))).num_rows == len(lines):
                 return Cells(dialect, np.array(lines.numbers), np.arange(len(lines)), table)
-    rows = split_rows([text if len(text) <= limit else "" for text in lines.texts], separator)
+    rows = [split_row(text, separator) if len(text) <= limit else [] for text in lines.texts]
     misfits = {
         at: row if len(text) <= limit else None
         for at, (text, row) in enumerate(zip(lines.texts, rows, strict=True))
         if not (row and dialect.fits(row))
     }
     records = np.setdiff1d(np.arange(len(rows)), list(misfits))
-    columns = list(zip(*(dialect.filled(rows[at]) for at in records), strict=True))
+    columns = list(zip(*(filled_to(rows[at], len(names)) for at in records), strict=True))
     arrays = [pa.array(column, pa.string()) for column in columns or [()] * len(names)]
     return Cells(dialect, np.array(lines.numbers), records, pa.record_batch(arrays, names), misfits)
 
@@ -102,10 +102,8 @@ def split_cells(lines: Lines, dialect: Dialect, limit: int) -> Cells:
 def _read_csv(lines: Lines, separator: str, names: list[str]) -> Any:
     text = lines.text
     if separator == WHITESPACE:
-        text, separator = (
-            "\n".join("\t".join(split_row(one, separator)) for one in lines.texts),
-            "\t",
-        )
+        text = "\n".join("\t".join(split_row(one, separator)) for one in lines.texts)
+        separator = "\t"
     data = text.encode(errors="replace") + b"\n"
     [table] = pyarrow.csv.read_csv(
         pa.py_buffer(data),

@@ -16,7 +16,6 @@ from swcpd_stream.readings.numbers import STATE_WORDS, means_missing, read_numbe
 
 WHITESPACE = " "  # As a separator: any run of it.
 MOST_LINES_A_ROW = 20
-_NEITHER_QUOTE_NOR_NEWLINE = bytes(set(range(256)) - set(b'"\n'))
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 CellKind = Literal["empty", "number", "time", "word"]
@@ -39,19 +38,8 @@ _FLUX_HEADER = re.compile(r",?result,table,(?:.*,)?_(?:time|value|measurement)\b
 SAMPLE_LINES = 400
 
 
-def split_rows(texts: Sequence[str], separator: str) -> list[list[str]]:
-    """The cells of each text. A quote that is left open never spoils the next."""
-    if separator != WHITESPACE:
-        try:
-            rows = list(csv.reader(texts, delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            rows = []
-        if len(rows) == len(texts):
-            return rows
-    return [split_row(text, separator) for text in texts]
-
-
 def split_row(text: str, separator: str) -> list[str]:
+    """Each text is split alone, so that a quote that is left open never spoils the next."""
     if separator == WHITESPACE:
         if '"' not in text:
             return text.split()
@@ -68,7 +56,7 @@ def join_quoted(batches: Iterable[Lines], separator: str) -> Iterator[Lines]:
     closes = re.compile(rf'(?:[^"]|"")*+"\s*(?:{re.escape(separator)}|\Z)').match
     waiting: list[tuple[int, str]] = []
     for lines in batches:
-        if not waiting and not _has_odd_quotes(lines):
+        if not (waiting or ('"' in lines.text and any(t.count('"') % 2 for t in lines.texts))):
             yield lines
             continue
         rows = []
@@ -86,13 +74,6 @@ def join_quoted(batches: Iterable[Lines], separator: str) -> Iterator[Lines]:
             (waiting if still_open else rows).append((number, text))
         yield Lines.of(rows)
     yield Lines.of(waiting)
-
-
-def _has_odd_quotes(lines: Lines) -> bool:
-    if '"' not in lines.text:
-        return False
-    marks = lines.text.encode(errors="replace").translate(None, _NEITHER_QUOTE_NOR_NEWLINE)
-    return b'"' in marks.replace(b'""', b"")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -125,11 +106,8 @@ class Dialect:
     def fits(self, row: list[str]) -> bool:
         return len(row) >= self.fewest_cells and not "".join(row[len(self.names) :]).strip()
 
-    def filled(self, row: list[str]) -> list[str]:
-        return _filled(row, len(self.names))
 
-
-def _filled(row: list[str], width: int) -> list[str]:
+def filled_to(row: list[str], width: int) -> list[str]:
     return (row + [""] * width)[:width]
 
 
@@ -142,8 +120,8 @@ def find_dialect(lines: Lines, separator: str | None, source: Source) -> Dialect
     found = [
         (number, text, row)
         for batch in join_quoted([lines], separator)
-        for (number, text), row in zip(batch, split_rows(batch.texts, separator), strict=True)
-        if any(map(str.strip, row))
+        for number, text in batch
+        if any(map(str.strip, row := split_row(text, separator)))
     ]
     rows = [row for _, _, row in found]
     width = _usual_width(rows)
@@ -167,6 +145,7 @@ def find_dialect(lines: Lines, separator: str | None, source: Source) -> Dialect
                 "header, quote cells that hold the separator, or set --separator",
                 number,
             )
+    named = max((at + 1 for at, name in enumerate(names) if name), default=width)
     return Dialect(
         separator=separator,
         names=distinct_names(names),
@@ -174,8 +153,8 @@ def find_dialect(lines: Lines, separator: str | None, source: Source) -> Dialect
         header=None if at is None else rows[at],
         preamble=tuple(rows[:start]),
         first_line=found[start][0],
-        fewest_cells=min(width, _named_width(names) or width),
-        sample=[_filled(row, len(names)) for row in sample],
+        fewest_cells=min(width, named),
+        sample=[filled_to(row, len(names)) for row in sample],
     )
 
 
@@ -184,7 +163,7 @@ def _find_separator(texts: Sequence[str]) -> str:
     texts = [text for text in texts if text.strip()]
 
     def fit(separator: str) -> tuple[float, bool, float]:
-        rows = split_rows(texts, separator)
+        rows = [split_row(text, separator) for text in texts]
         width = _usual_width(rows)
         usual = [row for row in rows if len(row) == width]
         cells = [cell for row in usual[-(CELLS_JUDGED // width + 1) :] for cell in row]
@@ -250,10 +229,6 @@ def counts_rows(cells: Sequence[str]) -> bool:
     if len(cells) < 3 or not all(re.fullmatch(r" *[0-9]{1,9} *", cell) for cell in cells):
         return False
     return list(map(int, cells)) == list(range(int(cells[0]), int(cells[0]) + len(cells)))
-
-
-def _named_width(names: list[str]) -> int:
-    return max((at + 1 for at, name in enumerate(names) if name), default=0)
 
 
 def distinct_names(names: list[str]) -> tuple[str, ...]:
@@ -383,7 +358,8 @@ def flux_tables(batches: Iterable[Lines]) -> Iterator[tuple[Dialect, Lines]]:
                 names = split_row(texts[-1], ",")
                 continue
             if dialect is None or dialect.header != names:
-                dialect = dialect_of(names, split_rows(texts[:SAMPLE_LINES], ","), numbers[0])
+                sample = [split_row(text, ",") for text in texts[:SAMPLE_LINES]]
+                dialect = dialect_of(names, sample, numbers[0])
             yield dialect, Lines(numbers, texts)
 
 

@@ -5,6 +5,7 @@ import json
 import struct
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from importlib.util import find_spec
 from typing import Any
 
 import msgspec
@@ -14,13 +15,7 @@ from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.documents import MAX_VALUES
 from swcpd_stream.readings.formats import connect
 from swcpd_stream.readings.formats.base import Inner, Schema, SchemaLookup, Unread
-from swcpd_stream.readings.formats.framing import (
-    FRAME_BYTES,
-    Framed,
-    Transcoder,
-    bytes_as_text,
-    require_extra,
-)
+from swcpd_stream.readings.formats.framing import FRAME_BYTES, Framed, Transcoder, bytes_as_text
 from swcpd_stream.readings.jsontext import parse_json
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
@@ -39,7 +34,7 @@ class Avro(Framed):
         if settings.format == self.name:
             if schemas is None:
                 raise FixSettingsError('format is "avro", which needs a topic and schema_registry')
-            require_extra("fastavro", "avro", "reading Avro")
+            _require_fastavro()
         super().__init__(settings, schemas)
 
     def claims(self, unread: Unread) -> list[int]:
@@ -59,7 +54,7 @@ class Avro(Framed):
     def compile(self, schema: Schema, label: str) -> Transcoder:
         if schema.kind == "JSON":
             return bytes
-        require_extra("fastavro", "avro", "reading Avro")
+        _require_fastavro()
         from fastavro.schema import SchemaParseException
 
         try:
@@ -68,6 +63,11 @@ class Avro(Framed):
             raise DeadLetterError(
                 "unreadable", f"{label} is no usable Avro schema: {str(error)[:100]}"
             ) from None
+
+
+def _require_fastavro() -> None:
+    if find_spec("fastavro") is None:
+        raise FixSettingsError("reading Avro needs an extra: pip install 'swcpd-stream[avro]'")
 
 
 def _is_json(text: bytes) -> bool:

@@ -49,24 +49,17 @@ class Connect(Format):
 
 
 def open_connect(tree: Tree, max_depth: int) -> Tree:
-    if is_envelope(tree.value):
-        tree = Tree(Connect.name, open_envelope(tree.value, max_depth), "payload.")
-    if is_change(tree.value):
-        tree = Tree(Connect.name, row_after(tree.value), f"{tree.root}after.")
+    """The payload of an envelope, and of Debezium's change to a table the row after it."""
+    node = tree.value
+    is_envelope = type(node) is dict and node.keys() == {"schema", "payload"}
+    if is_envelope and (node["schema"] is None or type(node["schema"]) is dict):
+        node = _payload(node["payload"], node["schema"], max_depth)
+        tree = Tree(Connect.name, node, "payload.")
+    if type(node) is dict and node.keys() >= {"after", "op", "source"}:
+        if node["after"] is None:
+            raise DeadLetterError("no_features", "the record tells of a row that was deleted")
+        tree = Tree(Connect.name, node["after"], f"{tree.root}after.")
     return tree
-
-
-def is_envelope(tree: Any) -> bool:
-    return (
-        type(tree) is dict
-        and tree.keys() == {"schema", "payload"}
-        and (tree["schema"] is None or type(tree["schema"]) is dict)
-    )
-
-
-def is_change(tree: Any) -> bool:
-    """Whether it is Debezium's record of a change to a table's row."""
-    return type(tree) is dict and "after" in tree and "op" in tree and "source" in tree
 
 
 def with_plain_decimals(text: bytes, is_sure: bool) -> bytes:
@@ -93,15 +86,8 @@ def decimal(unscaled: bytes, scale: int) -> float:
     return float(f"{int.from_bytes(unscaled, signed=True)}e{-scale}")
 
 
-def row_after(change: dict[str, Any]) -> Any:
-    if change["after"] is None:
-        raise DeadLetterError("no_features", "the record tells of a row that was deleted")
-    return change["after"]
-
-
-def open_envelope(envelope: dict[str, Any], max_depth: int) -> Any:
-    """The payload, with decimals as numbers and times as text, so that no time is a feature."""
-    schema, payload = envelope["schema"], envelope["payload"]
+def _payload(payload: Any, schema: Any, max_depth: int) -> Any:
+    """With decimals as numbers and times as text, so that no time is a feature."""
     if schema and schema.get("type") == "bytes" and "name" not in schema and type(payload) is str:
         try:  # An MQTT source passes on what the device sent.
             return base64.b64decode(payload, validate=True).decode()

@@ -7,10 +7,9 @@ a header. The datum is turned into JSON, so that all that is known of JSON appli
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import ClassVar, Literal
 
-from swcpd_stream.errors import DeadLetterError, FixSettingsError
+from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import Records
 from swcpd_stream.readings.cache import Cache
 from swcpd_stream.readings.formats.base import Format, Inner, Schema, SchemaLookup, Unread
@@ -97,11 +96,6 @@ class Framed(Format):
 def as_inner(text: bytes) -> Inner:
     """A schema may describe one bare value."""
     return Inner(text if text.startswith(_NESTED) else b'{"value":%b}' % text)
-
-
-def require_extra(module: str, extra: str, purpose: str) -> None:
-    if find_spec(module) is None:
-        raise FixSettingsError(f"{purpose} needs an extra: pip install 'swcpd-stream[{extra}]'")
 
 
 def bytes_as_text(value: bytes) -> str:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Container, Iterator, Mapping, Sequence
-from fnmatch import fnmatchcase
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import Records
@@ -21,11 +20,11 @@ _VALUE = r'"(?:[^"\\]++|\\(?s:.))*+"|[^", \r\n]++'
 _TAG = re.compile(rf",({_NAME})=({_TAG_VALUE})")
 _FIELD = re.compile(rf"({_NAME})=({_VALUE}),?")
 _POINT = re.compile(
-    rf"({_TAG_VALUE})((?:,{_NAME}={_TAG_VALUE})*+) ++"
+    r"(?:[\s\ufeff]++|#.*+)*+"  # What may stand between points, or at the end.
+    rf"(?:({_TAG_VALUE})((?:,{_NAME}={_TAG_VALUE})*+) ++"
     rf"({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)"
-    r"(?: ++(-?[0-9]{1,19}))?[ \t\r]*+(?:\n|\Z)"
+    r"(?: ++(-?[0-9]{1,19}))?[ \t\r]*+(?:\n|\Z)|(?s:(.*+)))"  # Or all that is left.
 )
-_BETWEEN_POINTS = re.compile(r"(?:[\s\ufeff]++|#.*+)*+")
 _NAME_ESCAPE = re.compile(r"\\([, =\\])")
 _STRING_ESCAPE = re.compile(r'\\(["\\])')
 _BOOLEANS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), 1.0) | dict.fromkeys(
@@ -98,11 +97,7 @@ def _device_and_series(
     """The paths that name the device, and those that tell its series apart."""
     settings = paths.settings
     senders = (path for sender in _SENDER_TAGS for path, tag in tags.items() if tag == sender)
-    kept = {
-        path: tag
-        for path, tag in tags.items()
-        if not any(fnmatchcase(tag, pattern) for pattern in settings.ignore_tags)
-    }
+    kept = {path: tag for path, tag in tags.items() if not settings.ignores(tag)}
     named = paths.chosen(settings.device, lambda: find_device(kept) or next(senders, None), inside)
     series = [path for path, tag in kept.items() if tag.casefold() not in DESCRIPTIVE_TAGS]
     return (named,) if named else () if settings.device else tuple(series or kept), series
@@ -113,20 +108,12 @@ def _read_points(record: bytes) -> Iterator[Document]:
         text = record.decode()
     except UnicodeDecodeError:
         raise DeadLetterError("unreadable", "the record is not UTF-8 text") from None
-    at = _next_point(text, 0)
-    while at < len(text):
-        point = _POINT.match(text, at)
-        if point is None:
-            raise DeadLetterError(
-                "unreadable", f"neither JSON nor Influx line protocol: {text[at : at + 40]!r}"
-            )
-        yield Document("influx", _leaves(*point.groups()))
-        at = _next_point(text, point.end())
-
-
-def _next_point(text: str, at: int) -> int:
-    skipped = _BETWEEN_POINTS.match(text, at)
-    return skipped.end() if skipped else at
+    for measurement, tags, fields, timestamp, rest in map(re.Match.groups, _POINT.finditer(text)):
+        if rest:
+            problem = f"neither JSON nor Influx line protocol: {rest[:40]!r}"
+            raise DeadLetterError("unreadable", problem)
+        if measurement:
+            yield Document("influx", _leaves(measurement, tags, fields, timestamp))
 
 
 def _leaves(measurement: str, tags: str, fields: str, timestamp: str | None) -> Leaves:

@@ -3,14 +3,19 @@
 import math
 import re
 from collections.abc import Collection, Iterator
-from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import Any
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import DELTA, NO_TIME, Records
 from swcpd_stream.readings.cache import Cache
 from swcpd_stream.readings.documents import MAX_READINGS, check_name
-from swcpd_stream.readings.fields import DESCRIPTIVE_TAGS, OF_COMPUTERS, find_device, find_named
+from swcpd_stream.readings.fields import (
+    DESCRIPTIVE_TAGS,
+    OF_COMPUTERS,
+    find_device,
+    find_named,
+    named_in,
+)
 from swcpd_stream.readings.formats import otlp_messages
 from swcpd_stream.readings.formats.base import Format, Reading, SchemaLookup, Unread
 from swcpd_stream.readings.formats.otlp_messages import Attributes, attributes_of
@@ -36,20 +41,15 @@ _BYTES_AN_ENTRY = 600
 
 
 _Key = tuple[str, str, Attributes]  # Of a series: its resource's kind, its metric, its attributes.
-
-
-class _Series(NamedTuple):
-    device: str  # Empty: the key's.
-    feature: str
-    labels: dict[str, str]
+_Series = tuple[str, str, dict[str, str]]  # Its device if it names one, its feature and its labels.
 
 
 class _Resource:
     """Names the series of one resource, each once."""
 
     def __init__(self, attributes: Attributes, settings: PayloadSettings) -> None:
-        self._settings, self.attributes = settings, dict(attributes)
-        self.labels = _labels(self.attributes, settings)
+        self.attributes = dict(attributes)
+        self.labels = named_in(self.attributes, settings.label_fields)
         named = _device_attribute(self.attributes, settings)
         self.is_device = named is not None
         self.device = self.attributes[named] if named else ""
@@ -156,7 +156,11 @@ class Otlp(Format):
         of_resource = resource.own if named else resource.parts
         feature = ".".join([name, *of_resource, *_telling(attributes, named, settings)])
         check_name(feature, settings.max_name_length)
-        series = _Series(attributes[named] if named else "", feature, _labels(attributes, settings))
+        series = (
+            attributes[named] if named else "",
+            feature,
+            named_in(attributes, settings.label_fields),
+        )
         return self._series.keep(key, series, _weight(key[2]) + 2 * len(feature))
 
 
@@ -191,13 +195,8 @@ def _telling(
     for name, text in sorted(attributes.items()):
         if descriptive and (descriptive.match(name) or name.casefold() in DESCRIPTIVE_TAGS):
             continue
-        if text and name != device and not any(fnmatchcase(name, p) for p in settings.ignore_tags):
+        if text and name != device and not settings.ignores(name):
             yield text
-
-
-def _labels(attributes: dict[str, str], settings: PayloadSettings) -> dict[str, str]:
-    names = {field: find_named(attributes, field) for field in settings.label_fields}
-    return {field: attributes[name] for field, name in names.items() if name}
 
 
 def _weight(attributes: Attributes) -> int:

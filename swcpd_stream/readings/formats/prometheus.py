@@ -1,16 +1,16 @@
 """Prometheus's answers to queries, over a range of time or at an instant."""
 
 import math
-from fnmatch import fnmatchcase
 
 import msgspec
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.batch import NO_TIME, Records
 from swcpd_stream.readings.dates import LATEST, SECOND
-from swcpd_stream.readings.fields import OF_COMPUTERS, find_device, find_named
+from swcpd_stream.readings.fields import OF_COMPUTERS, find_device, find_named, named_in
 from swcpd_stream.readings.formats.base import Format, Reading, Unread
 from swcpd_stream.readings.jsontext import JSON_ERRORS
+from swcpd_stream.readings.numbers import number_from_text
 
 _NAME = "__name__"
 
@@ -47,15 +47,12 @@ class Prometheus(Format):
         readings: dict[tuple[str, float], Reading] = {}
         for series in (answer.data or answer).result:
             device, feature = self._names(series.metric)
-            named = {
-                field: find_named(series.metric, field) for field in self.settings.label_fields
-            }
-            labels = {field: series.metric[name] for field, name in named.items() if name}
+            labels = named_in(series.metric, self.settings.label_fields)
             for time, text in [series.value] if series.value else series.values:
                 if (reading := readings.get((device, time))) is None:
                     reading = Reading(device, self._time(time), {}, True, labels)
                     readings[device, time] = reading
-                reading.values[feature] = _number(text)
+                reading.values[feature] = math.nan if (n := number_from_text(text)) is None else n
         return list(readings.values()) or None
 
     def _time(self, seconds: float) -> int:
@@ -66,8 +63,7 @@ class Prometheus(Format):
     def _names(self, labels: dict[str, str]) -> tuple[str, str]:
         """The device and the feature. Between them they have all that tells series apart."""
         metric, setting = labels.get(_NAME, "value"), self.settings.device
-        ignored = (_NAME, *self.settings.ignore_tags)
-        kept = sorted(n for n in labels if not any(fnmatchcase(n, one) for one in ignored))
+        kept = sorted(n for n in labels if n != _NAME and not self.settings.ignores(n))
         if setting:
             own = [find_named(labels, setting)]
         else:
@@ -76,10 +72,3 @@ class Prometheus(Format):
         others = [n for n in kept if n not in own and not (n == "job" and "instance" in labels)]
         device = "/".join(labels[name] for name in own if name)
         return device, ".".join([metric, *(labels[name] for name in others)])
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
