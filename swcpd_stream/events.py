@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
@@ -369,6 +370,7 @@ def parse_time(time: str) -> int:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // datetime.resolution
 
 
+@lru_cache(maxsize=1024)  # An excerpt has many, which other devices often share.
 def format_time(microseconds: int | None, unit: str = "milliseconds") -> str | None:
     """
     >>> format_time(1_767_225_600_250_000)

@@ -182,6 +182,10 @@ class Claims:
             claim.engine.close(claim.partition)
         self._observer.partition_closed(claim.partition)
 
+    def abandon(self) -> None:
+        """Before closing: the engines go as a whole, and need not forget device after device."""
+        self._claims.clear()
+
     def restore_anew(self, claim: Claim) -> None:
         self.drop(claim)
         self.add(claim.partition)

@@ -30,7 +30,7 @@ from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.readings.batch import NO_TIME, Records
 from swcpd_stream.settings.model import KafkaSettings
 
-BATCH_RECORDS = 20_000
+BATCH_RECORDS = 40_000
 BATCH_BYTES = 8 * 2**20
 FETCHING = {
     "queued.min.messages": BATCH_RECORDS,

@@ -29,6 +29,8 @@ from swcpd_stream.observe.observer import Observer
 from swcpd_stream.settings.model import Settings
 
 POLL_SECONDS = 0.05
+# An event waits for the rest of its batch. Only a backlog gets larger ones, which are less work.
+PROMPT_RECORDS = 20_000
 RETRY_SECONDS = 1.0
 TICK_SECONDS = 5.0
 LAST_TICKS = 3  # With --until-end, for another job to hear that the inputs have ended.
@@ -83,8 +85,7 @@ class Worker:
                 self._work(stop)
         finally:
             self._observer.not_ready("the worker is stopping")
-            for claim in self._claims:
-                self._claims.drop(claim)
+            self._claims.abandon()
             self._membership.leave()
             self._claims.close()
 
@@ -143,7 +144,7 @@ class Worker:
             gc.collect()
             now = time.monotonic()
             # Left to itself, glibc keeps what the largest batch or restore ever needed.
-            if LIBC and (now >= self._trim_at or not any(c.is_behind for c in self._inputs())):
+            if LIBC and (now >= self._trim_at or not self._is_behind()):
                 LIBC.malloc_trim(0)
                 self._trim_at = now + BUSY_TRIM_SECONDS
             self._collect_at = now + GC_SECONDS
@@ -165,6 +166,9 @@ class Worker:
 
     def _inputs(self) -> list[Claim]:
         return [claim for claim in self._claims if not claim.job.is_internal]
+
+    def _is_behind(self) -> bool:
+        return any(claim.is_behind for claim in self._inputs())
 
     def _say_alive(self) -> None:
         claims = sorted(self._inputs(), key=lambda claim: claim.partition)
@@ -188,9 +192,12 @@ class Worker:
         if self._committer.is_full or time.monotonic() < self._retry_at:
             self._committer.collect(POLL_SECONDS)
             return
+        seconds = 0 if self._claims.in_phase(Phase.LOADING) else POLL_SECONDS
+        records = self._committer.size.batch_records
+        if not self._is_behind():
+            records = min(records, PROMPT_RECORDS)
         try:
-            seconds = 0 if self._claims.in_phase(Phase.LOADING) else POLL_SECONDS
-            self._committer.worked += self._feed.step(seconds, self._committer.size.batch_records)
+            self._committer.worked += self._feed.step(seconds, records)
         except RetryLaterError as error:
             self._health.report("decode", "records_held", str(error))
             self._retry_at = time.monotonic() + RETRY_SECONDS

@@ -115,7 +115,8 @@ class Assembly:
             names = outside_names(self._unread.records, table.records.tolist(), settings)
         else:
             names = parts[0] if len(parts) == 1 else list(map("/".join, zip(*parts, strict=True)))
-        if not all(names) or max(map(len, names)) > settings.max_name_length:
+        lengths = set(map(len, names))
+        if 0 in lengths or max(lengths) > settings.max_name_length:
             return list(map(self._checked_device, names, table.records.tolist()))
         return names
 

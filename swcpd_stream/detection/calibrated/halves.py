@@ -10,7 +10,7 @@ from swcpd_stream.detection.calibrated.robust import fisher, summarise
 from swcpd_stream.detection.calibrated.windows import Sizes, WindowBatch
 from swcpd_stream.detection.table import Column, Table
 
-CACHED_VALUES = 100_000  # Summarised at a time, so that they stay in the processor's cache.
+CACHED_VALUES = 200_000  # Summarised at a time, so that they stay in the processor's cache.
 HOPS_A_HALF = 2
 STORED = ("level", "spread", "active", "count", "roughness", "max_difference", "differences")
 

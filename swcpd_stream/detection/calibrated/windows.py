@@ -16,7 +16,7 @@ from swcpd_stream.detection.pool import NO_TIME
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.table import Column, Rows, Table, as_items
 
-BATCH_VALUES = 1_000_000  # In the windows of one batch: few calls to NumPy, in bounded memory.
+BATCH_VALUES = 2_000_000  # In the windows of one batch: few calls to NumPy, in bounded memory.
 
 
 class Sizes:
