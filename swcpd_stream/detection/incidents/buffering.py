@@ -31,11 +31,11 @@ def runs(table: Table, rows: Rows, counts: Array, times: Array, values: Array) -
     """Each run must be worked on before the next is asked for. The rest is left waiting."""
     ends = np.cumsum(counts)
     left = counts + table["waiting"].take(rows)
-    devices = np.flatnonzero(left >= _check_length(table, rows))
+    devices = np.flatnonzero(left >= check_length(table, rows))
     while len(devices):
         own = rows[devices]
         first = table["blocks"].take(own)
-        check = _check_length(table, own)
+        check = check_length(table, own)
         due = np.minimum(left[devices] // check * check, (c.EPOCH - first % c.EPOCH) * c.BLOCK)
         for length, chosen in _alike(due, values.shape[1]):
             position = (ends - left)[devices[chosen]]
@@ -55,7 +55,7 @@ def runs(table: Table, rows: Rows, counts: Array, times: Array, values: Array) -
     table["waiting"][rows] = left
 
 
-def _check_length(table: Table, rows: Rows) -> Array:
+def check_length(table: Table, rows: Rows) -> Array:
     return np.where(table["period"].take(rows) <= c.FAST_PERIOD, c.FAST_CHECK, c.BLOCK)
 
 

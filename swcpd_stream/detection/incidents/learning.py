@@ -32,7 +32,7 @@ def learn(devices: Devices) -> None:
     table, rows = devices.table, devices.rows
     blocks = recall(table, rows, np.arange(c.EPOCH)[:, None])
     _settle_sparse(blocks)
-    pace = _learn_pace(table, rows, blocks.time)
+    pace = learn_pace(table, rows, blocks.time)
     weight = (blocks.epoch + 1 - devices["learnt_epochs"]).astype(np.float32)
     devices["learnt_epochs"], devices["near"] = blocks.epoch + 1, False
 
@@ -76,7 +76,7 @@ def _settle_sparse(blocks: Blocks) -> None:
         blocks.low[sparse] = blocks.high[sparse] = middle[sparse]
 
 
-def _learn_pace(table: Table, rows: Rows, time: Array) -> Array:
+def learn_pace(table: Table, rows: Rows, time: Array) -> Array:
     """Note the period of the readings. Returns the share of a half-life that an epoch takes."""
     known = (time[1:] != NO_TIME) & (time[:-1] != NO_TIME)
     spans = np.sort((np.maximum(time[1:] - time[:-1], 0) * known).T, axis=1)

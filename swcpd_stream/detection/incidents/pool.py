@@ -14,7 +14,7 @@ from swcpd_stream.detection.incidents import bands, habits, lasting, learning, m
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.bands import Asked, Bands
 from swcpd_stream.detection.incidents.blocks import keep, step_columns, summarise
-from swcpd_stream.detection.incidents.buffering import CHUNK, Run, runs
+from swcpd_stream.detection.incidents.buffering import CHUNK, Run, check_length, runs
 from swcpd_stream.detection.incidents.evidence import describe
 from swcpd_stream.detection.incidents.lifecycle import Tracker
 from swcpd_stream.detection.incidents.ranking import CRITICAL
@@ -66,6 +66,7 @@ class IncidentPool(FeatureTable):
         return rows
 
     def adopt(self, names: Names, narrow: Self, narrow_row: int) -> int:
+        narrow._learn(np.array([narrow_row]))
         row = super().adopt(names, narrow, narrow_row)
         for view in VIEWS:
             view.regroup(self._devices(np.array([row])))
@@ -107,6 +108,7 @@ class IncidentPool(FeatureTable):
                     if counters is not None:
                         self._follow_counters(run.rows[due], last, counters[last], found)
                     self._end_epoch(run.rows[due], last, found)
+            self._learn(rows[2 * table["waiting"].take(rows) >= check_length(table, rows)])
         if asked and not asked.answered.all():
             owners = np.searchsorted(counts.cumsum(), asked.positions[~asked.answered], "right")
             asked.lines[:, ~asked.answered] = self.now(rows[owners])
@@ -130,7 +132,7 @@ class IncidentPool(FeatureTable):
             return Bands(*bands.now(self._devices(rows)))
 
     def open_incidents(self, rows: Rows) -> OpenIncidents:
-        at, incidents = slots.open_ones(self._devices(rows))
+        at, incidents = slots.open_ones(self._as_they_are(rows))
         score = incidents["score"].astype(np.float64)
         feature = (incidents["blame"] * incidents["member"]).argmax(axis=1)
         return OpenIncidents(at, score >= CRITICAL, incidents["detected"], score, feature)
@@ -207,9 +209,19 @@ class IncidentPool(FeatureTable):
         if (extended := self.table.is_extended(rows)).any():
             self._review(self._devices(rows[extended]), positions[extended], found)
         rows = rows[learning.is_due(self._devices(rows))]
+        # Devices in step all end an epoch at once, and their findings should not wait for the
+        # lessons. So those come midway to the next check, unless something needs them sooner.
+        self.table["lesson_owed"][rows] = True
+        learning.learn_pace(self.table, rows, self.table["time"][rows].T)
+        self._learn(rows[~self.is_warm(rows)])
+
+    def _learn(self, rows: Rows) -> None:
+        rows = rows[self.table["lesson_owed"].take(rows)]
+        self.table["lesson_owed"][rows] = False
         most = max(CHUNK // (c.EPOCH * c.BLOCK * self.width), 1)
         for start in range(0, len(rows), most):
-            learning.learn(self._devices(rows[start : start + most]))
+            with np.errstate(all="ignore"):
+                learning.learn(self._as_they_are(rows[start : start + most]))
 
     def _review(self, devices: Devices, positions: Array, found: Found) -> None:
         self.table.trim(devices.rows[marks.is_past(devices)])
@@ -267,4 +279,8 @@ class IncidentPool(FeatureTable):
             found += zip(places.tolist(), describe(incidents, names, outcome), strict=True)
 
     def _devices(self, rows: Rows) -> Devices:
+        self._learn(rows)
+        return self._as_they_are(rows)
+
+    def _as_they_are(self, rows: Rows) -> Devices:
         return Devices(self.table, rows, self.name_set_of[rows], self._rules, self.settings)

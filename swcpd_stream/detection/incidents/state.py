@@ -89,6 +89,7 @@ def columns(width: int) -> dict[str, Column]:
         # Learning
         "learnt_epochs": Column("<i4"),  # How many had ended when the device last learnt.
         "near": Column("?"),  # Whether it has been near an edge since.
+        "lesson_owed": Column("?"),  # Whether it has yet to learn from its last epoch.
         "profile_key": Column("<u4"),  # A hash of the driver's name, or of the time zone.
         # Near an edge
         "alert": Column("?"),  # Whether the next check must score the device, whatever it brings.

@@ -35,7 +35,7 @@ class Expected:
 
     def of(self, devices: Array) -> "Expected":
         fields = vars(self).values()
-        return Expected(*(one.take(devices, axis=-2) if np.ndim(one) else one for one in fields))
+        return Expected(*(one[..., devices, :] if np.ndim(one) else one for one in fields))
 
 
 @dataclass
