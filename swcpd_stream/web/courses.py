@@ -116,6 +116,11 @@ def incident_chart(
     others: Iterable[Span] = (),
 ) -> Markup:
     """A blamed feature against its band, with a ring around the value in its sentence."""
+    if len(course.x) == 1 and (index := incident.detected_index) > course.position[0]:
+        # A lone point shows neither its time nor its band. It stands for all up to the detection.
+        time = parse_time(incident.detected_time) if incident.detected_time else None
+        last = course._replace(position=floats([index]), time=floats([time]))
+        course = Course.joined(course, last)
     start, end = course.place(incident.start_time, incident.start_index), math.inf
     if incident.end_index is not None:
         end = max(start, course.place(incident.end_time, incident.end_index))
@@ -124,7 +129,16 @@ def incident_chart(
     span = Span(start, end, incident.summary, incident.severity)
     title = f"{feature.name} against what was expected"
     name = "it was" if feature.view in MEASURES else "read"
-    return course.chart(title, [span, *others], size, worst=_worst(feature, course), name=name)
+    limit = min(max(feature.value, feature.expected.low), feature.expected.high)
+    beside = [Line("limit", 0 * course.value + limit, "bad", shape="dashed")]
+    return course.chart(
+        title,
+        [span, *others],
+        size,
+        worst=_worst(feature, course),
+        beside=beside if feature.view == "limit" else (),
+        name=name,
+    )
 
 
 def change_chart(event: Event, feature: Feature, course: Course) -> Markup:

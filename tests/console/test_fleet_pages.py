@@ -1,11 +1,15 @@
 """Every device, its readings now, labels and cohorts, without a browser."""
 
+import html
+import json
+import re
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
+from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.pipeline import Gap
 from tests.support.charts import charts
 from tests.support.findings import (
@@ -167,3 +171,44 @@ def test_a_cohort_is_drawn_with_the_odd_one_picked_out_and_says_what_is_left_alo
     assert "the devices do not move together in it: fan" in page
     assert "inverter-0 apart 3 power 90%" in page
     assert "site=oslo 3 devices Left alone: it is too small" in console.text("/cohorts")
+
+
+def test_a_status_draws_no_recovery_that_was_only_the_time_before_the_fault(console):
+    first = status("Pump-9", START + 10 * MINUTE, value=68.0, incidents=[HOT.incident])
+    console.add(HOT, replace(first, features=[replace(first.features[0], min=55.0, max=75.0)]))
+
+    line = described(console, HOT)["lines"][0]
+
+    assert (line["least"][-1], line["most"][-1]) == (68, 75)
+
+
+def test_a_limit_is_drawn_and_so_is_the_band_of_a_lone_point(console):
+    [feature] = HOT.features
+    lone = {name: values[-3:-2] for name, values in asdict(feature.excerpt).items()}
+    blamed = replace(feature, view="limit", excerpt=replace(feature.excerpt, **lone))
+    console.add(replace(HOT, features=[blamed]))
+
+    chart = described(console, HOT)
+
+    assert (chart["timed"], len(chart["high"])) == (True, 2)
+    assert (chart["lines"][1]["name"], chart["lines"][1]["values"]) == ("limit", [57, 57])
+
+
+def test_a_group_shows_its_labels_and_does_not_seem_over_when_it_was_lost(console):
+    console.add(*(replace(one, labels=BERLIN) for one in crowd()))
+    assert "40 devices, one cause 1 berlin" in console.text("/")
+
+    console.add(*crowd(lasted=9)[1:], *crowd(lasted=9, outcome="lost")[:1])
+
+    assert "lost after" in console.text("/groups")
+
+
+def test_as_of_gives_its_age_once_it_falls_behind(console):
+    console.progress.watched_to = wall_time() - 10 * MINUTE
+
+    assert "(10 min ago)" in console.text("/devices")
+
+
+def described(console, message):
+    page = console.get(f"/incidents/{message.incident}").text
+    return json.loads(html.unescape(re.search(r'data-chart="(.*?)"', page)[1]))

@@ -216,6 +216,9 @@ def test_refused_records_lead_to_their_sender(console):
 def test_all_is_called_well_only_while_the_console_can_know(console):
     progress = console.site.progress
     assert "No worker has told of a device" in console.get("/").text
+    console.add(status("pump", state="learning"))
+    assert "No open incidents" not in console.text("/")
+    assert "1 device is still learning" in console.text("/")
     console.add(status("pump"))
     assert "No open incidents" in console.get("/").text
     assert console.get("/healthz").json["status"] == "ok"

@@ -114,7 +114,8 @@ CREATE TABLE groups (
     began INTEGER, ended INTEGER,
     severity INTEGER, score REAL,  -- of its open members, while it has some
     devices INTEGER, open_devices INTEGER,
-    labels TEXT NOT NULL DEFAULT '{}'      -- those that all its members have
+    labels TEXT NOT NULL DEFAULT '{}',     -- those that all its members have
+    outcome TEXT                   -- `lost` if any member was, or else the one that all had
 );
 
 CREATE TABLE devices (

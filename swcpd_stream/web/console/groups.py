@@ -125,11 +125,13 @@ def total_up(db: sqlite3.Connection, groups: Iterable[str]) -> None:
     """Call this for each group whose members have changed."""
     for group in groups:
         db.execute(
-            """UPDATE groups SET (began, ended, severity, score, devices, open_devices) = (
+            """UPDATE groups SET (began, ended, severity, score, devices, open_devices, outcome) = (
                 SELECT min(began), iif(max(open), NULL, max(ended)),
                     coalesce(max(iif(open, severity, NULL)), max(severity)),
                     coalesce(max(iif(open, score, NULL)), max(score)),
-                    count(DISTINCT device), count(DISTINCT iif(open, device, NULL))
+                    count(DISTINCT device), count(DISTINCT iif(open, device, NULL)),
+                    iif(max(reason = 'lost'), 'lost',
+                        iif(min(reason) = max(reason), min(reason), NULL))
                 FROM entries WHERE cause = ?1
             ) WHERE id = ?1""",
             (group,),

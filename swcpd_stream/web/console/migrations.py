@@ -18,6 +18,7 @@ ALTER TABLE entries ADD sizes TEXT;
 ALTER TABLE entries ADD cohort TEXT;
 ALTER TABLE entries ADD fault INTEGER;
 ALTER TABLE groups ADD labels TEXT NOT NULL DEFAULT '{}';
+ALTER TABLE groups ADD outcome TEXT;
 ALTER TABLE devices RENAME TO devices_1;
 DROP INDEX by_time; DROP INDEX by_rank; DROP INDEX by_device;
 DROP INDEX still_open; DROP INDEX members; DROP INDEX episodes; DROP INDEX refusals;

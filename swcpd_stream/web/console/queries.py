@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
 from swcpd_stream.events import Incident, Message, Severity, decode
-from swcpd_stream.web.console.database import SEVERITIES, fold, label_text
+from swcpd_stream.web.console.database import SEVERITIES, fold, label_text, read_labels
 from swcpd_stream.web.console.paging import summarise_group
 
 Kind = Literal["incident", "change", "notice", "dead_letter"]
@@ -77,6 +77,12 @@ class Group(NamedTuple):
     score: float
     devices: int
     open_devices: int
+    outcome: str | None
+    label_text: str
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return read_labels(self.label_text)
 
     @property
     def severity(self) -> Severity:
@@ -171,7 +177,8 @@ def where(tests: Mapping[str, object], labels: Labels) -> tuple[str, list[object
 ENTRY = """SELECT e.number, kind, incident, device, feature, reason, summary, severity, score, open,
     timed, began, ended, start_index, end_index, pace, cause, topic, m.id, body
     FROM entries e JOIN messages m ON m.number = latest"""
-GROUP = "SELECT id, feature, began, ended, severity, score, devices, open_devices FROM groups"
+GROUP = """SELECT id, feature, began, ended, severity, score, devices, open_devices, outcome, labels
+    FROM groups"""
 
 
 class Queries:

@@ -199,6 +199,9 @@ def _completed(entry: Entry, feature: BlamedFeature, course: Course) -> Course:
         week = week._replace(low=unknown, high=unknown)
     before = week.part((week.time >= entry.began) & (week.time < course.time[0]))
     after = week.part(week.time > (course.time[-1] if entry.open else np.inf))
+    # That status's range reaches back into the excerpt, and would be drawn as a brief recovery.
+    is_high = feature.value >= feature.expected.high
+    (after.least if is_high else after.most)[:1] = after.value[:1]
     return Course.joined(before, course, after)
 
 
