@@ -7,7 +7,7 @@ route:
   routes:
     - matchers: ['alertname=~"Swcpd(Incident|FleetIncident|Silent|NoWorker)"']
       # The console has grouped common causes already, so each is a message with a link of its own.
-      group_by: [alertname, device, feature, group, incident, topic]
+      group_by: [alertname, device, feature, group, incident, topic, swcpd_output]
       group_wait: 1s
       group_interval: 1m
       repeat_interval: 12h

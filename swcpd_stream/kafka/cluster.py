@@ -75,6 +75,7 @@ class Cluster:
     def __init__(self, kafka: KafkaSettings) -> None:
         self._kafka = kafka
         self._errors: dict[int, str] = {}
+        self.id = ""  # Known once it has connected.
         self._is_mock = False
         self._consumer: Consumer | None = None  # It reads offsets, and never joins the group.
         self._renew_client()
@@ -84,8 +85,9 @@ class Cluster:
         topic = self._kafka.output_topic
         timeouts = iter((1.0, 2.0))
         found = self._ask("log in", lambda: self._admin.list_topics(topic, next(timeouts, TIMEOUT)))
+        self.id = found.cluster_id or ""
         # librdkafka's mock broker, which the demo runs on, answers no administrative request.
-        self._is_mock = (found.cluster_id or "").startswith("mockCluster")
+        self._is_mock = self.id.startswith("mockCluster")
 
     def describe(self, names: Collection[str]) -> dict[str, Topic]:
         """Those of the topics that exist."""

@@ -420,6 +420,42 @@ def test_the_alerts_of_another_console_are_left_alone(console, alertmanager):
     assert alertmanager.names() == ["a", "b"]
 
 
+def test_two_fleets_with_the_same_names_and_ids_each_page_and_resolve_their_own(
+    console, alertmanager
+):
+    def restart(one, cluster):
+        one.store.meet(cluster)
+        one.pager(alertmanager.url, AT_ONCE).turn()
+        return sorted(alert["labels"]["swcpd_output"] for alert in alertmanager.firing())
+
+    other = Console(console.path.with_name("other.db"))
+    with closing(other.store):
+        for one in (other, console):
+            one.add(incident("a"), status("dead", state="silent"))
+        restart(other, "ulm")
+    assert restart(console, "kiel") == ["changes@kiel"] * 2 + ["changes@ulm"] * 2
+
+    console.add(incident("a", lasted=9), status("dead", START + HOUR))
+
+    assert restart(console, "kiel, moved") == ["changes@ulm"] * 2
+
+
+def test_an_alert_of_the_last_release_pages_nobody_again_and_is_resolved(console, alertmanager):
+    console.add(incident("a"))
+    console.pager(alertmanager.url, AT_ONCE).turn()
+    [before] = alertmanager.firing()
+    assert "swcpd_output" not in before["labels"]
+
+    console.store.meet("kiel")
+    pager = console.pager(alertmanager.url, AT_ONCE)
+    pager.turn()
+    assert [one["labels"] for one in alertmanager.firing()] == [before["labels"]]
+
+    console.add(incident("a", lasted=9))
+    pager.turn()
+    assert alertmanager.firing() == []
+
+
 @pytest.mark.parametrize("ahead", [-2 * HOUR, 10 * MINUTE])
 def test_clocks_that_disagree_neither_lose_a_page_nor_its_end(console, alertmanager, ahead):
     pager = console.pager(alertmanager.url, AT_ONCE, lambda: wall_time() + ahead)

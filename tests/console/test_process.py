@@ -48,12 +48,15 @@ def test_a_kill_and_a_lost_file_lose_nothing_and_repeat_nothing(broker, alertman
 
     with ConsoleProcess(*flags) as console:
         console.wait_for(lambda: alertmanager.names() == ["fleet", "press"], "the alerts")
+        outputs = {alert["labels"]["swcpd_output"] for alert in alertmanager.firing()}
+        assert outputs == {f"{output}@{broker.admin.list_topics(output, PATIENCE).cluster_id}"}
         assert "Kafka has no topic" in get(console.url)[1]
         publish(broker, broker.create_topic(f"{output}.notices"), notice("press"))
         publish(broker, broker.create_topic(f"{output}.dead-letters"), dead_letter())
         console.wait_for(lambda: totals(console, "changes", "notices", "refused") == [1] * 3, "all")
         assert samples(console.url, "swcpd_console_messages_total")["foreign",] == 0
     publish(broker, incidents, *crowd(lasted=9))
+    flags[flags.index(broker.address)] = f"{broker.address},{broker.address}"  # As if it had moved.
 
     with ConsoleProcess(*flags) as console:
         console.wait_for(lambda: alertmanager.names() == ["press"], "the group's end")

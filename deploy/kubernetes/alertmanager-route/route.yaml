@@ -9,7 +9,7 @@ spec:
     matchers:
       - {name: alertname, matchType: "=~", value: "Swcpd(Incident|FleetIncident|Silent|NoWorker)"}
     # The console has grouped common causes already, so each is a message with a link of its own.
-    groupBy: [alertname, device, feature, group, incident, topic]
+    groupBy: [alertname, device, feature, group, incident, topic, swcpd_output]
     groupWait: 1s
     groupInterval: 1m
     repeatInterval: 12h

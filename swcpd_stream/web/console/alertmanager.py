@@ -22,7 +22,7 @@ from swcpd_stream.errors import RetryLaterError
 from swcpd_stream.events import format_time
 from swcpd_stream.web.console.database import SECOND, is_corruption, reading, wall_time
 from swcpd_stream.web.console.ingest import Progress
-from swcpd_stream.web.console.paging import ALERTS, Alert, Policy
+from swcpd_stream.web.console.paging import ALERTS, OUTPUT, Alert, Policy
 
 TURN_SECONDS = 1.0
 TIMEOUT_SECONDS = 10
@@ -235,7 +235,7 @@ class Pager:
 
 def _shadows(source: Mapping[str, str], target: Mapping[str, str]) -> bool:
     """Whether an inhibition goes by the alerts' name, and is not about one device or group."""
-    is_apart = any(source.get(name) != target.get(name) for name in ("device", "group"))
+    is_apart = any(source.get(name) != target.get(name) for name in ("device", "group", OUTPUT))
     return is_apart and source.get("alertname") == target["alertname"]
 
 

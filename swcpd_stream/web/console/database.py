@@ -30,7 +30,7 @@ Columns = dict[str, Any]
 # The three `by_` indexes each hold every column that a list can be filtered by, so that no
 # filter ever reads the table.
 TABLES = """
-CREATE TABLE source (topic TEXT NOT NULL);
+CREATE TABLE source (topic TEXT NOT NULL, cluster TEXT);  -- the id of the first that it read
 CREATE TABLE offsets (
     topic TEXT, partition INTEGER, topic_id TEXT NOT NULL, next INTEGER NOT NULL,
     PRIMARY KEY (topic, partition)
@@ -303,7 +303,7 @@ def _prepare(connection: sqlite3.Connection, path: Path, topic: str) -> None:
             "PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; BEGIN;"
             f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; {TABLES}"
         )
-        connection.execute("INSERT INTO source VALUES (?)", (topic,))
+        connection.execute("INSERT INTO source (topic) VALUES (?)", (topic,))
         connection.commit()
     if one("PRAGMA application_id") != APPLICATION_ID:
         raise FixSettingsError(f"{path} is another program's database; use another --database")

@@ -145,7 +145,9 @@ class Ingest:
             findings = follow(topics)
             # Dead letters have a reader of their own, so that no flood of them holds up a page.
             letters = [] if kafka.dead_letters in topics else [follow([kafka.dead_letters])]
-            goal = _Goal(stack.enter_context(connected(kafka)), findings)
+            cluster = stack.enter_context(connected(kafka))
+            self._store.meet(cluster.id)
+            goal = _Goal(cluster, findings)
             while not stop.is_set() and self._is_sound():
                 # What was published during a long first read may end incidents that it found open.
                 for _ in range(1 if progress.is_informed else 2):

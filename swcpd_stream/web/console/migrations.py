@@ -10,6 +10,7 @@ from swcpd_stream.web.console.entries import count_open, topic_of
 from swcpd_stream.web.console.groups import sizes_of, total_up
 
 FROM_1 = """
+ALTER TABLE source ADD cluster TEXT;
 ALTER TABLE entries ADD topic TEXT NOT NULL DEFAULT '';
 ALTER TABLE entries ADD labels TEXT NOT NULL DEFAULT '{}';
 ALTER TABLE entries ADD published INTEGER NOT NULL DEFAULT 0;

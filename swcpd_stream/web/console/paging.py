@@ -30,6 +30,8 @@ NEVER = 2**63
 # Stock inhibit rules let any critical alert mute every warning of its name, though they are of
 # different devices. A warning that is muted so is raised anew with this severity.
 UNINHIBITED = "minor"
+# Two fleets may share an Alertmanager, their devices' names and even their incidents' ids.
+OUTPUT = "swcpd_output"
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,13 @@ class Policy:
         `gaps` is None while nothing is known of the workers. `shadowed` has the keys of the
         warnings that another device's critical alert inhibits.
         """
-        backlog = _last_stale_arrival(db)
+        backlog, output = _last_stale_arrival(db), _output(db)
         earlier = {alert.subject: alert for alert in raised}
         taken = {alert.key for alert in raised}
         firing: dict[frozenset[tuple[str, str]], Alert] = {}
 
         def consider(alert: Alert, due: int, others: Sequence[str]) -> bool:
+            alert = replace(alert, labels={**alert.labels, **output})
             name, about = alert.subject
             before = next(filter(None, (earlier.get((name, i)) for i in (about, *others))), None)
             if before is None and now < due:
@@ -114,6 +117,8 @@ class Policy:
     def recognise(self, db: sqlite3.Connection, alert: Alert) -> Alert | None:
         """An alert that Alertmanager holds, if this console or one before it raised it."""
         if any(alert.labels.get(label, value) != value for label, value in self.labels.items()):
+            return None
+        if OUTPUT in alert.labels and alert.labels[OUTPUT] != _output(db).get(OUTPUT):
             return None
         name, about = alert.subject
         if name == NO_WORKER:
@@ -301,6 +306,12 @@ def summarise_group(feature: str, devices: int, still_open: int) -> str:
     if 0 < still_open < devices:
         return f"{sentence}, and is still out on {still_open:,}"
     return sentence
+
+
+def _output(db: sqlite3.Connection) -> dict[str, str]:
+    """The label of this fleet's alerts. Neither a broker's address nor a rebuild changes it."""
+    query = "SELECT ?, topic || '@' || cluster FROM source WHERE cluster IS NOT NULL"
+    return dict(db.execute(query, (OUTPUT,)))
 
 
 def _last_stale_arrival(db: sqlite3.Connection) -> int:

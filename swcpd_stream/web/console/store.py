@@ -57,6 +57,11 @@ class Store:
         with self._writing() as now:
             migrate(self._db, now)
 
+    def meet(self, cluster: str) -> None:
+        """The first cluster names the alerts for good, so that a move to another pages nobody."""
+        with self._writing():
+            self._db.execute("UPDATE source SET cluster = coalesce(cluster, ?)", (cluster,))
+
     def positions(self) -> dict[Partition, Position]:
         rows = self._db.execute("SELECT topic, partition, next, topic_id FROM offsets")
         return {Partition(topic, number): Position(*rest) for topic, number, *rest in rows}
