@@ -8,7 +8,7 @@ weighs it all against `max_memory`.
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -72,7 +72,6 @@ class StoredObjects(NamedTuple):
 
     kind: object  # The type that snapshots hold.
     by_slot: dict[int, Any]
-    as_stored: Callable[[Any], object] = lambda kept: kept  # If the stage has a faster form too.
 
 
 class Stage:

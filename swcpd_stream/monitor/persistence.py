@@ -109,8 +109,8 @@ class Saving(Stage):
             description = self._descriptions[group, layout]
             for slot, *rows in zip(members, *packed, strict=True):
                 objects = {
-                    name: msgspec.Raw(snapshot.pack_object(as_stored(kept[slot])))
-                    for name, (_, kept, as_stored) in fleet.stored_objects.items()
+                    name: msgspec.Raw(snapshot.pack_object(kept[slot]))
+                    for name, (_, kept) in fleet.stored_objects.items()
                     if slot in kept
                 }
                 header = snapshot.Header(fleet.features(slot).names, description, objects)
@@ -227,7 +227,7 @@ class Restoring:
             return opened
         objects = {
             name: snapshot.unpack_object(opened.objects[name], kind)
-            for name, (kind, _, _) in self._fleet.stored_objects.items()
+            for name, (kind, _) in self._fleet.stored_objects.items()
             if name in opened.objects
         }
         return opened._replace(objects=objects)

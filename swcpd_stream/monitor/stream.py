@@ -137,20 +137,6 @@ class Stream:
             self.blocks,
         )
 
-    def followed_by(self, other: "Stream") -> "Stream":
-        """With the readings of other devices after its own."""
-        if not len(self) or not len(other):
-            return self if len(self) else other
-        return Stream(
-            np.concatenate([self.slots, other.slots]),
-            np.concatenate([self.times, other.times]),
-            np.concatenate([self.own_time, other.own_time]),
-            np.concatenate([self.records, other.records]),
-            np.concatenate([self.block, other.block + len(self.blocks)]),
-            np.concatenate([self.row, other.row]),
-            [*self.blocks, *other.blocks],
-        )
-
     def without(self, dropped: Mask) -> "Stream":
         return self.take(np.flatnonzero(~dropped)) if dropped.any() else self
 

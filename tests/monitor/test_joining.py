@@ -1,4 +1,4 @@
-"""Tags joined for many devices at once give what the rule gives a tag at a time."""
+"""Tags that are joined in batches give what the rule gives a tag at a time."""
 
 from itertools import pairwise
 
@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from swcpd_stream.monitor import bulk_joining, joining
+from swcpd_stream.monitor import joining
 from swcpd_stream.monitor.fleet import Fleet
 from swcpd_stream.monitor.interface import FILES, Results, no_records
 from swcpd_stream.monitor.partitions import PartitionState
@@ -16,7 +16,7 @@ from swcpd_stream.settings.load import settings_from
 from tests.support.monitoring import HOUR, PARTITION, Feed, as_tags, pump
 
 KINDS = [("a",), ("b",), ("c",), ("d", "e"), ("a", "f")]
-DEVICES = 40
+DEVICES = 12
 
 
 def tags(rng, mess):
@@ -41,7 +41,7 @@ def join(arrivals, cuts, **settings):
     fleet = Fleet(settings_from(settings))
     joiner, out = joining.TagJoiner(fleet), Results(no_records(FILES), None)
     fleet.add(PartitionState(PARTITION, 0, None, None), list(map(str, range(DEVICES))))
-    found, stored = {device: [] for device in range(DEVICES)}, []
+    found, stored = {device: [] for device in range(DEVICES)}, {}
     for start, stop in pairwise(cuts):
         device, times, kind, value = arrivals[start:stop].T
         blocks = []
@@ -56,8 +56,8 @@ def join(arrivals, cuts, **settings):
         for at, slot in enumerate(stream.slots.tolist()):
             reading = msgspec.json.encode(stream.loose(at), order="sorted")
             found[slot].append((int(stream.records[at]), reading))
-        _, kept, as_stored = fleet.stored_objects["joining"]
-        stored.append({slot: msgspec.msgpack.encode(as_stored(one)) for slot, one in kept.items()})
+        kept = fleet.stored_objects["joining"].by_slot
+        stored[stop] = msgspec.msgpack.encode(sorted(kept.items()))
     return found, out.output.outcomes, stored
 
 
@@ -71,19 +71,14 @@ def join(arrivals, cuts, **settings):
         (4, 0.01, {"max_features": 3}),
     ],
 )
-def test_joining_in_bulk_follows_the_rule(monkeypatch, seed, mess, settings):
+def test_joining_does_not_depend_on_the_batches(seed, mess, settings):
     rng = np.random.default_rng(seed)
     arrivals = tags(rng, mess)
     cuts = [0, *np.unique(rng.integers(1, len(arrivals), 40)), len(arrivals)]
-    held, holds = [], bulk_joining.BulkJoin.holds
-    spy = lambda cut, most: held.append(holds(cut, most)) or held[-1]  # noqa: E731
-    monkeypatch.setattr(bulk_joining.BulkJoin, "holds", spy)
-    monkeypatch.setattr(joining, "FEWEST_NAMES", 2)
-    in_bulk = join(arrivals, cuts, **settings)
-    assert np.concatenate(held).sum() > 200
-
-    monkeypatch.setattr(joining.TagJoiner, "_packed", lambda self, state: state)
-    assert in_bulk == join(arrivals, cuts, **settings)
+    found, outcomes, stored = join(arrivals, cuts, **settings)
+    singly = join(arrivals, range(len(arrivals) + 1), **settings)
+    assert (found, outcomes) == singly[:2] and all(found.values())
+    assert stored.items() <= singly[2].items()
 
 
 @pytest.mark.parametrize("at", [400, 401])
