@@ -107,3 +107,25 @@ def test_rare_counts_that_fall_back_to_zero_are_no_counter():
         np.where(STEPS < ONSET, 0.05, 9)[:, None], (20, 1100, 1)
     )
     assert {own[0].features[0].rate_per for own in changes_of(1.0 * fleet)} == {None}
+
+
+def refreshed_every(period, values):
+    """Each device repeats its value until its next refresh, which comes at a time of its own."""
+    steps, phases = np.arange(values.shape[1]), 37 * np.arange(len(values))[:, None]
+    latest = np.maximum(steps - (steps + phases) % period, 0)
+    return np.take_along_axis(values, latest[..., None], axis=1).round(2)
+
+
+@pytest.mark.parametrize("period", [120, 300])
+@pytest.mark.parametrize(
+    "values",
+    [40 + 0.5 * noise(1), 5000 + counts(9, 9) % 1e6 / 25, 1480 + (6 * noise(1)).round()],
+    ids=["sensor", "meter", "whole numbers"],
+)
+def test_the_first_steps_of_a_value_that_is_seldom_refreshed_are_no_changes(values, period):
+    assert sum(map(len, changes_of(refreshed_every(period, values)))) <= 3  # Of some 100 steps.
+
+
+def test_a_large_step_of_a_value_that_is_seldom_refreshed_is_a_change():
+    values = 40 + 0.5 * noise(1) + 20 * (STEPS >= 500)[:, None]
+    assert found_once(changes_of(refreshed_every(300, values)), 650, within=150)

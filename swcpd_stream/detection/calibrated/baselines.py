@@ -152,9 +152,7 @@ def update_baselines(
     noise = np.minimum(variance, features.noise)
     features.level = np.maximum(features.level, prior * implied * 2 * noise / size)
     peak = _update_peaks(table, batch, statistics)
-    least_shift = _least_shifts(
-        peak, flat(state.lone_moves) * ~flat(state.counter), marginals.resolution
-    )
+    least_shift = _least_shifts(peak, state, marginals.resolution)
     calm = _follow_calm(table, rows, usable, variance_ratio.reshape(usable.shape))
     return Baselines(
         features, n_updates, peak, least_shift, calm, slices, relations, span[:, 0], device_updates
@@ -211,11 +209,16 @@ def _follow_calm(table: Table, rows: Array, usable: Array, variance_ratio: Array
     return flat(hops[:-CALM_DELAY] == c.CALM_HOPS)
 
 
-def _least_shifts(peak: Array, lone_moves: Array, resolution: Array) -> Array:
+def _least_shifts(peak: Array, state: SignalState, resolution: Array) -> Array:
     """A sample-and-hold value moves at each refresh, so only a far larger shift counts. Else 0."""
+    lone_moves, value = flat(state.lone_moves * ~state.counter), flat(state.value)
     held = (lone_moves >= c.HELD_MOVES[0]) & (peak > c.UNEVEN_MOVES * resolution)
     margin = c.HELD_MARGIN[0] + c.HELD_MARGIN[1] / np.maximum(lone_moves, 1)
-    return np.asarray(held * margin * peak)
+    least = held * margin * peak
+    # Its first moves cannot tell how large a refresh is. Its digits tell that it is no setpoint.
+    first = (lone_moves > 0) & flat(state.measured & (state.moving_hops <= c.HELD_MOVES[0]))
+    least[first] = np.maximum(margin[first] * peak[first], c.DIGIT_SHARE * np.abs(value[first]))
+    return np.asarray(least)
 
 
 def update_means(

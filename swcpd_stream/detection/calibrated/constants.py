@@ -9,6 +9,7 @@ FEWEST_READINGS = 3  # In a half: with fewer, the median could be an error code.
 LARGEST_VALUE = 1e140  # Values are clipped here, so that sums of their squares stay finite.
 SMALLEST_MOVE = 1e-140  # And the square of this is still above zero.
 ROUNDING = 1e-13  # A move below this share of a value may come from floating point alone.
+SINGLE_ROUNDING = 2e-7  # Likewise, of one that was sent in 32 bits.
 LARGEST_SCORE = 1e30  # Scores stop here, within the range of float32.
 
 # Resolution
@@ -23,7 +24,7 @@ ROUNDING_SPREAD = 0.3  # In resolutions: the standard deviation of rounding, 1 /
 
 # Sample-and-hold values, which are refreshed less often than they are sent
 
-HELD_GAPS = 3, 16  # Windows. Lone moves count if they are this close, and no longer after this.
+HELD_GAPS = 3, 16  # Windows within which lone moves count: to a round value, and to any other.
 HELD_MOVES = 3, 64  # From the first count on they are refreshes. The second is the most kept.
 UNEVEN_MOVES = 1.5  # In resolutions. Moves that are all alike are a digit's, or a switch's.
 HELD_MARGIN = 2.5, 12.0  # Times the largest refresh: a change. Add the second over their count.

@@ -31,6 +31,7 @@ def signal_columns(sizes: Sizes) -> dict[str, Column]:
         "resolution": sizes.each_feature("<i4", UNKNOWN_RESOLUTION),  # Its logarithm, in grades.
         "moving_hops": sizes.each_feature("u1"),  # Hops in which it moved.
         "lone_moves": sizes.each_feature("u1"),
+        "measured": sizes.each_feature("u1"),
         "counter": sizes.each_feature("?"),
     }
 
@@ -46,6 +47,7 @@ class SignalState:
     resolution: Array  # The smallest recent move, or 0 before any.
     quiet_shift: Array  # The least change of level where it stands still, in resolutions.
     lone_moves: Array  # How many have come in a row, each alone in its hop.
+    measured: Array  # Whether it last moved as a seldom refreshed sensor does, and no setpoint.
     counter: Array
     counter_changed: Array  # Whether it became a counter in this hop, or ceased to be one.
 
@@ -81,7 +83,12 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
     grades = _follow_resolution(table["resolution"][rows], differences.min(axis=1), moving)
     moving_hops = running(np.add, table["moving_hops"][rows].astype(np.int32), moving)
 
-    lone_moves = _count_lone_moves(table, batch, count_true(moved), earlier_move)
+    counts = count_true(moved)
+    few = moving & (counts <= max(hop // 4, 1))
+    few[few] = _is_unround(before[:, 0][few]) | _is_unround(value[few])
+    measured = capped_total(table["measured"][rows], few, few | ~moving) > 0
+    table["measured"][rows] = measured[-1]
+    lone_moves = _count_lone_moves(table, batch, counts, earlier_move, measured)
     counter = batch.counters >= COUNTER
     counter_changed = counter != previous(table["counter"][rows], counter)
 
@@ -92,7 +99,7 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
         moving_hops > 0
     )
     quiet_shift = np.where(
-        _is_digit(resolution, value, moving_hops), c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT
+        _is_digit(resolution, value, moving_hops, measured), c.LEAST_DIGIT_SHIFT, c.LEAST_SHIFT
     )
     quiet_shift[(batch.counters >= MAYBE) & (resolution <= 1)] = c.LEAST_TICKS
     quiet_shift[counter] = c.LEAST_SHIFT
@@ -104,20 +111,29 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
         resolution,
         quiet_shift,
         lone_moves,
+        measured,
         counter,
         counter_changed,
     )
 
 
 def _count_lone_moves(
-    table: Table, batch: WindowBatch, counts: Array, earlier_move: Array
+    table: Table, batch: WindowBatch, counts: Array, earlier_move: Array, measured: Array
 ) -> Array:
     gaps = batch.ends[..., None] - earlier_move
     close, far = (windows * batch.sizes.window for windows in c.HELD_GAPS)
-    caps = c.HELD_MOVES[1] * ((counts < 2) & (gaps <= far))
-    lone = capped_total(table["lone_moves"][batch.rows], (counts == 1) & (gaps <= close), caps)
+    caps = c.HELD_MOVES[1] * (((counts < 2) | measured) & (gaps <= far))
+    refreshes = (counts == 1) & ((gaps <= close) | measured)
+    lone = capped_total(table["lone_moves"][batch.rows], refreshes, caps)
     table["lone_moves"][batch.rows] = lone[-1]
     return lone
+
+
+def _is_unround(values: Array) -> Array:
+    """Whether nobody would set them: 21.3 or 1483, unlike 21.5 or 1480."""
+    size = np.abs(values) + c.SMALLEST_MOVE
+    unit = 10 ** (np.floor(np.log10(size)) - 2) * np.where(size < 100, 5, 1)
+    return np.asarray(np.abs(size - np.rint(size / unit) * unit) > c.SINGLE_ROUNDING * size)
 
 
 def _follow_resolution(start: Array, smallest: Array, moving: Array) -> Array:
@@ -126,11 +142,12 @@ def _follow_resolution(start: Array, smallest: Array, moving: Array) -> Array:
     return capped_total(start, moving * (c.RESOLUTION_GRADES // c.RESOLUTION_MEMORY), caps)
 
 
-def _is_digit(resolution: Array, value: Array, moving_hops: Array) -> Array:
+def _is_digit(resolution: Array, value: Array, moving_hops: Array, measured: Array) -> Array:
     """Whether the smallest move is a last digit, not a setpoint's or a state's."""
     slight = resolution < c.DIGIT_SHARE * np.abs(value)
     habitual = moving_hops >= c.HABITUAL_HOPS
-    return np.asarray(slight & (habitual | (resolution <= 1)) | habitual & (resolution < 1))
+    sure = habitual | measured | (resolution <= 1)
+    return np.asarray(slight & sure | habitual & (resolution < 1))
 
 
 def signals(windows: Array, times: Array, traits: SignalTraits) -> tuple[Array, Array]:

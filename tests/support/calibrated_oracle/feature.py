@@ -111,7 +111,10 @@ class Feature:
         self.peak_depth = min(self.peak_depth + w.usable, depth)
         refreshes = 0 if self.signal.is_counter else self.signal.lone_moves
         held = refreshes >= c.HELD_MOVES[0] and self.peak > c.UNEVEN_MOVES * w.resolution
-        self.least_shift = held and self.peak * (c.HELD_MARGIN[0] + c.HELD_MARGIN[1] / refreshes)
+        margin = c.HELD_MARGIN[0] + c.HELD_MARGIN[1] / max(refreshes, 1)
+        self.least_shift = held and self.peak * margin
+        if refreshes and self.signal.moving_hops <= c.HELD_MOVES[0] and self.signal.is_measured:
+            self.least_shift = max(self.peak * margin, c.DIGIT_SHARE * abs(self.signal.value))
 
         self.calm = self.calm_hops[-3] >= c.CALM_HOPS
         self.calm_hops.append(self.calm_hops[-1] + w.usable if ratio <= c.CALM_RATIO else 0)

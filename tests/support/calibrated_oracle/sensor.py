@@ -9,25 +9,36 @@ from swcpd_stream.detection.counters import COUNTER, MAYBE
 from tests.support.calibrated_oracle.samples import differences, present, upper_median
 
 
+def _is_round(value):
+    """Whether it has three digits at most, of which the third is whole, or 5."""
+    size, digits = abs(value), f"{abs(value):.2e}"
+    is_short = abs(size - float(digits)) <= c.SINGLE_ROUNDING * size
+    return isnan(value) or (is_short and (size >= 100 or digits[3] in "05"))
+
+
 class Signal:
     """Follows the moves from reading to reading, a hop at a time."""
 
     def __init__(self, window):
-        self.window, self.value = window, nan
+        self.window, self.value, self.is_measured = window, nan, False
         self.last_move = self.moving_hops = self.lone_moves = 0
         self.grade, self.resolution, self.is_counter = inf, 0, False
 
     def follow(self, fresh, end, belief):
-        moves = []  # Index, from, to.
+        moves, before = [], self.value  # Of each move: its index, from, and to.
         for index, value in enumerate(fresh, end - len(fresh)):
             if abs(value - self.value) > 0:
                 moves.append((index, self.value, value))
             self.value = self.value if isnan(value) else value
 
         still_for = (end - self.last_move) / self.window
-        self.lone_moves += len(moves) == 1 and still_for <= c.HELD_GAPS[0]
+        if moves:
+            is_round = all(map(_is_round, (before, self.value)))
+            self.is_measured = len(moves) <= max(len(fresh) // 4, 1) and not is_round
+        measured = self.is_measured
+        self.lone_moves += len(moves) == 1 and (still_for <= c.HELD_GAPS[0] or measured)
         self.lone_moves = min(self.lone_moves, c.HELD_MOVES[1])
-        if len(moves) > 1 or still_for > c.HELD_GAPS[1]:
+        if (len(moves) > 1 and not measured) or still_for > c.HELD_GAPS[1]:
             self.lone_moves = 0
 
         if moves:
@@ -49,7 +60,7 @@ class Signal:
         if self.moving_hops >= c.HABITUAL_HOPS:
             is_digit = slight or self.resolution < 1
         else:
-            is_digit = slight and self.resolution <= 1
+            is_digit = slight and (self.resolution <= 1 or self.is_measured)
         return c.LEAST_DIGIT_SHIFT if is_digit else c.LEAST_SHIFT
 
     def tested(self, values, times):
