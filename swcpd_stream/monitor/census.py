@@ -67,7 +67,9 @@ class States:
 
     def census(self) -> Census:
         fleet, incidents, slots = self.fleet, self.incidents, self.fleet.all_slots()
-        states = self.of(slots, ~self.changes.is_warm(slots))
+        states, is_cold = np.empty_like(slots), ~self.changes.is_warm(slots)
+        for number, own in groups(fleet.partition_of(slots)):
+            states[own] = self.of(slots[own], is_cold[own], fleet.partitions[number].idle)
         counted = {name: slots[states == code] for code, name in enumerate(DEVICE_STATES)}
         parts: dict[str, list[Index]] = {"learning": [], "warning": [], "critical": []}
         alive, worst = slots[~self.presence.is_expired(slots)], []

@@ -98,6 +98,8 @@ class Monitor:
         out = self._begin(batch)
         if not len(batch.readings):
             return out.finish()
+        for partition, _ in batch.spans:
+            self._partitions[partition].idle = 0
         timeline = Timeline(batch, [self._partitions[one] for one, _ in batch.spans], self._life)
         self._marking.pin(timeline, out)
         known = self._admission.look_up(timeline)
@@ -210,8 +212,9 @@ class Monitor:
     def idle(self, partition: Partition, seconds: float, source: Source) -> list[Receipt | Status]:
         """What is due when a partition has had no record at all for this long."""
         state = self._partitions[partition]
+        state.idle = int(seconds * SECOND)
         receipts = self._marking.pin_in(state, state.clock.newest)
-        return [*receipts, *self._statuses.idle(state, int(seconds * SECOND), source)]
+        return [*receipts, *self._statuses.idle(state, state.idle, source)]
 
     def open(self, partition: Partition, clock: Iterable[int] | None = None) -> None:
         """Start a partition without devices. `clock` is that of an earlier `replay_point`."""

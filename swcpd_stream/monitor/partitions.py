@@ -130,6 +130,7 @@ class PartitionState:
     unsaved_count: int = 0
     tombstones: list[bytes] = field(default_factory=list)  # Still to be written.
     cleaned_at: int = 0  # The age at the last search for expired devices.
+    idle: int = 0  # How long it has had no record, by the wall clock. No finding may depend on it.
     pins: dict[bytes, Pin] = field(default_factory=dict)  # By their keys in the state topic.
     new_pins: list[Entry] = field(default_factory=list)  # Still to be written.
     in_force_from: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # Their offsets.

@@ -44,7 +44,6 @@ class Observer:
         self._logged_budget = 0.0
         self._serving = contextlib.ExitStack()
         self._census_due = clock()
-        self._fleet_changed = False
 
     def __enter__(self) -> Self:
         http = self._settings.observe
@@ -66,7 +65,7 @@ class Observer:
         It is the heartbeat of /healthz, and takes a census when due.
         """
         self._status.beat()
-        if (self._fleet_changed or others) and self._clock() >= self._census_due:
+        if self._clock() >= self._census_due:
             more = [incident for other in others for incident in other.census().worst]
             census = self._status.census = monitor.census().with_incidents(more)
             # When it is first known, and whenever it doubles or halves.
@@ -75,7 +74,6 @@ class Observer:
                 self._logged_budget, devices = expected, sum(census.states.values())
                 log.info("false_events_expected", per_day=float(f"{expected:.3g}"), devices=devices)
             self._census_due = self._clock() + CENSUS_EVERY_SECONDS
-            self._fleet_changed = False
 
     def ready(self) -> None:
         """Let /readyz succeed. It fails until the first call."""
@@ -95,7 +93,6 @@ class Observer:
             known.state = "running"
         self._metrics.restore_seconds.observe(seconds)
         self._metrics.restored_snapshots.inc(snapshots)
-        self._fleet_changed = True
 
     def partition_lag(self, partition: Partition, records: int) -> None:
         """How many records wait in the partition. Once a second is often enough."""
@@ -105,7 +102,6 @@ class Observer:
     def partition_closed(self, partition: Partition) -> None:
         """The partition was revoked or lost."""
         self._status.partitions.pop(partition, None)
-        self._fleet_changed = True
 
     def batch_done(
         self, spans: Sequence[tuple[Partition, int]], output: Output, *, seconds: float
@@ -121,7 +117,6 @@ class Observer:
         for partition, _ in spans:
             if known := self._status.partitions.get(partition):
                 known.last_record = time.time()
-        self._fleet_changed = True
 
     def commit_done(
         self,

@@ -17,7 +17,15 @@ from swcpd_stream.observe.status import (
     RECENT_CHANGES,
 )
 from swcpd_stream.readings.batch import REASONS
-from tests.support.observing import PARTITION, Watched, change_of, incident_of, overheating, steady
+from tests.support.observing import (
+    PARTITION,
+    SOURCE,
+    Watched,
+    change_of,
+    incident_of,
+    overheating,
+    steady,
+)
 from tests.support.programs import run
 from tests.support.web import get, samples
 
@@ -113,6 +121,22 @@ def test_devices_are_counted_by_their_commonest_labels(monkeypatch):
         run("promtool", "check", "metrics", stdin=get(f"{worker.url}/metrics")[1])
 
     assert counts == {("lyon", "warming_up"): 3, (ODD_NAME, "warming_up"): 2, ("", "warming_up"): 2}
+
+
+def test_devices_count_as_silent_while_their_whole_partition_has_stopped(worker):
+    def states():
+        return {state: n for (state,), n in samples(worker.url, "swcpd_devices").items() if n}
+
+    *readings, last = steady("pump", 1000)
+    worker.take(readings)
+    worker.monitor.idle(PARTITION, 3600, SOURCE)
+    worker.now += 3600
+    worker.observer.turn(worker.monitor)
+    assert states() == {"silent": 1}
+
+    worker.take([last])
+
+    assert states() == {"watching": 1}
 
 
 def test_memory_shows_against_its_limit_and_error_codes_are_counted():
