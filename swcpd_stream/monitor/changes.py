@@ -155,6 +155,7 @@ class Changes(FeatureStage[Pool]):
                     score_indices=positions[steps] - first + index,
                     score=score[steps],
                     threshold=threshold[steps],
+                    profile=self.fleet.features(slot).profile,
                 )
             )
         return traces

@@ -86,6 +86,7 @@ class DeviceTrace:
     score_indices: NDArray[np.int64]  # (steps,): the device's indices of the scored readings.
     score: NDArray[np.float64]
     threshold: NDArray[np.float64]
+    profile: int  # Its place in `Settings.all_profiles`.
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ class Extent:
     """How much there is of one device."""
 
     readings: int = 0
+    profile: int = -1  # Its latest, in `Settings.all_profiles`. The last of those is the default.
     judged: bool = False  # Whether its score was ever held against a threshold.
     features: dict[str, None] = field(default_factory=dict)  # In the order in which they came.
 

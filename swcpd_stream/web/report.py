@@ -218,7 +218,7 @@ class Report:
                     drawing.add_band(item)
 
     def _profile(self, device: str) -> Profile:
-        return self._settings.all_profiles[self._settings.profile_number(device)]
+        return self._settings.all_profiles[self._spool.extents[device].profile]
 
 
 class Spool:
@@ -235,6 +235,7 @@ class Spool:
             extent.readings = max(extent.readings, item.first_index + len(item.times))
             extent.judged |= bool((~np.isnan(item.score) & np.isfinite(item.threshold)).any())
             extent.features |= dict.fromkeys(item.names)
+            extent.profile = item.profile
 
     def read(self, devices: Container[str]) -> Iterator[DeviceTrace | Expected]:
         end = self._file.tell()

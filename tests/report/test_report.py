@@ -257,6 +257,15 @@ def test_the_papers_rule_shows_its_cumulative_sum_and_bound(tmp_path, browser):
     assert len(charts(browser.page_source, "cumulative sum and bound")[0].lines) == 2
 
 
+def test_a_device_is_drawn_by_the_profile_that_its_labels_choose(tmp_path):
+    rows = [[*row, "lyon"] for row in stepping(600, 2)]
+    profile = [{"match_labels": {"site": "lyon"}, "method": "paper"}]
+
+    page = report(tmp_path, ["a", "b", "site"], rows, profile=profile).read_text()
+
+    assert len(charts(page, "cumulative sum and bound")) == 1
+
+
 def test_a_feature_with_a_trifling_share_is_not_drawn_as_blamed(tmp_path):
     rows = [[0, 0]] * 400 + [[1, 10]] * 200
     html = report(tmp_path, ["a", "b"], rows, method="paper").read_text()
