@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from swcpd_stream.events import Heartbeat, InputTopic, encode
+from swcpd_stream.events import Heartbeat, InputTopic, encode, parse_time
 from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.paging import Policy
 from swcpd_stream.web.console.pipeline import Gap
@@ -438,6 +438,34 @@ def test_two_fleets_with_the_same_names_and_ids_each_page_and_resolve_their_own(
     console.add(incident("a", lasted=9), status("dead", START + HOUR))
 
     assert restart(console, "kiel, moved") == ["changes@ulm"] * 2
+
+
+def test_an_alert_outlasts_a_weekend_without_a_console_and_one_that_forgot_it_ends_it(
+    console, alertmanager
+):
+    console.store.meet("kiel")
+    console.add(incident("a"))
+    console.pager(alertmanager.url, AT_ONCE).turn()
+    [page] = wait_for(lambda: alertmanager.pages("firing"), "the page")
+    assert parse_time(alertmanager.firing()[0]["endsAt"]) > wall_time() + 4 * DAY
+
+    rebuilt = Console(console.path.with_name("rebuilt.db"))
+    with closing(rebuilt.store):
+        rebuilt.store.meet("kiel")
+        rebuilt.pager(alertmanager.url, AT_ONCE).turn()
+
+    [end] = wait_for(lambda: alertmanager.pages("resolved"), "the end")
+    assert (end["labels"], end["annotations"]["ending"]) == (page["labels"], "lost")
+
+
+def test_another_alert_label_leaves_no_alert_behind(console, alertmanager):
+    console.store.meet("kiel")
+    console.add(incident("a"))
+
+    for team in ("north", "south"):
+        console.pager(alertmanager.url, Policy(URL, 0, {"team": team})).turn()
+
+    assert [one["labels"]["team"] for one in alertmanager.firing()] == ["south"]
 
 
 def test_an_alert_of_the_last_release_pages_nobody_again_and_is_resolved(console, alertmanager):

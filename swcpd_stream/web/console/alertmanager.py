@@ -28,7 +28,8 @@ TURN_SECONDS = 1.0
 TIMEOUT_SECONDS = 10
 REPEAT = 30 * SECOND  # Alertmanager forgets its alerts when it restarts.
 REPEAT_RESOLVED_FOR = 300 * SECOND  # As its API asks of clients.
-LIFE = 3600 * SECOND  # Of an alert that is not repeated, so that a restart resolves nothing.
+# Of an alert that is not repeated. A console that is down over a weekend must resolve nothing.
+LIFE = 7 * 86_400 * SECOND
 ASK_MUTED = 5 * SECOND
 BATCH = 500
 

@@ -116,9 +116,9 @@ class Policy:
 
     def recognise(self, db: sqlite3.Connection, alert: Alert) -> Alert | None:
         """An alert that Alertmanager holds, if this console or one before it raised it."""
-        if any(alert.labels.get(label, value) != value for label, value in self.labels.items()):
-            return None
-        if OUTPUT in alert.labels and alert.labels[OUTPUT] != _output(db).get(OUTPUT):
+        is_signed = OUTPUT in alert.labels  # Those of the last release are not.
+        own = _output(db) if is_signed else self.labels
+        if (is_signed and not own) or any(alert.labels.get(n, own[n]) != own[n] for n in own):
             return None
         name, about = alert.subject
         if name == NO_WORKER:
@@ -131,9 +131,11 @@ class Policy:
             query = """SELECT id FROM groups WHERE id = ?1
                 UNION ALL SELECT iif(?2, cause, incident) FROM entries WHERE incident = ?1"""
             row = db.execute(query, (about, name == GROUP)).fetchone()
+        if not row:  # A rebuilt database may lack it, and nobody else would resolve it.
+            return alert if is_signed else None
         # A rebuilt database sees a group or a crowd whole, and may name it after another member.
         field = "incident" if name in (INCIDENT, GROUP) else "about"
-        return row and replace(alert, annotations={**alert.annotations, field: row[0] or about})
+        return replace(alert, annotations={**alert.annotations, field: row[0] or about})
 
     def _groups(
         self, db: sqlite3.Connection, backlog: int, now: int
@@ -362,8 +364,12 @@ def _ending(db: sqlite3.Connection, alert: Alert) -> tuple[str, str]:
         if name == INCIDENT and rows[0]["cause"]:
             return "still open, as part of a group", f"{feature} is still out, as on many devices"
         return "still open, under another alert", f"{feature} is still out; its severity changed"
-    if name == INCIDENT and rows:
+    if not rows and name == GROUP:
+        return "ended", "it is no longer a group; what is still open has alerts of its own"
+    if not rows:
+        return "lost", "the console no longer has it, and how it ended is not known"
+    if name == INCIDENT:
         return rows[0]["reason"] or "ended", rows[0]["summary"]
     outcomes = Counter(row["reason"] for row in rows)
     counts = ", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.most_common())
-    return "ended", "this group has no open incident left" + f": {counts}" * bool(counts)
+    return "ended", f"this group has no open incident left: {counts}"
