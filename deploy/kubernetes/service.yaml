@@ -13,3 +13,17 @@ spec:
     - name: http
       port: 9464
       targetPort: http
+---
+# The metrics name devices. The kubelet's probes and `kubectl port-forward` are not affected.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: swcpd
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: swcpd
+  ingress:
+    - from:
+        - namespaceSelector: # Prometheus.
+            matchLabels: {kubernetes.io/metadata.name: monitoring}

@@ -99,19 +99,20 @@ def test_the_api_server_takes_the_manifests_without_a_warning(kubectl, manifests
 
     assert (done.returncode, done.stderr) == (0, "")
     created = sorted(line.split("/")[0] for line in done.stdout.splitlines())
-    single = ["configmap", "networkpolicy.networking.k8s.io", "secret"]
-    assert created == [*single, *["service"] * 2, *["statefulset.apps"] * 2]
+    twice = ["networkpolicy.networking.k8s.io", "service", "statefulset.apps"]
+    assert created == sorted(["configmap", "secret", *twice, *twice])
 
 
-def test_the_console_admits_only_its_proxy_and_prometheus(manifests):
+@pytest.mark.parametrize(("whose", "admitted"), [("console ", 2), ("", 1)])
+def test_only_prometheus_and_the_consoles_proxy_are_admitted(manifests, whose, admitted):
     kinds = by_kind(manifests)
-    policy, pod = kinds["console NetworkPolicy"]["spec"], kinds["console StatefulSet"]["spec"]
+    policy, pod = kinds[f"{whose}NetworkPolicy"]["spec"], kinds[f"{whose}StatefulSet"]["spec"]
 
     assert policy["podSelector"] == pod["selector"]
     selectors = [
         one for rule in policy["ingress"] for peer in rule["from"] for one in peer.values()
     ]
-    assert [len(one["matchLabels"]) for one in selectors] == [1, 1]
+    assert [len(one["matchLabels"]) for one in selectors] == [1] * admitted
 
 
 @pytest.mark.parametrize(
