@@ -195,7 +195,8 @@ def _from_variables(environ: Mapping[str, str]) -> Given:
     table: Given = {}
     client: dict[str, str] = {}
     for name, value in environ.items():
-        foreign = SERVICE_LINK.fullmatch(name) or value.startswith(("tcp://", "udp://"))
+        is_link = name.endswith("_PORT") and value.startswith(("tcp://", "udp://"))
+        foreign = is_link or SERVICE_LINK.fullmatch(name)
         if not name.startswith(PREFIX) or name == CONFIG_VARIABLE or not value or foreign:
             continue
         key = name.removeprefix(PREFIX).lower()

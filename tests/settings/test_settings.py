@@ -70,6 +70,8 @@ def test_unknown_variable_is_named_but_those_of_a_kubernetes_service_are_not_our
         load_settings(None, {"SWCPD_WINDOWS": "32"}, {})
     links = {"SWCPD_SERVICE_HOST": "x", "SWCPD_PORT": "tcp://x:1", "SWCPD_PORT_1_TCP_PORT": "1"}
     assert load_settings(None, links, {}) == settings_from({})
+    brokers = {"SWCPD_BOOTSTRAP_SERVERS": "tcp://x:1"}
+    assert load_settings(None, brokers, {}).kafka.bootstrap_servers == "tcp://x:1"
 
 
 @pytest.mark.parametrize(
