@@ -8,6 +8,9 @@ repeat or lose one.
 Statuses therefore go by `quiet_at`, and by the hours that the device keeps.
 """
 
+from collections import defaultdict
+from itertools import islice
+
 import numpy as np
 
 from swcpd_stream.detection.table import Column
@@ -36,6 +39,8 @@ MEAN_GAPS = 10  # The same, in plain means, which a few long pauses hardly move.
 SHORTEST = 5 * MINUTE  # Shorter pauses are everyday network trouble.
 GAPS_TO_LEARN = 10
 WHILE_LEARNING = DAY
+ELDERS = 9  # Devices with a new one's features and labels, of which most must sleep when it does.
+WEEK = 7 * DAY
 LAST_HEARD = ("silent_at", "last_seen", "last_seen_time")
 DEAD = -1  # As `silent_at`: before any clock, for a device whose death has been announced.
 
@@ -207,7 +212,7 @@ class Presence(Stage):
         state, alarms = self.state, self._alarms
         if len(new := slots[alarms["seen"][slots] != state["last_seen"][slots]]):
             sleeps, since, seen = (state[k][new] for k in ("sleeps", "last_seen_time", "last_seen"))
-            until = sleep.usual_until(sleeps, since)
+            until = np.maximum(sleep.usual_until(sleeps, since), self._usual_for_its_like(new))
             until = np.where(until == NO_TIME, DEAD, until - since + seen)
             # One outage must not pass for a habit, and hold back the page for the next.
             outage = sleep.longest(sleeps, since - DAY) // SECOND
@@ -218,6 +223,22 @@ class Presence(Stage):
             until = np.maximum(until, np.where(sleep.is_regular(sleeps), DEAD, patience))
             alarms["at"][new], alarms["seen"][new] = until, seen
         return alarms["at"][slots]
+
+    def _usual_for_its_like(self, slots: Index) -> Ints:
+        """One that has not met its first night or weekend keeps the hours of older ones like it."""
+        fleet, found, kinds = self.fleet, np.full(len(slots), NO_TIME), defaultdict(list)
+        ages, since = self.seconds_seen(slots) * SECOND, self.last_time(slots)
+        for at in np.flatnonzero(ages < WEEK).tolist():
+            slot, period = slots[at], DAY if ages[at] < DAY else WEEK
+            kinds[fleet.features(slot).number, fleet.own_labels.get(slot), period].append(at)
+        for (features, labels, period), young in kinds.items():
+            old = np.flatnonzero(self.state["gap_seconds"][: self.state.end] * SECOND >= period)
+            old = old[fleet.feature_set_of(old) == features].tolist()
+            alike = islice((one for one in old if fleet.own_labels.get(one) == labels), ELDERS)
+            told = [sleep.usual_until(self.state["sleeps"][[one]], since[young]) for one in alike]
+            if told:
+                found[young] = np.sort(told, axis=0)[(len(told) - 1) // 2]
+        return np.where((ages < DAY) | (found > since + DAY), found, NO_TIME)
 
     def _of_clocks(self, measure: str, slots: Index) -> Ints:
         values = np.zeros(max(self.fleet.partitions, default=0) + 1, np.int64)

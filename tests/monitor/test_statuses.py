@@ -185,6 +185,19 @@ def test_weekend_is_usual_from_the_second_on():
     assert [hour // 24 for hour in hours] == [0, 5]
 
 
+@pytest.mark.parametrize(("dies", "days"), [(99, []), (8.5, [8])])
+def test_new_device_keeps_the_hours_of_its_like_from_its_first_night(dies, days):
+    records = shifts(15, lambda day, hour: by_day(day, hour) and day % 7 not in (5, 6))
+    old = [one | {"rpm": 9} if one["device"] == "fan" else one for one in records]
+    new = [
+        one | {"device": "new"}
+        for one in records
+        if one["device"] == "oven" and 8 <= (one["ts"] - START) / DAY < dies
+    ]
+    hours = pages(by_time(old, new))
+    assert [hour // 24 for hour in hours] == [0, 5, *days]
+
+
 def test_one_outage_excuses_no_later_death():
     records = shifts(9, lambda day, hour: not (day == 2 and 10 <= hour < 14), until=6 * 96 + 41)
     assert [hour // 24 for hour in pages(records)] == [2, 6]
