@@ -85,6 +85,7 @@ def _length(update: IncidentUpdate) -> str:
 def summarise_peers(
     first: Culprit,
     peers: int,
+    company: int,
     lost: float | None,
     others: Sequence[str],
     outcome: str | None,
@@ -97,6 +98,8 @@ def summarise_peers(
     sentence = f"{name} {verb} {value}{per}, and its {peers} peers {give} {band}"
     if lost is not None and lost >= 0.01:
         sentence += f"; it {lose} {lost:.0%} against them"
+    if company > 1 and not outcome:  # Their common drift cannot be told from the weather's.
+        sentence += f"; {company} others are with it, so it may be the {peers} that have drifted"
     if others:
         sentence += f"; {_listed(others)} differ{'ed' if outcome else 's' * (len(others) == 1)} too"
     return (

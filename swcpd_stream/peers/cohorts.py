@@ -209,6 +209,9 @@ class Cohorts:
         series["unjudged"][cells.rows[step.is_learnt]] = 0
 
         seen: dict[IncidentKey, bool] = {}
+        own = cells.rows[faults.at]
+        camps = 2 * series["group"][own] + (series["gap"][own, LASTING] > 0)
+        company = np.bincount(camps, faults.was_open[:, LASTING])[camps] - 1
         for among, kind in np.argwhere(faults.was_open).tolist():
             at = faults.at[among]
             value, low, high = (float(each[at]) for each in (step.value, step.low, step.high))
@@ -220,6 +223,10 @@ class Cohorts:
             if faults.shows[among, kind]:
                 fault.latest = point
                 fault.worst = max(fault.worst, point, key=lambda one: one.outside)
+            if kind == LASTING and (fault.company is not None or incident.detected[0] == number):
+                if (fault.company or 0) < 2 <= company[among]:
+                    incident.told_score = 0  # It is news that the cohort has split.
+                fault.company = int(company[among])
             fault.is_open = not faults.ended[among, kind]
             self._tally(fault, kind)
             seen[key] = seen.get(key, False) or bool(faults.shows[among, kind])

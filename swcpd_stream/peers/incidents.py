@@ -44,6 +44,7 @@ class Fault(Struct):
     stride: int = 1
     score: float = 1.0
     lost: float | None = None
+    company: int | None = None  # If it crept apart: how many others have done so on its side.
     is_open: bool = True
 
     def extend(self, point: Point) -> None:
@@ -128,7 +129,8 @@ class PeerIncident(Struct):
         first = as_published(culprits[0], features[0])
         others = [fault.feature for fault in faults[1:]]
         seconds = (step + 1 - self.start[0]) * length / 1e6
-        summary = summarise_peers(first, points[0].peers, faults[0].lost, others, outcome, seconds)
+        peers = points[0].peers, faults[0].company or 0
+        summary = summarise_peers(first, *peers, faults[0].lost, others, outcome, seconds)
         return replace(
             message, labels=self.labels, cohort=self.cohort, summary=summary, features=features
         )

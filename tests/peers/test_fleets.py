@@ -88,6 +88,21 @@ def most_trip_at_once(rng):
 
 
 @fleet
+def most_do_not_start_one_morning(rng):
+    power = inverters(rng, 12)
+    power[days(3, 5), :8] = 0
+    return power, [Told(n, (3.25, 3.45), (5.25, 5.45)) for n in range(8)]
+
+
+@fleet
+def some_chillers_run_on_the_second_saturday(rng):
+    power = chillers(rng, first_day=3)
+    power = np.hstack([power, power[:, :3]])
+    power[days(9.3, 9.7), :3] = 100
+    return power, [promptly(n, 9.3, 9.7, within=2) for n in range(3)]
+
+
+@fleet
 def half_of_four_trip_at_once(rng):
     power = inverters(rng, 4)
     power[days(2.5, 4.5), :2] = 0
@@ -283,6 +298,23 @@ def messages(stories, name):
 
 def test_sentence_counts_only_the_peers_that_give_its_band(stories):
     assert "its 4 peers give" in messages(stories, "most_trip_at_once")[0].summary
+
+
+def test_few_that_most_have_drifted_from_are_told_of_as_a_split_and_a_pair_is_not(stories):
+    power = inverters(np.random.default_rng(1), 12)
+    power[days(2), :8] *= np.linspace(1, 0.7, 10 * DAY)[:, None]
+    story = messages(judged({"site": power}), "site")
+    assert story[-1].summary.endswith("3 others are with it, so it may be the 8 that have drifted")
+    assert not any("drifted" in one.summary for one in messages(stories, "slow_creep"))
+
+
+def test_dead_unit_among_unequal_ones_does_not_recover_in_a_step_with_a_wide_spread():
+    power, wanted = units_of_very_different_sizes(np.random.default_rng(2))
+    assert len(judged({"site": power})["site"]) == len(wanted)
+
+
+def test_flags_that_are_on_together_by_chance_do_not_move_together():
+    assert not judged({"site": constants_and_flags(np.random.default_rng(4))[0]})
 
 
 def test_weak_unit_says_daily_what_it_has_lost_and_is_no_emergency(stories):

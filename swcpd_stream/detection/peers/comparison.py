@@ -37,6 +37,7 @@ class Step(NamedTuple):
     patience: Array  # Steps out in a row that make a fault.
     spread: Array
     close_spread: Array  # As it would be if its group moved together.
+    usual_spread: Array  # Its group's wider one, which no single step moves.
     residual: Array  # From what it gives while it is well.
     fault: Array  # The residual that its lasting fault would have caused.
     miss: Array  # How far it is from the nearest thing that could be expected of it.
@@ -70,9 +71,8 @@ def compare(series: Table, groups: Table, rows: Rows, value: Array, number: int)
     fault = residual_of("faulty", is_open[:, LASTING])
     accepted = residual_of("accepted", series["mark"][rows])
     # To come closer to the others is no fault, unless they are all of different sizes.
-    alike = np.where(
-        variety < OUT * (group.spread.max(axis=1) + FLOOR * group.width)[of], -usual, 0
-    )
+    usual_spread = (group.spread.max(axis=1) + FLOOR * group.width)[of]
+    alike = np.where(variety < OUT * usual_spread, -usual, 0)
     well = np.stack([np.zeros(len(rows)), alike, accepted])
     least, most = np.minimum(well.min(axis=0), fault), np.maximum(well.max(axis=0), fault)
     excess = residual - np.clip(residual, least, most)
@@ -98,6 +98,7 @@ def compare(series: Table, groups: Table, rows: Rows, value: Array, number: int)
         patience=patience,
         spread=spread,
         close_spread=close,
+        usual_spread=usual_spread,
         residual=residual,
         fault=fault,
         miss=np.abs(residual - well).min(axis=0),

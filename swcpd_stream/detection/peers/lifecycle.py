@@ -94,7 +94,8 @@ def _go_on(
     calm[is_out, SUDDEN] = 0
     # A lasting fault that fades leaves nothing that a step could tell from being well.
     left = np.abs(series["faulty"][rows, GAP] - series["usual"][rows, GAP]).max(axis=1)
-    calm[(np.abs(step.apart) < 0.5) & (left < WELL * spread) & ~is_out, LASTING] = CALM
+    has_faded = (np.abs(step.apart) < 0.5) & (left < WELL * step.usual_spread)
+    calm[has_faded & ~is_out, LASTING] = CALM
     series["calm"][rows] = calm * is_open
     ended = is_open & (calm >= CALM) & ~opened
     series["open"][rows] = is_open & ~ended

@@ -12,6 +12,7 @@ from swcpd_stream.detection.table import Rows, Table
 FEWEST = 4  # Devices in a step. Of three, one is the median, and its residual is always zero.
 MEMORY = 3 * WINDOW  # Steps at each level that offsets and spreads average over.
 SETTLED = WINDOW // 3  # Steps at a level, after which a mean says something.
+PUNCTUAL = 8 * WINDOW  # A group without a day off for so long is expected to start.
 OUT, WELL = 4.0, 2.0  # Spreads from what was expected.
 # Shares of a group's width, which is the distance between its two levels:
 FLOOR = 0.035  # Of every spread.
@@ -107,8 +108,12 @@ class Reference:
         groups["steps"].put(at, counts + 1)
         groups["mean"][own] = self._mean
         is_tight = groups["spread"][own].mean(axis=1) / self.width < LOOSE
+        is_tight &= self._steps.min(axis=1) >= SETTLED // 2  # A few steps may agree by chance.
         groups["together"][own] = (self._total >= WINDOW) & is_tight
         origin = groups["origin"][own] = np.where(self._total, groups["origin"][own], self.median)
+        before = groups["recent"][own, MEDIAN, self._number % WINDOW] + origin
+        is_off = (np.abs(self.median) < FLOOR * self.width) & (before > self.level[:, 1])
+        groups["day_off"][own[is_off]] = self._number
         bands = np.stack([self.median, low, high]) - origin
         groups["recent"][own, :, self._number % WINDOW] = bands.T
 
@@ -128,16 +133,20 @@ def _median(
     """Each group's median, and the series that it was taken of.
 
     A fault must not take the reference with it, whether it spreads or strikes most at once. In
-    that case, those count which go on as the group did a step ago and a window ago.
+    that case, those count which go on as the group did a step ago and a window ago. Or, where
+    most stay off in a group that starts every day, those that have started.
     """
     of, sizes = grouping.of, grouping.sizes
     trusted = is_well | (grouping.count(is_well) == 0)[of]
     (median,) = grouping.quantiles(value, trusted, 0.5)
     spread = groups["spread"][own].max(axis=1) + FLOOR * np.ptp(groups["level"][own], axis=1)
     stayed = trusted & (np.abs(value - median[of]) > OUT * spread[of])
-    for column in (number - 1) % WINDOW, number % WINDOW:
-        past = groups["recent"][own, MEDIAN, column] + groups["origin"][own]
-        stayed &= np.abs(value - past[of]) < np.abs(median - past)[of]
+    pasts = groups["recent"][own, MEDIAN, np.array([[number - 1], [number]]) % WINDOW]
+    pasts = pasts + groups["origin"][own]
+    goes_on = (np.abs(value - pasts[:, of]) < np.abs(median - pasts)[:, of]).all(axis=0)
+    is_overdue = (np.abs(median) < spread) & (pasts[1] - median > WELL * spread)
+    is_overdue &= groups["day_off"][own] < number - PUNCTUAL
+    stayed &= goes_on | (is_overdue[of] & (value > median[of]))
     is_split = grouping.count(stayed) >= np.maximum(np.minimum(3, sizes // 2), sizes // 10)
     if (is_split := is_split & groups["together"][own]).any():
         trusted = np.where(is_split[of], stayed, trusted)

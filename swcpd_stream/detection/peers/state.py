@@ -48,5 +48,6 @@ GROUPS = {
     "level": Column("<f8", (2,)),
     "spread": Column("<f8", (2,)),
     "steps": Column("<i4", (2,)),
+    "day_off": Column("<i8", fill=-(2**62)),  # The last step at 0 that was high a window before.
     "together": Column("|b1"),  # Whether its series move as one.
 }
