@@ -1,17 +1,19 @@
 """What a sample shows of a fleet: fields that describe devices, and devices that move together."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from swcpd_stream.advice.infer import Inferred
 from swcpd_stream.advice.sample import KEY, Column, Fields, Sample, columns_of
 from swcpd_stream.advice.series import HUGE, Groups, Numbers, codes, share, steps
 from swcpd_stream.advice.signals import Signal
 from swcpd_stream.detection.peers.reference import FEWEST
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from swcpd_stream.settings.parsers import LABEL_FIELDS, BadValueError, label_name
+from swcpd_stream.text import listed
 
 ALL = "@all"
 MOST_PROPOSED = 4
@@ -31,14 +33,6 @@ _PASSING = frozenset(
 )
 
 Labels = dict[str, dict[str, str]]  # By field and device.
-
-
-@dataclass(frozen=True)
-class Cohorts:
-    by: str  # A label's name, or ALL.
-    count: int
-    features: tuple[str, ...]  # In which some cohort's devices move together.
-    fit: float
 
 
 def find_labels(sample: Sample, fields: Fields, payload: PayloadSettings) -> Labels:
@@ -76,18 +70,23 @@ def _may_be_label(column: Column) -> bool:
     return _PASSING.isdisjoint(column.words) and not column.is_measure
 
 
-def find_cohorts(
-    signals: Mapping[str, Signal], devices: Sequence[str], labels: Labels
-) -> Cohorts | None:
+def propose_peers(
+    inferred: Inferred, signals: Mapping[str, Signal], devices: Sequence[str], labels: Labels
+) -> None:
     """The grouping under which most devices move together. `devices`: as `signals` number them."""
     grids = {name: grid for name, one in signals.items() if (grid := _on_grid(one)) is not None}
-    best = _judge(ALL, np.zeros(len(devices), np.intp), grids)
-    enough = CLEARLY_BETTER * best.fit
+    by, best = ALL, _fits(np.zeros(len(devices), np.intp), grids)
+    enough = CLEARLY_BETTER * best.total()
     for field, own in labels.items():
         cohorts = np.where([name in own for name in devices], codes(map(own.get, devices)), -1)
-        if (one := _judge(label_name(field), cohorts, grids)).fit > enough:
-            best, enough = one, one.fit
-    return best if best.features else None
+        if (fits := _fits(cohorts, grids)).total() > enough:
+            by, best, enough = label_name(field), fits, fits.total()
+    if best:
+        inferred.propose(
+            f"The devices{'' if by == ALL else f' of one {by}'} move together in "
+            f"{listed(list(best), 8)}, so each can be held against the others.",
+            peers=[by],
+        )
 
 
 def _on_grid(signal: Signal) -> tuple[Groups, Numbers] | None:
@@ -106,25 +105,24 @@ def _on_grid(signal: Signal) -> tuple[Groups, Numbers] | None:
     return devices, totals / np.where(counts, counts, np.nan)
 
 
-def _judge(by: str, cohorts: Groups, grids: Mapping[str, tuple[Groups, Numbers]]) -> Cohorts:
+def _fits(cohorts: Groups, grids: Mapping[str, tuple[Groups, Numbers]]) -> Counter[str]:
+    """How tightly, for each feature in which some cohort's devices move together."""
     fits: Counter[str] = Counter()
-    useful = set()
     for name, (devices, means) in grids.items():
-        for cohort, size, spread in _spreads(cohorts[devices], means):
-            if spread < TOGETHER:
-                fits[name] += size * np.log(TOGETHER / max(spread, TOGETHER / 100))
-                useful.add(cohort)
-    return Cohorts(by, len(useful), tuple(fits), fits.total())
+        for cohort in {*cohorts[devices].tolist()} - {-1}:
+            own = means[cohorts[devices] == cohort]
+            if (spread := _spread(own)) < TOGETHER:
+                fits[name] += len(own) * np.log(TOGETHER / max(spread, TOGETHER / 100))
+    return fits
 
 
-def _spreads(cohorts: Groups, means: Numbers) -> Iterator[tuple[int, int, float]]:
-    """For each cohort: its size, and how far its devices stray from it, less their own offsets."""
-    for cohort in np.unique(cohorts[cohorts >= 0]).tolist():
-        own = means[cohorts == cohort]
-        own = own[:, np.isfinite(own).sum(axis=0) >= FEWEST]
-        own = own[np.isfinite(own).any(axis=1)]
-        if own.shape[1] >= FEWEST_STEPS:
-            own = own - np.nanmedian(own - np.nanmedian(own, axis=0), axis=1, keepdims=True)
-            reference = np.nanmedian(own, axis=0)
-            if span := np.ptp(np.quantile(reference, [0.05, 0.95])):
-                yield cohort, len(own), np.nanquantile(np.abs(own - reference), 0.75) / span
+def _spread(means: Numbers) -> float:
+    """How far a cohort's devices stray from it, less their own offsets."""
+    means = means[:, np.isfinite(means).sum(axis=0) >= FEWEST]
+    if means.shape[1] < FEWEST_STEPS:
+        return np.inf
+    means = means[np.isfinite(means).any(axis=1)]
+    means = means - np.nanmedian(means - np.nanmedian(means, axis=0), axis=1, keepdims=True)
+    reference = np.nanmedian(means, axis=0)
+    span = np.ptp(np.quantile(reference, [0.05, 0.95]))
+    return float(np.nanquantile(np.abs(means - reference), 0.75) / span) if span else np.inf

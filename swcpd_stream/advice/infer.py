@@ -2,22 +2,12 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from swcpd_stream.advice.sample import KEY, Column, Fields, Sample, TopicSample, columns_of
-from swcpd_stream.advice.series import (
-    Groups,
-    Numbers,
-    Split,
-    count,
-    crossed,
-    is_monotonic,
-    share,
-    steps,
-)
+from swcpd_stream.advice.series import Groups, Numbers, Split, count, crossed, share, steps
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.readings.fields import (
     find_device,
@@ -55,15 +45,18 @@ _MOST_LABELS, _MOST_SIGNALS = 24, 16
 
 @dataclass
 class Inferred:
-    """The payload settings, with the reason for each that was worked out."""
+    """The payload settings, and all that is proposed: by its key, the value and the reason."""
 
     payload: PayloadSettings
-    reasons: dict[str, str] = field(default_factory=dict)
+    proposals: dict[str, tuple[Any, str]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+
+    def propose(self, reason: str, **settings: Any) -> None:
+        self.proposals |= {key: (value, reason) for key, value in settings.items()}
 
     def set(self, reason: str, **settings: Any) -> None:
         self.payload = replace(self.payload, **settings)
-        self.reasons |= dict.fromkeys(settings, reason)
+        self.propose(reason, **settings)
 
 
 def infer_payload(sample: Sample, payload: PayloadSettings) -> tuple[Inferred, Fields]:
@@ -74,15 +67,22 @@ def infer_payload(sample: Sample, payload: PayloadSettings) -> tuple[Inferred, F
         if bare.columns:
             inferred.set("The records are bare values.", format="json")
             fields = bare
-    if fields.formats.keys() == {"connect", "json"} and payload.format == "auto":
-        inferred.set("Not every record shows that.", format="connect")
+    # With no envelope, only a decimal gives it away, and the next one may spell a word.
+    is_bare = "json" in (*fields.formats, fields.roles.format)
+    if is_bare and fields.formats.keys() - {"json"} == {"connect"} and payload.format == "auto":
+        inferred.set("Not every record shows that it is Kafka Connect's.", format="connect")
         fields = sample.fields(inferred.payload)
-    if not fields.columns:
-        return inferred, fields
     is_flux = "_measurement" in fields.roles.naming
-    if fields.roles.format in FREE_FORMATS and not is_flux:
+    if fields.columns and fields.roles.format in FREE_FORMATS and not is_flux:
+        before = inferred.payload
         _Inspector(fields, inferred, is_topic=isinstance(sample, TopicSample)).run()
-    return inferred, fields if inferred.payload == payload else sample.fields(inferred.payload)
+        fields = fields if inferred.payload == before else sample.fields(inferred.payload)
+        # Not a table's: `swcpd send` publishes it as JSON, and these settings should fit that too.
+        for key, paths in ("device", fields.roles.device), ("time", fields.roles.times):
+            is_open = fields.roles.format != "csv" and getattr(inferred.payload, key) is None
+            if is_open and paths and fields.alike:
+                inferred.propose("Every record has these.", **{key: paths[-1]})
+    return inferred, fields
 
 
 class _Inspector:
@@ -178,75 +178,67 @@ class _Inspector:
             )
 
     def _find_senders(self) -> None:
-        seconds = (
-            self._time.seconds(self._inferred.payload) if self._time else [np.nan] * self._rows
-        )
-        search = _Search(self._free(), self._signals(), np.asarray(seconds))
-        if self._tag and self._given.tag_name is None and self._is_no_tag(self._tag):
+        given = self._given
+        if self._tag and given.tag_name is None and self._is_no_tag(self._tag):
             self._inferred.set(f"{self._tag.path} is the same in every record.", tag_name="@none")
             self._tag = None
-        if self._device and self._device.path == KEY and not self._device.is_label:
-            self._replace_unique_key(search)
-        if self._find_pair(search):
+        if given.device is None:
+            self._find_device()
+        if not (splitter := self._splitter(self._series())):
             return
-        splitter = next(iter(search.splitters(self._series())), None)
-        if self._given.device is None:
-            if splitter and (self._device is None or self._refines(splitter, self._device)):
-                self._set_device(splitter, "Its values tell the series apart.")
-                return
-            if self._device is None:
-                self._find_only_device(search)
-        if splitter:
+        signals, device = self._signals(), self._device
+        if self._tag or given.tag_name or len(signals) != 1 or not (device and splitter.is_text):
             self._inferred.warnings.append(
                 f"{splitter.path} seems to tell several series of one device apart, and they are "
                 "read as one. Name it as device, or as tag_name with a tag_value."
             )
+            return
+        if given.device is None and _device_likeness(splitter) > _device_likeness(device):
+            self._set_device(splitter, "Its values tell the devices apart.")
+            splitter = device
+        if splitter.path != KEY:
+            self._tag = splitter
+            reason = "Each record holds one number, and this field says what it measures."
+            self._inferred.set(reason, tag_name=splitter.path, tag_value=signals[0].path)
 
     def _is_no_tag(self, tag: Column) -> bool:
         """A historian may export one tag after another, so that a sample shows only the first."""
         constant = count(tag.groups) == 1 and not surely_names_a_tag(tag.path)
         return constant and len(self._signals()) > 1
 
-    def _replace_unique_key(self, search: "_Search") -> None:
-        """Keys that hardly recur are message ids, or else the fleet is larger than the sample."""
-        splitters = search.splitters(np.zeros(self._rows, np.intp))
-        if self._given.device is None and splitters and _device_likeness(splitters[0]) >= 1.5:
-            self._set_device(splitters[0], "Its values recur, and the keys do not.")
+    def _find_device(self) -> None:
+        device, series = self._device, self._series()
+        # Keys that hardly recur are message ids, or else the fleet is larger than the sample.
+        if device and device.path == KEY and not device.is_label:
+            found = self._splitter(np.zeros(self._rows, np.intp))
+            if found and _device_likeness(found) >= 1.5:
+                self._set_device(found, "Its values recur, and the keys do not.")
+        elif found := self._splitter(series):
+            if device is None or _refines(found, device):
+                self._set_device(found, "Its values tell the series apart.")
+        elif device is None:
+            constant = (one for one in self._labels() if one.is_text and count(one.groups) == 1)
+            name = max(constant, key=_device_likeness, default=None)
+            if name and _device_likeness(name) >= 1.5:
+                self._set_device(name, "It names the one device of this sample.")
+            elif self._is_topic and self._tag and self._given.tag_name is None:
+                self._set_device(self._tag, "Nothing else names a device.")
 
-    def _find_pair(self, search: "_Search") -> bool:
-        """With one number a record, two fields that cross are the device and the tag's name."""
-        signals = self._signals()
-        if self._tag or self._given.tag_name or len(signals) != 1:
-            return False
-        if self._device:
-            texts = [c for c in search.splitters(self._device.groups) if c.is_text]
-            tag = max(texts, key=lambda c: (count(c.groups), len(c.names[0])), default=None)
-            pair = (self._device, tag) if tag and not self._refines(tag, self._device) else None
-        else:
-            pair = None if self._given.device else search.crossing_pair()
-        if pair is None:
-            return False
-        device, tag = pair if self._given.device else sorted(pair, key=_device_likeness)[::-1]
-        if tag.path == KEY:
-            return False
-        if device is not self._device:
-            self._set_device(device, "Its values tell the devices apart.")
-        self._tag = tag
-        reason = "Each record holds one number, and this field says what it measures."
-        self._inferred.set(reason, tag_name=tag.path, tag_value=signals[0].path)
-        return True
+    def _labels(self) -> list[Column]:
+        labels = [c for c in self._free() if c.path and _STATES.isdisjoint(c.words) and c.is_label]
+        labels = [c for c in labels if why_left_out(c.path) != "a timestamp"]
+        labels.sort(key=lambda c: (not c.is_text, _NAMING.isdisjoint(c.words), c.path))
+        return labels[:_MOST_LABELS]
 
-    @staticmethod
-    def _refines(fine: Column, coarse: Column) -> bool:
-        return count(crossed(fine.groups, coarse.groups)) == count(fine.groups) and (
-            _device_likeness(fine) >= 1
+    def _splitter(self, series: Groups) -> Column | None:
+        """The field that divides the series most finely. A tag's name is longer than its unit."""
+        signals, times = self._signals()[:_MOST_SIGNALS], np.full(self._rows, np.nan)
+        times = self._time.seconds(self._inferred.payload) if self._time else times
+        return max(
+            (column for column in self._labels() if _splits(column, series, signals, times)),
+            key=lambda c: (count(c.groups), max(_device_likeness(c), 1), sum(map(len, c.names))),
+            default=None,
         )
-
-    def _find_only_device(self, search: "_Search") -> None:
-        if name := search.only_name():
-            self._set_device(name, "It names the one device of this sample.")
-        elif self._is_topic and self._tag and self._given.tag_name is None:
-            self._set_device(self._tag, "Nothing else names a device.")
 
     def _set_device(self, column: Column, reason: str) -> None:
         self._device = column
@@ -289,7 +281,9 @@ def _is_written(column: Column, payload: PayloadSettings, _: Groups) -> bool:
 def _is_epoch(column: Column, payload: PayloadSettings, devices: Groups) -> bool:
     if share(column.numbers > EPOCHS_FROM) < 0.9 or not _TOTALS.isdisjoint(column.words):
         return False
-    return is_recent(column.seconds(payload)) and is_monotonic(column.numbers, devices)
+    moves = steps(column.numbers, devices)
+    is_monotonic = bool(moves.any()) and not 0.1 < share(moves[moves != 0] > 0) < 0.9
+    return is_monotonic and is_recent(column.seconds(payload))
 
 
 def _is_elapsed(column: Column, _: PayloadSettings, devices: Groups) -> bool:
@@ -312,58 +306,20 @@ def _device_likeness(column: Column) -> float:
     return 4 * usual + 2 * (column.path == KEY) + 0.5 * named + numbered - 0.75 * tag
 
 
-class _Search:
-    """Looks among the columns for fields that tell series apart."""
-
-    def __init__(self, columns: list[Column], signals: list[Column], times: Numbers) -> None:
-        labels = [c for c in columns if c.path and _STATES.isdisjoint(c.words) and c.is_label]
-        labels = [c for c in labels if why_left_out(c.path) != "a timestamp"]
-        labels.sort(key=lambda c: (not c.is_text, _NAMING.isdisjoint(c.words), c.path))
-        self.labels, self.signals, self.times = (
-            labels[:_MOST_LABELS],
-            signals[:_MOST_SIGNALS],
-            times,
-        )
-
-    def splitters(self, series: Groups) -> list[Column]:
-        """Those that divide the series further, the finest first."""
-        found = [column for column in self.labels if self._splits(column, series)]
-        return sorted(found, key=lambda c: (-count(c.groups), -_device_likeness(c)))
-
-    def crossing_pair(self) -> tuple[Column, Column] | None:
-        """Two fields of which each divides the other's series, as a device and a tag do."""
-        texts = [column for column in self.labels if column.is_text]
-        pairs = [
-            (first, second)
-            for first, second in combinations(texts, 2)
-            if self._splits(first, second.groups) and self._splits(second, first.groups)
-        ]
-        return max(pairs, key=_fineness, default=None)
-
-    def only_name(self) -> Column | None:
-        """The name of the one device that a sample holds."""
-        names = [
-            column
-            for column in self.labels
-            if column.is_text and count(column.groups) == 1 and _device_likeness(column) >= 1.5
-        ]
-        return max(names, key=_device_likeness, default=None)
-
-    def _splits(self, column: Column, series: Groups) -> bool:
-        split = Split(series, crossed(series, column.groups))
-        if not 1.3 * count(series) < count(split.after) <= len(series) / 2:
-            return False
-        named = column.path == KEY or not _NAMING.isdisjoint(column.words[-1:])
-        regular = split.is_round_robin() or (named and split.interleaves())
-        orders_times = split.orders_times(self.times)
-        smooths = any(split.smooths(s.numbers) for s in self.signals if s is not column)
-        if column.is_text and not column.is_measure:
-            return regular or orders_times or smooths
-        # Numbers are mostly measurements, and a wrapping counter takes turns too.
-        return (orders_times and (regular or named)) or (named and regular and smooths)
+def _refines(fine: Column, coarse: Column) -> bool:
+    is_finer = count(crossed(fine.groups, coarse.groups)) == count(fine.groups)
+    return is_finer and _device_likeness(fine) >= 1
 
 
-def _fineness(pair: tuple[Column, Column]) -> tuple[int, int]:
-    # Of a tag's name and its unit, the name is the longer.
-    letters = sum(len(name) for column in pair for name in set(column.names))
-    return count(crossed(pair[0].groups, pair[1].groups)), letters
+def _splits(column: Column, series: Groups, signals: list[Column], times: Numbers) -> bool:
+    split = Split(series, crossed(series, column.groups))
+    if not 1.3 * count(series) < count(split.after) <= len(series) / 2:
+        return False
+    named = column.path == KEY or not _NAMING.isdisjoint(column.words[-1:])
+    regular = split.is_round_robin() or (named and split.interleaves())
+    orders_times = split.orders_times(times)
+    smooths = any(split.smooths(s.numbers) for s in signals if s is not column)
+    if column.is_text and not column.is_measure:
+        return regular or orders_times or smooths
+    # Numbers are mostly measurements, and a wrapping counter takes turns too.
+    return (orders_times and (regular or named)) or (named and regular and smooths)

@@ -42,12 +42,6 @@ def share(flags: NDArray[np.bool_]) -> float:
     return float(flags.mean()) if len(flags) else 0.0
 
 
-def is_monotonic(values: Numbers, groups: Groups) -> bool:
-    moves = steps(values, groups)
-    rising = share(moves[moves != 0] > 0)
-    return bool(moves.any()) and not 0.1 < rising < 0.9
-
-
 @dataclass(frozen=True)
 class Split:
     """What happens to the series `before` when a field's values divide them further."""

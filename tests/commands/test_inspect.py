@@ -155,8 +155,8 @@ def test_states_and_measurements_of_one_device_are_left_alone(tmp_path):
         for n in range(300)
     ]
     page = run("inspect", save(tmp_path, rows))
-    assert tomllib.loads(page) == {"format": "json", "time": "ts"}
-    assert "4 features" in page and "a reading every 97 ms" in page
+    assert tomllib.loads(page) == {"time": "ts"}
+    assert "4 features" in page and "a reading every 97ms" in page
 
 
 @pytest.mark.parametrize("form", ["jsonl", "csv"])
@@ -173,7 +173,7 @@ def test_page_says_what_was_left_out_the_rate_and_the_warm_up(tmp_path):
     text = "".join(json.dumps(row) + "\n" for row in rows) + '{"broken\n'
     page = prose(run("inspect", "-", "--method", "calibrated", "--window", 60, stdin=text))
     assert "rssi (radio or transport metadata)" in page and "note (text)" in page
-    assert "a reading every 60 s" in page and "120 readings, which is 2 hours" in page
+    assert "a reading every 1m" in page and "120 readings, which is 2 h" in page
     assert "1 record refused (unreadable)" in page
 
 
@@ -190,7 +190,6 @@ def test_users_settings_are_kept_and_secrets_are_not_printed(tmp_path):
     page = run("inspect", path, "--config", config)
     assert "s3cret" not in page and "sasl.password, schema_registry_auth" in prose(page)
     assert tomllib.loads(page) == given | {
-        "format": "json",
         "time": "zeit",
         "group": "g",
         "commit_every": "1s",
@@ -209,7 +208,7 @@ def test_any_names_stay_text_in_the_page(tmp_path):
     path = save(tmp_path, rows)
     page = run("inspect", path)
     assert all(line.isprintable() for line in page.split("\n"))
-    assert tomllib.loads(page).keys() == {"format", "device", "time", "exclude"}
+    assert tomllib.loads(page).keys() == {"device", "time", "exclude"}
     assert changes_with(page, path) == [("p7" + odd, "temp")]
 
 
@@ -246,7 +245,7 @@ def test_key_names_the_device_unless_the_data_says_otherwise(make, key, expected
     readings = list(plant(40))
     keys = [key(d, n) for n, (d, *_) in enumerate(readings)]
     page = inspect_topic([make(d, t) for d, _, t, _ in readings], keys)
-    assert tomllib.loads(page) == {"input_topic": ["sensors"], "format": "json"} | expected
+    assert tomllib.loads(page) == {"input_topic": ["sensors"]} | expected
     assert "3 devices" in page
 
 
@@ -278,16 +277,9 @@ def test_an_export_that_begins_with_one_tag_is_still_read_as_tags(tmp_path):
     assert "tag_name" not in tomllib.loads(page) and "One tag a record" in page
 
 
-@pytest.mark.parametrize(
-    ("record", "expected"),
-    [
-        ({"name": "m", "fields": {"temp": 7}}, "telegraf"),
-        ({"schema": None, "payload": {"name": "m", "fields": {"temp": 7}}}, None),
-        (b'\0\0\0\0\1{"temp": 7}', None),
-    ],
-)
-def test_format_is_set_only_where_the_worker_would_still_read_the_records(record, expected):
-    assert tomllib.loads(inspect_topic([record] * 3, ["p7"] * 3)).get("format") == expected
+def test_the_page_for_a_topic_of_json_reads_a_table_too(tmp_path):
+    rows = [{"device": d, "ts": s, "temp": t} for d, s, t, _ in plant()]
+    assert changes_with(inspect_topic(rows), save(tmp_path, rows, "csv")) == [("p7", "temp")]
 
 
 @pytest.mark.parametrize("scale", [2, 4], ids=["two bytes", "three bytes, some of them words"])

@@ -1,7 +1,6 @@
 """Avro on a real broker, and `swcpd inspect` on a topic."""
 
 import json
-import tomllib
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def test_inspect_reads_a_topic_and_its_page_runs_the_worker(pipeline, tmp_path):
         source = [f"--bootstrap-servers={broker.address}", f"--input-topic={topic}"]
         result = swcpd("inspect", *source, f"--schema-registry={registry.url}")
         assert result.returncode == 0, result.stderr
-        assert tomllib.loads(result.stdout)["format"] == "avro"
+        assert "Format: Avro" in result.stdout
         assert "Each device stays on one partition" in result.stdout
 
         config = tmp_path / "swcpd.toml"
