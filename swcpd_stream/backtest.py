@@ -21,8 +21,8 @@ from swcpd_stream.peers.overview import names_of, not_compared, overviews
 from swcpd_stream.peers.steps import Steps
 from swcpd_stream.readings.batch import NO_TIME, Readings
 from swcpd_stream.readings.dates import SECOND
-from swcpd_stream.readings.files.source import REMEDY, Chunk, Source, read_text
-from swcpd_stream.readings.files.splitting import split_documents
+from swcpd_stream.readings.files.source import REMEDY, Chunk, Source
+from swcpd_stream.readings.files.splitting import read_documents
 from swcpd_stream.settings.mismatches import unmatched
 from swcpd_stream.settings.model import Settings
 from swcpd_stream.text import listed
@@ -31,7 +31,6 @@ from swcpd_stream.text import listed
 TOLERATED_LATE = 1000
 TOLERATED_LATE_SHARE = 0.25
 MANY_DEVICES, NEW_DEVICE_SHARE = 10_000, 0.9
-LONGEST_MARK = 2**24  # Bytes. It may list when it was applied to each device.
 STEP_BACK = 300 * SECOND
 RUN = 32  # Readings in a row of one device. A device whose clock is slow sends them one by one.
 UNJUDGED_SILENCE = "the devices come one after another, so silence was not judged; --sort would"
@@ -154,12 +153,11 @@ class Backtest:
 def read_marks(path: str | Path) -> list[Mark]:
     """One JSON object a line, or an array of them."""
     source, marks = Source(str(path)), []
-    for lines in split_documents(read_text(source, None), source, LONGEST_MARK):
-        for line, text in lines:
-            try:
-                marks.append(read_mark(text))
-            except FixSettingsError as error:
-                raise FixSettingsError(f"{source.name}, line {line}: {error}") from None
+    for line, text in read_documents(source):
+        try:
+            marks.append(read_mark(text))
+        except FixSettingsError as error:
+            raise FixSettingsError(f"{source.name}, line {line}: {error}") from None
     return marks
 
 

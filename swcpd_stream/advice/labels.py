@@ -17,7 +17,8 @@ from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.fields import find_device, find_named, find_time, words
 from swcpd_stream.readings.files.dialect import Dialect
 from swcpd_stream.readings.files.sniff import read_file, table_dialect
-from swcpd_stream.readings.files.source import Source, read_text
+from swcpd_stream.readings.files.source import Source
+from swcpd_stream.readings.files.splitting import read_documents
 from swcpd_stream.readings.payload_settings import PayloadSettings
 
 INDEX_COLUMNS = ("change index", "change point", "index", "reading", "row")
@@ -78,22 +79,20 @@ def read_labels(path: str, payload: PayloadSettings) -> Labels:
     """Times are read with the zone, date order and unit of the history's own."""
     if not Path(path).is_file():
         raise StopError(f"{path} is no file; --labels takes a JSON or CSV file")
-    text = "".join(read_text(Source(path), payload.encoding))
-    if text.lstrip().startswith(("{", "[")):
-        return _from_json(path, text)
     try:
         dialect = table_dialect(path, PayloadSettings(encoding=payload.encoding))
     except StopError as error:
         raise StopError(
             f"the labels need a device and a time or index in each row: {error}"
         ) from None
-    return _from_table(path, dialect, payload) if dialect else _from_json(path, text)
+    return _from_table(path, dialect, payload) if dialect else _from_json(path, payload)
 
 
-def _from_json(path: str, text: str) -> Labels:
+def _from_json(path: str, payload: PayloadSettings) -> Labels:
     try:
+        text = "".join(text for _, text in read_documents(Source(path), payload.encoding))
         document = msgspec.convert(json.loads(text), _Document, strict=False)
-    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+    except (ValueError, msgspec.ValidationError) as error:
         shape = '{"series": {"DEVICE": {"change_points": [INDEX, ...]}}}'
         spans = '"incidents": [{"start": INDEX, "end": INDEX}, ...]'
         raise StopError(f"{path} holds no labels ({error}); write {shape}, or {spans}") from None

@@ -1,10 +1,9 @@
 """A history, the settings to try on it, and what each trial found."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,11 +17,6 @@ from swcpd_stream.monitor.interface import DeviceTrace, Output
 from swcpd_stream.monitor.positions import Positions
 from swcpd_stream.readings.batch import NO_TIME
 from swcpd_stream.readings.dates import DAY
-from swcpd_stream.readings.files.sorting import read_files
-from swcpd_stream.readings.files.source import Chunk
-from swcpd_stream.readings.payload_settings import PayloadSettings
-
-MOST_KEPT = 2**25  # As `Chunk.size` counts.
 
 WINDOW_FACTORS = (0.25, 0.5, 1, 2, 4)
 BUDGETS = (10**4, 10**6, 10**8)
@@ -32,29 +26,6 @@ BUDGET = "false_alarm_every"
 Budget = int | timedelta
 Keys = dict[str, Any]  # Settings, by their keys.
 Label = TypeVar("Label", int, Span)
-
-
-class History:
-    """Decoded once where that fits in memory, and else again for each trial."""
-
-    def __init__(self, paths: Sequence[str], payload: PayloadSettings, sort: bool | None) -> None:
-        self._paths, self._payload, self._sort = paths, payload, sort
-        self._kept: list[Chunk] | None = None
-
-    def chunks(self, progress: Callable[[int], None] | None = None) -> Iterator[Chunk]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        kept, size = [], 0
-        for chunk in read_files(self._paths, self._payload, progress, sort=self._sort):
-            kept.append(chunk)
-            size += chunk.size
-            if size > MOST_KEPT:
-                if not all(Path(path).is_file() for path in self._paths):
-                    raise StopError("the history is too large to keep from a pipe; save it first")
-                kept.clear()
-            yield chunk
-        self._kept = kept if size <= MOST_KEPT else None
 
 
 @dataclass

@@ -12,7 +12,6 @@ from swcpd_stream.advice.labels import Labels, read_labels
 from swcpd_stream.advice.trials import (
     BUDGET,
     SENSITIVITIES,
-    History,
     Keys,
     Survey,
     Trial,
@@ -26,6 +25,8 @@ from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.monitor.interface import Output
+from swcpd_stream.readings.files.sorting import read_files
+from swcpd_stream.readings.files.source import Chunk, Spool
 from swcpd_stream.settings.catalogue import options_in
 from swcpd_stream.settings.load import settings_from, with_deciding
 from swcpd_stream.settings.model import Profile, Settings
@@ -79,9 +80,14 @@ def command(
     known = None if labels is None else read_labels(labels, settings.payload)
     if levels and not (known and any(known.spans.values())):
         raise FixSettingsError("--sensitivities needs --labels with the start and end of incidents")
-    history, survey = History(files, settings.payload, sort), Survey(known)
+    history, survey = Spool[Chunk](), Survey(known)
+    backtest = Backtest(settings, trace=True, incidents=False)
     with Narrator(files) as narrator:
-        _look_over(history, survey, settings, narrator)
+        chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
+        for chunk, output in backtest.run(history.kept(chunks)):
+            narrator.tell(chunk, output.refusals)
+            survey.add(output.traces)
+    narrator.sum_up(backtest)
     placed = _placed(known, survey, narrator) if known else Labels({})
     margin = next(one for one in (margin, placed.margin, own.window) if one is not None)
 
@@ -121,14 +127,6 @@ def _sensitivity(profile: Profile) -> float:
     return (profile.incidents or IncidentSettings()).sensitivity
 
 
-def _look_over(history: History, survey: Survey, settings: Settings, narrator: Narrator) -> None:
-    backtest = Backtest(settings, trace=True, incidents=False)
-    for chunk, output in backtest.run(history.chunks(narrator.advance)):
-        narrator.tell(chunk, output.refusals)
-        survey.add(output.traces)
-    narrator.sum_up(backtest)
-
-
 def _placed(labels: Labels, survey: Survey, narrator: Narrator) -> Labels:
     placed = survey.placed_labels()
     used, given = placed.count, labels.count
@@ -162,9 +160,7 @@ def _feasible(
     return [one for one in grid if one["window"] not in too_long]
 
 
-def _replay(history: History, settings: Settings, keys: Keys) -> Iterator[Output]:
+def _replay(history: Spool[Chunk], settings: Settings, keys: Keys) -> Iterator[Output]:
     incidents = {"incidents": True} if "sensitivity" in keys else {}
     tried = with_deciding(settings, {**settings.deciding, **incidents, **as_written(keys)})
-    return (
-        output for _, output in Backtest(tried, incidents=bool(incidents)).run(history.chunks())
-    )
+    return (output for _, output in Backtest(tried, incidents=bool(incidents)).run(history))

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from swcpd_stream.advice import trials
 from swcpd_stream.advice.labels import match
 from swcpd_stream.cli.tune import command
 from swcpd_stream.errors import FixSettingsError, StopError
+from swcpd_stream.readings.files import source
 from tests.support.commands import swcpd, write_table
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
@@ -42,7 +42,7 @@ def history(tmp_path_factory):
 def labels(tmp_path):
     series = {device: {"rows": 1441, "change_points": at} for device, at in CHANGES.items()}
     path = tmp_path / "labels.json"
-    path.write_text(json.dumps({"margin": 20, "series": series}))
+    path.write_text("// By hand\n" + json.dumps({"margin": 20, "series": series}))
     return path
 
 
@@ -79,9 +79,9 @@ def test_a_table_of_labels_gives_what_json_gives(history, labels, tmp_path, head
     assert tune(history, "--labels", table, "--margin", 20, *GRID).stdout == expected
 
 
-def test_a_history_too_large_to_keep_is_read_again(history, monkeypatch):
-    expected = tune(history, *GRID).stdout
-    monkeypatch.setattr(trials, "MOST_KEPT", 100)
+def test_a_pipe_and_a_history_on_disk_give_the_same_page(history, monkeypatch):
+    expected = swcpd("tune", "-", *GRID, stdin=history.read_text()).stdout
+    monkeypatch.setattr(source, "LOOK_AHEAD_BYTES", 100)
     assert tune(history, *GRID).stdout == expected
 
 
@@ -120,7 +120,7 @@ def test_labels_that_miss_the_history_are_counted(history, tmp_path):
         ('{"series": {"pump": {"change_points": [-1]}}}', "holds no labels"),
         ("device,start,end\npump,9,5\n", "line 2: end is before start"),
         ('{"series": {"pump": {"incidents": [{"start": 9, "end": 5}]}}}', "ends before it starts"),
-        ('{"series": ', "holds no labels"),
+        ('{"series": ', "broken or cut short"),
         ('{"series": {}}', "lists no change"),
     ],
 )

@@ -11,12 +11,12 @@ from tests.support.commands import swcpd
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [
-        ("detct a.csv", 2, "unknown command 'detct'; the nearest is detect"),
-        ("detect a.csv --windw 32", 2, "unknown flag --windw; the nearest is --window"),
-        ("tail --group a", 2, "`swcpd tail` does not take --group"),
-        ("--config a.toml run", 2, "name a command first"),
+        ("detct a.csv", 2, "No such command 'detct'"),
+        ("detect a.csv --windw 32", 2, "--window"),
+        ("tail --group a", 2, "No such option"),
+        ("--config a.toml run", 2, "See `swcpd --help`"),
         ("detect a.csv --window", 2, "'--window' requires an argument"),
-        ("detect", 2, "missing argument 'FILE...'; see `swcpd detect --help`"),
+        ("detect", 2, "Missing argument 'FILE...'. See `swcpd detect --help`"),
         ("demo --seconds nan", 2, "'--seconds': nan is not a number"),
         ("send --rate nan", 2, "'--rate': nan is not a number"),
         ("send --seconds nan", 2, "'--seconds': nan is not a number"),

@@ -57,6 +57,25 @@ def test_an_array_may_be_larger_than_a_record(tmp_path, monkeypatch):
     assert read(tmp_path, json.dumps(RECORDS), max_record_bytes=100).readings == READINGS
 
 
+@pytest.mark.parametrize("block", [16, source.BLOCK_BYTES])
+@pytest.mark.parametrize("indent", [None, 1])
+def test_fields_after_a_long_array_belong_to_its_readings(tmp_path, monkeypatch, block, indent):
+    monkeypatch.setattr(source, "BLOCK_BYTES", block)
+    rows = [{"ts": one["ts"], "temp": one["temp"]} for one in RECORDS]
+    export = {"before": ["a"], "data": rows, "device": "p]7", "errors": []}
+    found = read(tmp_path, json.dumps(export, indent=indent), max_record_bytes=200)
+    assert (found.readings, found.refusals, found.warnings) == (READINGS, [], "")
+    with pytest.raises(StopError, match="only one long array"):
+        read(tmp_path, json.dumps(export | {"more": rows}), max_record_bytes=200)
+
+
+def test_an_answer_of_prometheus_may_be_larger_than_a_record(tmp_path):
+    series = [{"metric": {"instance": f"i{n}"}, "values": [[START, "1"]]} for n in range(9)]
+    answer = {"status": "success", "data": {"result": series, "resultType": "matrix"}}
+    found = read(tmp_path, json.dumps(answer), max_record_bytes=200)
+    assert found.readings == [(f"i{n}", START, {"value": 1}) for n in range(9)]
+
+
 def test_items_of_a_pretty_array_know_their_lines(tmp_path):
     assert read(tmp_path, FORMS["a pretty array"]).lines == list(range(2, 62, 5))
 

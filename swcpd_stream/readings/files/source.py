@@ -5,10 +5,12 @@ import gzip
 import io
 import itertools
 import os
+import pickle
 import re
 import select
 import sys
 import time
+import weakref
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -16,6 +18,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import Generic, TypeVar, cast
 
 import numpy as np
@@ -189,6 +192,27 @@ class Peekable(Generic[Item]):
         waiting = len(self._ahead)
         self._ahead.extend(itertools.islice(self._items, 1))
         return len(self._ahead) > waiting
+
+
+class Spool(Generic[Item]):
+    """Items that wait in a temporary file, if they are many. Add them all before reading any."""
+
+    def __init__(self) -> None:
+        self._file, self._count = SpooledTemporaryFile(LOOK_AHEAD_BYTES), 0  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def append(self, item: Item) -> None:
+        pickle.dump(item, self._file)
+        self._count += 1
+
+    def kept(self, items: Iterable[Item]) -> Iterator[Item]:
+        for item in items:
+            self.append(item)
+            yield item
+
+    def __iter__(self) -> Iterator[Item]:
+        self._file.seek(0)
+        return (pickle.load(self._file) for _ in range(self._count))
 
 
 def split_lines(pieces: Iterable[str], limit: int) -> Iterator[Lines]:

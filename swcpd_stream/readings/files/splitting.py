@@ -9,103 +9,82 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 
-from swcpd_stream.readings.files.source import Lines, Source
+from swcpd_stream.readings.files.source import Lines, Source, Spool, read_text
 
 BETWEEN = re.compile(r"(?:[\s,]++|(?:#|//|```).*+\n)*+")  # Also comments, and Markdown's fences.
-# The entries of a SenML pack lean on those before them, so the pack stays one record.
-SENML_PACK = re.compile(r'\[\s*\{[^{}]*"(?:bn|bt|bu|bv|bver)"\s*:')
-OPENING = re.compile(r"\[\s*(?:\{[^{}]*)?\Z")  # Too little of an array to tell.
-# An object up to its first array of objects, as in {"device": "p7", "readings": [{
-_FLAT = r'[^][{}"]++|"(?:[^"\\]|\\.)*+"'
-_FIELDS = rf"(?:{_FLAT}|\{{(?:{_FLAT})*+\}})*+"
-OPEN_OBJECT = re.compile(rf"\{{{_FIELDS}")
-WRAPPER = re.compile(rf"(?:{OPEN_OBJECT.pattern})++\[(?=\s*\{{)")
+# The entries of a SenML pack lean on those before them, so the pack stays one record. Too little
+# of an array does not tell yet.
+OPENING = re.compile(r'\[(?!\s*\{[^{}]*"(?:bn|bt|bu|bv|bver)"\s*:|\s*(?:\{[^{}]*)?\Z)')
+OBJECTS = re.compile(r"\[(?=\s*\{)")
+LONGEST_DOCUMENT = 2**24
+MOST_AROUND = 2**15  # Characters around a long array, which each of its items repeats.
+
 # Only the end of each value is wanted, so numbers stay text.
 _scan = json.JSONDecoder(parse_float=str, parse_int=str, strict=False).raw_decode
+
+
+def read_documents(source: Source, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """For a file of marks or labels."""
+    batches = split_documents(read_text(source, encoding), source, LONGEST_DOCUMENT)
+    return itertools.chain.from_iterable(batches)
 
 
 def split_documents(pieces: Iterable[str], source: Source, limit: int) -> Iterator[Lines]:
     """The top-level values, and the items of top-level arrays, each with its first line.
 
-    An object of over `limit` bytes is given once for each item of its array.
+    An object of over `limit` bytes is given once for each item of its first array of objects.
     """
-    splitter = _Splitter(source, limit)
+    text, line, in_array, trouble = "", 1, False, ""
+    wrapper, items = "", Spool[Lines]()  # The object up to that array. Items wait for its rest.
     for piece in itertools.chain(pieces, [""]):
-        yield Lines.of(splitter.feed(piece))
-    splitter.finish()
-
-
-class _Splitter:
-    def __init__(self, source: Source, limit: int) -> None:
-        self._source, self._limit = source, limit
-        self._rest, self._line, self._in_array = "", 1, False
-        self._trouble = ""  # Why the rest is no value, or not yet.
-        # The start of an object that is too large for one record, and how many objects that opens.
-        self._wrapper, self._depth = "", 0
-
-    def feed(self, piece: str) -> Iterator[tuple[int, str]]:
-        if len(self._rest) > self._limit:
-            problem = f"a JSON value is broken or over {self._limit} bytes ({self._trouble})"
-            raise self._source.error(f"{problem}; write one record a line", self._line)
-        text, at = self._rest + piece, 0
-        while (start := self._skip(text, at)) < len(text):
-            self._line += text.count("\n", at, start)
-            at = start
-            if self._is_bracket(text, at):
-                if (end := self._past_bracket(text, at)) is None:
-                    break
-                self._in_array, self._wrapper, self._depth = not self._in_array, "", 0
-                self._line += text.count("\n", at, end)
-                at = end
-                continue
-            end = self._end_of_value(text, at)
-            too_large = (end or len(text)) - at > self._limit and not self._in_array
-            if too_large and (wrapper := WRAPPER.match(text, at)):
-                self._wrapper, self._in_array, end = wrapper[0], True, wrapper.end()
-                self._depth = len(OPEN_OBJECT.findall(wrapper[0]))
-            elif end is None:
+        if len(text) > limit:
+            problem = f"a JSON value is broken or over {limit} bytes ({trouble})"
+            raise source.error(f"{problem}; write one record a line", line)
+        text, at, found = text + piece, 0, list[tuple[int, str]]()
+        while (between := BETWEEN.match(text, at)) and between.end() < len(text):
+            line, at = line + between[0].count("\n"), between.end()
+            is_bracket = text[at] == "]" if in_array else OPENING.match(text, at)
+            end, trouble = at + 1, ""
+            if not is_bracket:
+                end, trouble = _end_of_value(text, at, line, source)
+            elif wrapper:
+                end, trouble = _end_of_value(wrapper + text[at:], 0, line, source)
+                end += at - len(wrapper)
+                if OBJECTS.search(text, at, end) or len(wrapper) + end - at > MOST_AROUND:
+                    raise source.error("so large an object may hold only one long array", line)
+            is_large = end - at > limit and text[at] == "{" and not in_array
+            if is_large and (array := OBJECTS.search(text, at, end)):
+                yield Lines.of(found)
+                end, wrapper, in_array, found = array.end(), text[at : array.end()], True, []
+            elif trouble:
                 break
+            elif not is_bracket:
+                found.append((line, text[at:end]))
             else:
-                closing = "]" + "}" * self._depth if self._wrapper else ""
-                yield self._line, self._wrapper + text[at:end] + closing
-            self._line += text.count("\n", at, end)
-            at = end
-        self._rest = text[at:]
+                in_array = not in_array
+                if wrapper:
+                    for lines in itertools.chain(items, [Lines.of(found)]):
+                        yield Lines.of((n, wrapper + item + text[at:end]) for n, item in lines)
+                    wrapper, items, found = "", Spool(), []
+            line, at = line + text.count("\n", at, end), end
+        text = text[at:]
+        if wrapper:
+            items.append(Lines.of(found))
+        else:
+            yield Lines.of(found)
+    if not BETWEEN.fullmatch(text + "\n"):
+        problem = f"the JSON is broken or cut short ({trouble})"
+        raise source.error(f"{problem}; mend it or export it again", line)
+    if in_array:
+        raise source.error("ends inside a JSON array; export it again")
 
-    def _end_of_value(self, text: str, at: int) -> int | None:
-        try:
-            return _scan(text, at)[1]
-        except json.JSONDecodeError as error:
-            line = self._line + text.count("\n", at, error.pos)
-            self._trouble = f"{error.msg.removesuffix(' at')} in line {line}"
-            return None
-        except RecursionError:
-            raise self._source.error("the JSON is nested too deep", self._line) from None
 
-    def _past_bracket(self, text: str, at: int) -> int | None:
-        """A wrapper ends with its array. Fields that follow come too late to be of use."""
-        if not self._wrapper:
-            return at + 1
-        self._trouble = "an object this large may hold only one array"
-        if not (tail := re.compile(r"\]" + rf"{_FIELDS}\}}" * self._depth).match(text, at)):
-            return None
-        if '"' in tail[0]:
-            self._source.warn("has fields after its long array, which were not read")
-        return tail.end()
-
-    def finish(self) -> None:
-        if not BETWEEN.fullmatch(self._rest + "\n"):
-            problem = f"the JSON is broken or cut short ({self._trouble})"
-            raise self._source.error(f"{problem}; mend it or export it again", self._line)
-        if self._in_array:
-            raise self._source.error("ends inside a JSON array; export it again")
-
-    @staticmethod
-    def _skip(text: str, at: int) -> int:
-        between = BETWEEN.match(text, at)
-        return between.end() if between else at
-
-    def _is_bracket(self, text: str, at: int) -> bool:
-        if self._in_array:
-            return text[at] == "]"
-        return text[at] == "[" and not (SENML_PACK.match(text, at) or OPENING.match(text, at))
+def _end_of_value(text: str, at: int, line: int, source: Source) -> tuple[int, str]:
+    """Or else the end of the text, and why it is no value, or not yet."""
+    try:
+        return _scan(text, at)[1], ""
+    except json.JSONDecodeError as error:
+        line += text.count("\n", at, error.pos)
+        return len(text), f"{error.msg.removesuffix(' at')} in line {line}"
+    except RecursionError:
+        raise source.error("the JSON is nested too deep", line) from None
