@@ -74,7 +74,7 @@ class Backtest:
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Output]]:
         """Peers are compared after the last chunk, for a file may give one device after another.
 
-        What that finds comes as one more output of that chunk.
+        What that finds comes as one more output of that chunk, without its readings.
         """
         last: Chunk | None = None
         for chunk in _unless_devices_never_recur(iter(chunks), self.settings.fleet.max_devices):
@@ -98,7 +98,8 @@ class Backtest:
             incidents, cohorts = self._steps.close(), self._steps.cohorts
             self._by_peers = {one.mark for one in cohorts.receipts if one.has_effect}
             self._cohorts = list(overviews(cohorts, names_of(cohorts), None))
-            yield replace(last, warnings=()), Output(incidents=incidents, cohorts=self._cohorts)
+            none = replace(last, readings=last.readings.take(np.empty(0, np.intp)), warnings=())
+            yield none, Output(incidents=incidents, cohorts=self._cohorts)
         # A reading whose time leaps waits for the next one, and now none will come.
         self.outcomes += Counter(bad_clock=self.census().pending_readings)
 

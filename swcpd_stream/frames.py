@@ -96,19 +96,6 @@ def _columns_of(data: Any) -> tuple[list[tuple[Any, Any]], Mapping[Any, int]] | 
     return [(key, [one.get(key) for one in data]) for key in since], since
 
 
-def stack(parts: Sequence[tuple[Sequence[str], NDArray[np.float64]]]) -> Sample:
-    """One sample of several (names, values), end to end."""
-    since: dict[str, int] = {}
-    starts = np.cumsum([0, *(len(values) for _, values in parts)]).tolist()
-    for start, (names, _) in zip(starts, parts, strict=False):
-        since |= {name: start for name in names if name not in since}
-    places = {name: place for place, name in enumerate(since)}
-    stacked = np.full((starts[-1], len(since)), np.nan)
-    for start, (names, values) in zip(starts, parts, strict=False):
-        stacked[start : start + len(values), [places[name] for name in names]] = values
-    return Sample(tuple(since), stacked, tuple(since.values()))
-
-
 def as_times(times: Iterable[Any] | None, count: int) -> NDArray[np.int64]:
     """Microseconds, from datetimes or ISO 8601 (UTC where naive), or from seconds since 1970."""
     if times is None:

@@ -6,9 +6,8 @@ from pathlib import Path
 import click
 
 from swcpd_stream.backtest import Backtest
-from swcpd_stream.cli.narrator import Narrator, say
 from swcpd_stream.cli.options import input_file, sort_option, with_settings
-from swcpd_stream.cli.process import stop_requests
+from swcpd_stream.cli.process import say, stop_requests
 from swcpd_stream.events import DeadLetter, make_dead_letter
 from swcpd_stream.monitor.interface import Output
 from swcpd_stream.observe.logs import configure_logs
@@ -47,22 +46,19 @@ def command(files: tuple[str, ...], sort: bool | None, settings: Settings) -> No
 
 
 def _show_backtest(files: tuple[str, ...], sort: bool | None, settings: Settings) -> None:
-    from swcpd_stream.readings.files.sorting import read_files  # Arrow takes 40 MB.
+    from swcpd_stream.cli.narrator import Narrator  # Arrow takes 40 MB.
     from swcpd_stream.web.console.service import BacktestConsole
 
     if settings.console.alertmanager or settings.console.database != ConsoleSettings().database:
         say("a back-test pages nobody, and does not use --database")
     names = listed([Path(file).name for file in files], NAMED_FILES)
-    backtest = Backtest(settings, statuses=True)
+    backtest, narrator = Backtest(settings, statuses=True), Narrator(files)
     with BacktestConsole(settings.observe, names) as console:
-        with Narrator(files) as narrator:
-            chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
-            for chunk, output in backtest.run(chunks):
-                narrator.tell(chunk, output.refusals)
-                letters = _dead_letters(chunk, output)
-                console.add([*output.incidents, *output.events, *output.notices, *letters])
-                console.add([*output.statuses, *output.cohorts])
-        narrator.sum_up(backtest, backtest.census())
+        for chunk, output in narrator.run(backtest, sort):
+            letters = _dead_letters(chunk, output)
+            console.add([*output.incidents, *output.events, *output.notices, *letters])
+            console.add([*output.statuses, *output.cohorts])
+        narrator.tell_of_the_unready(backtest.census())
         with stop_requests() as stop:
             say(f"the console is at {console.serve(narrator.said)}; Ctrl-C stops it")
             stop.wait()

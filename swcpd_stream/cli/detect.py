@@ -1,7 +1,6 @@
 """`swcpd detect`: the messages that the worker would publish for the records in some files."""
 
 import heapq
-import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -16,7 +15,6 @@ from swcpd_stream.cli.options import sort_option, with_settings
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.events import Event, Incident, Notice, Status, encode
 from swcpd_stream.monitor.interface import Output
-from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.settings.model import Settings
 
@@ -53,17 +51,13 @@ def command(
     given = read_marks(marks) if marks else []
     backtest = Backtest(settings, trace=report is not None, statuses=statuses, marks=given)
     with _open_report(report, backtest.settings) as page:
-        with Narrator(files) as narrator:
-            chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
-            for chunk, output in backtest.run(chunks):
-                narrator.tell(chunk, output.refusals)
-                if output.incidents or output.events or output.notices or output.statuses:
-                    with narrator.aside():
-                        _print(_in_record_order(output, chunk))
-                if page:
-                    page.add(output)
-        census = backtest.census()
-        narrator.sum_up(backtest, census)
+        narrator = Narrator(files)
+        for chunk, output in narrator.run(backtest, sort):
+            found = _in_record_order(output, chunk)
+            click.echo(b"".join(encode(item) + b"\n" for item in found), nl=False)
+            if page:
+                page.add(output)
+        narrator.tell_of_the_unready(census := backtest.census())
         if page:
             page.write(files, backtest.outcomes["used"], narrator.said, census.learning)
 
@@ -107,8 +101,3 @@ def _in_record_order(output: Output, chunk: Chunk) -> Iterable[Found]:
     return heapq.merge(
         output.incidents, output.events, output.notices, output.statuses, key=record_of
     )
-
-
-def _print(found: Iterable[Found]) -> None:
-    sys.stdout.buffer.write(b"".join(encode(item) + b"\n" for item in found))
-    sys.stdout.buffer.flush()

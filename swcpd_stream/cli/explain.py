@@ -3,18 +3,18 @@
 from dataclasses import replace
 
 import click
+import numpy as np
 from msgspec import structs
 
 from swcpd_stream.backtest import Backtest
-from swcpd_stream.cli.narrator import Narrator, say
+from swcpd_stream.cli.narrator import Narrator
 from swcpd_stream.cli.options import with_settings
+from swcpd_stream.cli.process import say
 from swcpd_stream.detection.methods import compare, explaining_method
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import encode, make_feature
-from swcpd_stream.frames import Sample, stack
-from swcpd_stream.monitor.interface import DeviceTrace
-from swcpd_stream.readings.files.sorting import read_files
+from swcpd_stream.frames import Sample
 from swcpd_stream.sentences import summarise
 from swcpd_stream.settings.model import Settings
 from swcpd_stream.text import listed
@@ -67,18 +67,15 @@ def _read(path: str, settings: Settings) -> Sample:
     backtest = Backtest(
         replace(settings, default=profile, profiles=()), trace=True, incidents=False
     )
-    traces: list[DeviceTrace] = []
-    with Narrator([path]) as narrator:
-        for chunk, output in backtest.run(read_files([path], settings.payload, narrator.advance)):
-            narrator.tell(chunk, output.refusals)
-            traces += output.traces
-    narrator.sum_up(backtest)
-    traces.sort(key=lambda trace: trace.device)
-    sample = stack([(trace.names, trace.values) for trace in traces])
+    outputs = Narrator([path]).run(backtest)
+    traces = sorted((one for _, out in outputs for one in out.traces), key=lambda one: one.device)
+    names = tuple(dict.fromkeys(name for trace in traces for name in trace.names))
+    parts = [Sample(tuple(one.names), one.values, ()).select(names) for one in traces]
+    sample = Sample(names, np.concatenate(parts), ())
     if len(sample.values) < FEWEST_READINGS:
         raise StopError(f"{path} has too few readings; a sample needs {FEWEST_READINGS}")
     if (devices := len({trace.device for trace in traces})) > 1:
-        narrator.say(f"{path} has {devices:,} devices, whose readings are taken as one sample")
+        say(f"{path} has {devices:,} devices, whose readings are taken as one sample")
     return sample
 
 

@@ -5,8 +5,7 @@ import sys
 
 import click
 
-from swcpd_stream.cli.narrator import say
-from swcpd_stream.cli.process import prepare_process
+from swcpd_stream.cli.process import prepare_process, say
 from swcpd_stream.errors import FixSettingsError, StopError
 
 COMMANDS = (

@@ -13,8 +13,8 @@ from zoneinfo import ZoneInfo
 import click
 from msgspec.structs import replace
 
-from swcpd_stream.cli.narrator import say
 from swcpd_stream.cli.options import Command, with_settings
+from swcpd_stream.cli.process import say
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.events import Mark, MarkKind, encode
 from swcpd_stream.kafka.marks import device_of, has_match, list_marks, write_marks

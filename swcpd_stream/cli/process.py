@@ -1,4 +1,4 @@
-"""Set the process up for NumPy, and stop it in time. The Python interface does neither."""
+"""Set the process up for NumPy, speak for it, and stop it in time. Python's interface does not."""
 
 import ctypes
 import os
@@ -10,12 +10,20 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import click
+
+from swcpd_stream.text import printable
+
 # The numbers of glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX, with their values.
 # With one arena, what the threads of a restore have freed serves the batches that follow.
 MALLOC_OPTIONS = {-1: 128 * 2**20, -3: 32 * 2**20, -8: 1}
 
 GRACE_SECONDS = 8.5  # Containers are killed after ten.
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+def say(message: str) -> None:
+    click.echo(f"swcpd: {printable(message)}", err=True)
 
 
 def prepare_process() -> None:

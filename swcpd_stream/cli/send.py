@@ -8,9 +8,9 @@ from datetime import UTC, datetime, timedelta
 
 import click
 
-from swcpd_stream.cli.narrator import Narrator, say
+from swcpd_stream.cli.narrator import Narrator
 from swcpd_stream.cli.options import NumberRange, input_file, with_settings
-from swcpd_stream.cli.process import stop_requests
+from swcpd_stream.cli.process import say, stop_requests
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.kafka.sender import Sender, plant_record, read_for_sending, records_of
 from swcpd_stream.readings.batch import Readings
@@ -68,17 +68,17 @@ def command(
 def _send_files(sender: Sender, paths: Sequence[str], payload: PayloadSettings) -> None:
     newest: dict[str, int] = {}
     late = skipped = 0
-    with Narrator(paths) as narrator:
-        try:
-            for chunk in read_for_sending(paths, payload, narrator.advance):
-                # A line that cannot be read is sent all the same, and becomes a dead letter.
-                refusals = chunk.readings.refusals if chunk.raw is None else []
-                narrator.tell(chunk, refusals)
-                sender.send(records_of(chunk, payload))
-                skipped += len(refusals)
-                late += _count_late(chunk.readings, newest)
-        finally:
-            sender.flush()
+    narrator = Narrator(paths)
+    try:
+        for chunk in narrator.awaited(read_for_sending(paths, payload, narrator.advance)):
+            # A line that cannot be read is sent all the same, and becomes a dead letter.
+            refusals = chunk.readings.refusals if chunk.raw is None else []
+            narrator.tell(chunk, refusals)
+            sender.send(records_of(chunk, payload))
+            skipped += len(refusals)
+            late += _count_late(chunk.readings, newest)
+    finally:
+        sender.flush()
     if skipped:
         say(f"{skipped:,} rows could not be read and were not sent")
     if late:

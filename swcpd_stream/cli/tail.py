@@ -6,9 +6,8 @@ import click
 from rich.console import Console
 
 from swcpd_stream.cli.display import describe_message
-from swcpd_stream.cli.narrator import say
 from swcpd_stream.cli.options import with_settings
-from swcpd_stream.cli.process import stop_requests
+from swcpd_stream.cli.process import say, stop_requests
 from swcpd_stream.events import decode
 from swcpd_stream.kafka.reader import Follower
 from swcpd_stream.settings.model import Settings

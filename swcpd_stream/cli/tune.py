@@ -25,7 +25,6 @@ from swcpd_stream.detection.methods import warm_up
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.monitor.interface import Output
-from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk, Spool
 from swcpd_stream.settings.catalogue import options_in
 from swcpd_stream.settings.load import settings_from, with_deciding
@@ -80,14 +79,10 @@ def command(
     known = None if labels is None else read_labels(labels, settings.payload)
     if levels and not (known and any(known.spans.values())):
         raise FixSettingsError("--sensitivities needs --labels with the start and end of incidents")
-    history, survey = Spool[Chunk](), Survey(known)
-    backtest = Backtest(settings, trace=True, incidents=False)
-    with Narrator(files) as narrator:
-        chunks = read_files(files, settings.payload, narrator.advance, sort=sort)
-        for chunk, output in backtest.run(history.kept(chunks)):
-            narrator.tell(chunk, output.refusals)
-            survey.add(output.traces)
-    narrator.sum_up(backtest)
+    history, survey, narrator = Spool[Chunk](), Survey(known), Narrator(files)
+    for chunk, output in narrator.run(Backtest(settings, trace=True, incidents=False), sort):
+        history.append(chunk)
+        survey.add(output.traces)
     placed = _placed(known, survey, narrator) if known else Labels({})
     margin = next(one for one in (margin, placed.margin, own.window) if one is not None)
 

@@ -233,7 +233,9 @@ def test_message_with_several_moments_gives_a_reading_for_each(read):
     ]
 
 
-@pytest.mark.parametrize(("quality", "temp"), [(192, 5), (0, None), (500, None)])
+@pytest.mark.parametrize(
+    ("quality", "temp"), [(192, 5), (216, 5), (64, 5), (0, None), (24, None), (500, None)]
+)
 def test_value_of_bad_or_stale_quality_is_missing(read, quality, temp):
     def flag(payload):
         payload.metrics[0].properties.keys.append("Quality")

@@ -205,11 +205,6 @@ class Spool(Generic[Item]):
         pickle.dump(item, self._file)
         self._count += 1
 
-    def kept(self, items: Iterable[Item]) -> Iterator[Item]:
-        for item in items:
-            self.append(item)
-            yield item
-
     def __iter__(self) -> Iterator[Item]:
         self._file.seek(0)
         return (pickle.load(self._file) for _ in range(self._count))

@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from swcpd_stream.errors import DeadLetterError
 from swcpd_stream.readings.payload_settings import PayloadSettings
+from swcpd_stream.readings.quality import Scale, is_bad
 from swcpd_stream.readings.times import parse_times
 
 # What a metric goes by: its alias, else its name. A template's member adds its path to that.
@@ -22,6 +23,7 @@ DATA_TYPES = (
     *("float", "double", "boolean", "string", "datetime", "text"),
 )
 GOOD_QUALITY = 192
+_USUAL = PayloadSettings()
 
 _COMPRESSED = b"SPBV1.0_COMPRESSED"
 _LONGEST_PATH = 1000  # Of a template, by name and by label, which each of its members repeats.
@@ -97,8 +99,13 @@ def _binary_metrics(sent: Any, template: Metric | None) -> Iterator[Metric]:
 def _is_good(metric: Any) -> bool:
     for key, value in zip(metric.properties.keys[:], metric.properties.values[:], strict=False):
         if key == b"Quality" and (field := value.WhichOneof("value")):
-            return bool(getattr(value, field) == GOOD_QUALITY)
+            return _may_be_used(getattr(value, field))
     return True
+
+
+def _may_be_used(quality: object) -> bool:
+    """The spec has only 0, 192 and 500, but gateways pass on all the codes of OPC and Ignition."""
+    return quality == GOOD_QUALITY or not is_bad(quality, Scale.OPC_DA, _USUAL)
 
 
 def _text(text: str) -> float | str:
@@ -190,7 +197,7 @@ def _is_good_in_json(metric: dict[str, Any]) -> bool:
     quality = properties.get("Quality")
     if type(quality) is dict:
         quality = _respelt(quality).get("value")
-    return _long(quality) in (None, GOOD_QUALITY)
+    return _may_be_used(_long(quality))
 
 
 def _json_time(given: Any, settings: PayloadSettings) -> int:
