@@ -9,16 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from swcpd_stream.web.console.groups import (
-    CONTEXT,
-    DAY,
-    FEWEST_DEVICES,
-    MINUTE,
-    find_bursts,
-    window_for,
-)
+from swcpd_stream.monitor.clock import DAY, HOUR, MINUTE
+from swcpd_stream.web.console.bursts import CONTEXT, FEWEST_DEVICES, find_bursts, window_for
 
-HOUR = 60 * MINUTE
 WEEKS = 4
 BLOCK = 4  # Readings. Devices that started together date their incidents on one grid.
 RATE = 0.1

@@ -147,14 +147,6 @@ def share_out(points: int, sketches: Sequence[Sketch]) -> None:
         sketch.divide(most if len(sketch.span) <= most else most // 4)  # A range takes more room.
 
 
-class Picture(NamedTuple):
-    """One feature of a change."""
-
-    feature: Feature
-    readings: Markup
-    comparison: Markup  # Before against after.
-
-
 class Overview:
     """A device's features and score, with the findings that are listed marked and linked."""
 
@@ -162,13 +154,12 @@ class Overview:
         self,
         device: str,
         extent: Extent,
-        features: Sequence[str],
         incidents: Sequence[Incident],
         events: Sequence[Event],
         detector: DetectorSettings,
     ) -> None:
         """The findings are ranked, the worst first."""
-        self.device, self.extent, self.features = device, extent, features
+        self.device, self.extent = device, extent
         self.cumulative = traits(detector.method).cumulative_score
         self._incidents, self._events = incidents, events
         blames = [[one.name for one in incident.features] for incident in incidents]
@@ -176,7 +167,7 @@ class Overview:
         # What leads any finding comes before what only takes part in one.
         ranked = [names[0] for names in blames] + [name for names in blames for name in names]
         self.blamed = list(dict.fromkeys(ranked))
-        names = list(dict.fromkeys([*self.blamed, *features]))
+        names = list(dict.fromkeys([*self.blamed, *extent.features]))
         names = names[: min(max(len(self.blamed), FEWEST_SIGNALS), MOST_SIGNALS)]
         self.rates = _rates(one for event in events for one in event.features)
         self.rates |= _rates(one for incident in incidents for one in incident.features)
@@ -254,13 +245,10 @@ class ChangeCloseUp:
         for sketch in (self.sketch, self._before, self._after):
             sketch.add(trace)
 
-    def pictures(self) -> list[Picture]:
+    def pictures(self) -> list[tuple[Feature, Markup, Markup]]:
+        """Each feature with its readings, and with before against after."""
         return [
-            Picture(
-                one,
-                change_chart(self._event, one, self.sketch.course(one.name)),
-                self._compare(one),
-            )
+            (one, change_chart(self._event, one, self.sketch.course(one.name)), self._compare(one))
             for one in self._features
         ]
 

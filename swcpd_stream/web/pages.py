@@ -15,11 +15,6 @@ from swcpd_stream.web.courses import MEASURES
 STATIC = Path(__file__).parent / "static"
 
 
-def render(template: str, /, **values: object) -> str:
-    """Fill in a template."""
-    return environment().get_template(template).render(values)
-
-
 @functools.cache
 def environment(*packages: str) -> jinja2.Environment:
     """The shared templates and filters, with the `templates/` of these packages too."""

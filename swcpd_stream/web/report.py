@@ -32,7 +32,7 @@ from swcpd_stream.web.drawings import (
     Overview,
     share_out,
 )
-from swcpd_stream.web.pages import render, static
+from swcpd_stream.web.pages import environment, static
 
 NAMED_FILES = 3
 MOST_DEVICES = 24
@@ -106,8 +106,8 @@ class Report:
         self._draw([*overviews, *close_ups, *incident_close_ups])
         licence = static("vendor/uplot.LICENSE")
         script = Markup(f"/* {licence} */{static('vendor/uplot.js', 'page.js', 'report.js')}")
-        page = render(
-            "report.html",
+        template = environment().get_template("report.html")
+        page = template.render(
             style=static("vendor/uplot.css", "style.css", "report.css"),
             script=script,
             digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -182,7 +182,6 @@ class Report:
             Overview(
                 device,
                 extents[device],
-                list(extents[device].features),
                 [incident for incident in incidents if incident.device == device],
                 [event for event in self._events if event.device == device],
                 self._profile(device).detector,

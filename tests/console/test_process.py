@@ -13,10 +13,11 @@ from contextlib import closing
 import pytest
 
 from swcpd_stream.events import encode
+from swcpd_stream.monitor.clock import SECOND
 from swcpd_stream.observe.server import listen
 from swcpd_stream.settings.load import settings_from
 from swcpd_stream.web.console import ingest
-from swcpd_stream.web.console.database import SECOND, wall_time
+from swcpd_stream.web.console.database import wall_time
 from tests.support.commands import swcpd
 from tests.support.console import ConsoleProcess
 from tests.support.findings import DAY, START, change, crowd, dead_letter, incident, notice

@@ -20,7 +20,8 @@ import structlog
 
 from swcpd_stream.errors import RetryLaterError
 from swcpd_stream.events import format_time
-from swcpd_stream.web.console.database import SECOND, is_corruption, reading, wall_time
+from swcpd_stream.monitor.clock import DAY, SECOND
+from swcpd_stream.web.console.database import is_corruption, reading, wall_time
 from swcpd_stream.web.console.ingest import Progress
 from swcpd_stream.web.console.paging import ALERTS, OUTPUT, Alert, Policy
 
@@ -29,7 +30,7 @@ TIMEOUT_SECONDS = 10
 REPEAT = 30 * SECOND  # Alertmanager forgets its alerts when it restarts.
 REPEAT_RESOLVED_FOR = 300 * SECOND  # As its API asks of clients.
 # Of an alert that is not repeated. A console that is down over a weekend must resolve nothing.
-LIFE = 7 * 86_400 * SECOND
+LIFE = 7 * DAY
 ASK_MUTED = 5 * SECOND
 BATCH = 500
 

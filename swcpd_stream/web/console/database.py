@@ -11,7 +11,6 @@ import unicodedata
 import zlib
 from collections.abc import Mapping
 from contextlib import closing, suppress
-from datetime import timedelta
 from pathlib import Path
 from typing import Any, get_args
 
@@ -22,7 +21,6 @@ from swcpd_stream.events import Severity, format_time, parse_time
 
 APPLICATION_ID = 0x53574350  # "SWCP"
 VERSION = 2
-SECOND = 1_000_000
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)  # An entry stores the place in this list.
 
 Columns = dict[str, Any]
@@ -174,14 +172,10 @@ CREATE INDEX applied_to ON applied (device);
 """
 
 
-class CorruptError(Exception):
-    """Set the file aside, and build another."""
-
-
 def open_for_writing(path: Path, topic: str) -> sqlite3.Connection:
     """Make the file if there is none. `topic` is the output topic that it must be of.
 
-    It may be of an earlier format. Raises CorruptError.
+    It may be of an earlier format. A broken one raises what `is_corruption` knows.
     """
     if sqlite3.sqlite_version_info < (3, 33):
         raise StopError(f"the console needs SQLite 3.33, and Python has {sqlite3.sqlite_version}")
@@ -197,13 +191,13 @@ def open_for_writing(path: Path, topic: str) -> sqlite3.Connection:
     except sqlite3.DatabaseError as error:
         if not _seems_ours(path):
             raise StopError(f"cannot open {path}: {error}; use another --database") from None
-        raise CorruptError(str(error)) from None
+        raise
     return connection
 
 
 def is_corruption(error: BaseException) -> bool:
     """SQLite finds a broken page, or zlib a broken message, only on reading it."""
-    return isinstance(error, CorruptError | zlib.error) or type(error) is sqlite3.DatabaseError
+    return isinstance(error, zlib.error) or type(error) is sqlite3.DatabaseError
 
 
 def set_aside(path: Path) -> Path:
@@ -275,10 +269,6 @@ def optional_time(text: str | None) -> int | None:
 
 def wall_time() -> int:
     return time.time_ns() // 1000
-
-
-def microseconds(duration: timedelta) -> int:
-    return duration // timedelta(microseconds=1)
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:

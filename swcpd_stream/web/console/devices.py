@@ -22,10 +22,10 @@ from swcpd_stream.events import (
     format_time,
     parse_time,
 )
+from swcpd_stream.monitor.clock import DAY, HOUR, SECOND
 from swcpd_stream.sentences import describe_band
 from swcpd_stream.web.console import weeks
 from swcpd_stream.web.console.database import (
-    SECOND,
     fold,
     insert,
     label_text,
@@ -36,8 +36,7 @@ from swcpd_stream.web.console.database import (
 from swcpd_stream.web.console.entries import Entries, count_open, topic_of
 
 SAME_COMMIT = 60 * SECOND  # Within one, a status may be published after what happened later.
-REPLAY = 3600 * SECOND  # How long readings from before an incident may yet lead up to it again.
-DAY = 86_400 * SECOND
+REPLAY = HOUR  # How long readings from before an incident may yet lead up to it again.
 GAP_HALF_LIFE = 14 * DAY  # So a weekend is remembered, and one long outage is not for ever.
 SETTLING = 300 * SECOND  # For a worker that began anew to tell of the devices that it has met.
 # Devices that no worker knows, and that have not sent for twice their longest gap.

@@ -13,8 +13,9 @@ from flask import Blueprint, Response
 from werkzeug.exceptions import BadRequest, NotFound
 
 from swcpd_stream.events import EPOCH, Event, Incident, encode, format_time
+from swcpd_stream.monitor.clock import SECOND
 from swcpd_stream.observe.metrics import CONTENT_TYPE
-from swcpd_stream.web.console.database import SECOND, reading
+from swcpd_stream.web.console.database import reading
 from swcpd_stream.web.console.queries import Entry, Filter, Group, Kind, Queries, Slice, Sort
 from swcpd_stream.web.console.site import (
     ask,
@@ -31,7 +32,6 @@ LISTS: dict[str, Kind] = {
     "notices": "notice",
     "refused": "dead_letter",
 }
-LIMIT = 100
 COLUMNS = (
     *("type", "id", "device", "features", "state", "severity", "score"),
     *("start_time", "end_time", "start_index", "end_index", "group", "summary", "labels"),
@@ -51,7 +51,7 @@ def entries(name: str) -> Response:
     kind = LISTS[name]
     sort: Sort = "worst" if kind in ("incident", "change") else "newest"
     chosen = chosen_filter(kind, sort)
-    part = ask.search(chosen, chosen_slice(LIMIT))
+    part = ask.search(chosen, chosen_slice())
     return as_json({"total": part.total, name: list(map(_as_published, part.items))})
 
 
@@ -59,7 +59,7 @@ def entries(name: str) -> Response:
 def devices() -> Response:
     chosen = chosen_devices()
     total = fleet.states(chosen)[chosen.state]
-    found = fleet.devices(chosen, chosen_slice(LIMIT))
+    found = fleet.devices(chosen, chosen_slice())
     unknown: dict[str, object] = {"state": None, "features": []}
     statuses = [one.status or {"device": one.name, "labels": one.labels} | unknown for one in found]
     return as_json({"total": total, "devices": statuses})
@@ -75,7 +75,7 @@ def incident(identity: str) -> Response:
 @routes.get("/api/groups")
 def groups() -> Response:
     chosen = chosen_filter("incident", "worst")
-    part = ask.groups(chosen, chosen_slice(LIMIT))
+    part = ask.groups(chosen, chosen_slice())
     return as_json({"total": part.total, "groups": list(map(_group, part.items))})
 
 
@@ -83,7 +83,7 @@ def groups() -> Response:
 def group(identity: str) -> Response:
     if not (found := ask.group(identity)):
         raise NotFound("no such group is stored")
-    part = ask.members(found, chosen_slice(LIMIT))
+    part = ask.members(found, chosen_slice())
     members = [msgspec.Raw(one.body) for one in part.items]
     return as_json({**_group(found), "total": part.total, "incidents": members})
 
@@ -191,7 +191,7 @@ def _row(entry: Entry) -> list[object]:
         state = message.outcome or state
     times = (entry.began, entry.ended) if entry.timed else (None, None)
     return [
-        *(entry.reason if entry.kind == "notice" else entry.kind,),
+        entry.reason if entry.kind == "notice" else entry.kind,
         *(entry.incident or entry.id, entry.device, features),
         *(state, entry.severity, entry.score),
         *(None if at is None else EPOCH + timedelta(microseconds=at) for at in times),
@@ -219,6 +219,8 @@ def _group(group: Group) -> dict[str, object]:
     return {
         "group": group.id,
         "state": "open" if group.open_devices else "ended",
+        "outcome": None if group.open_devices else group.outcome,
+        "labels": group.labels,
         "feature": group.feature,
         "severity": group.severity,
         "score": group.score,

@@ -9,8 +9,9 @@ from markupsafe import Markup
 from werkzeug.exceptions import NotFound
 
 from swcpd_stream.events import Event, FeatureStatus, Incident, parse_time
+from swcpd_stream.monitor.clock import DAY, SECOND
 from swcpd_stream.web.charts import Span, Tone, timeline
-from swcpd_stream.web.console.database import SECOND, SEVERITIES, wall_time
+from swcpd_stream.web.console.database import SEVERITIES, wall_time
 from swcpd_stream.web.console.fleet import Device
 from swcpd_stream.web.console.marks import Word
 from swcpd_stream.web.console.queries import Cluster, Entry, Page, Slice
@@ -28,7 +29,6 @@ from swcpd_stream.web.console.weeks import WEEK
 
 FEATURES = 12  # On one page.
 MOST_MARKED = 100  # Findings, in a week.
-DAY = 86_400 * SECOND
 LANES = {"incident": "Incidents", "change": "Changes", "notice": "Sensor notices"}
 
 routes = Blueprint("fleet", __name__)

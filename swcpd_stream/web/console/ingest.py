@@ -14,9 +14,10 @@ from swcpd_stream.errors import FixSettingsError, StopError
 from swcpd_stream.kafka.cluster import Cluster, connected
 from swcpd_stream.kafka.marks import mark_of
 from swcpd_stream.kafka.reader import Follower, offset_of, partition_of
+from swcpd_stream.monitor.clock import SECOND
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.settings.model import Settings
-from swcpd_stream.web.console.database import SECOND, is_corruption, set_aside, wall_time
+from swcpd_stream.web.console.database import is_corruption, set_aside, wall_time
 from swcpd_stream.web.console.pipeline import Gap
 from swcpd_stream.web.console.store import Store
 

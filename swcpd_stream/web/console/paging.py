@@ -12,21 +12,20 @@ from dataclasses import dataclass, replace
 from urllib.parse import quote
 
 from swcpd_stream.events import format_time
+from swcpd_stream.monitor.clock import HOUR, NEVER, SECOND
 from swcpd_stream.settings.parsers import ALERT_LABELS
 from swcpd_stream.text import listed
-from swcpd_stream.web.console.database import SECOND, fold, read_labels, select
+from swcpd_stream.web.console.database import fold, read_labels, select
 from swcpd_stream.web.console.groups import shared_labels
 from swcpd_stream.web.console.pipeline import Gap
 
 ALERTS = ("SwcpdIncident", "SwcpdFleetIncident", "SwcpdSilent", "SwcpdNoWorker")
 INCIDENT, GROUP, SILENT, NO_WORKER = ALERTS
-HOUR = 3600 * SECOND
 STALE = HOUR  # A message about readings this old comes from a worker that is catching up.
 COMPANY_WAITS, MOST_WAITS = 3, 20  # In units of `page_after`.
 COMPANY_READINGS = 2
 JUDGED_WITHIN = 60 * SECOND  # After that, an incident pages even if it may be in a group.
 NAMED_DEVICES = 10
-NEVER = 2**63
 # Stock inhibit rules let any critical alert mute every warning of its name, though they are of
 # different devices. A warning that is muted so is raised anew with this severity.
 UNINHIBITED = "minor"

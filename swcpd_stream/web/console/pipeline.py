@@ -4,12 +4,13 @@ import sqlite3
 from typing import NamedTuple
 
 from swcpd_stream.events import Heartbeat
-from swcpd_stream.web.console.database import SECOND, optional_time
+from swcpd_stream.monitor.clock import DAY, SECOND
+from swcpd_stream.web.console.database import optional_time
 
 OVERDUE = 30 * SECOND  # Two heartbeats.
 NO_WORKER = 75 * SECOND  # A minute from the heartbeat that did not come.
 FAR_BEHIND = 75 * SECOND
-RETIRED = 7 * 86_400 * SECOND  # No worker has named the topic, though they named others.
+RETIRED = 7 * DAY  # No worker has named the topic, though they named others.
 
 
 class Gap(NamedTuple):

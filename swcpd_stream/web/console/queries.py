@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
 from swcpd_stream.events import Incident, Message, Severity, decode
+from swcpd_stream.monitor.clock import NEVER
 from swcpd_stream.web.console.database import SEVERITIES, fold, label_text, read_labels
 from swcpd_stream.web.console.paging import summarise_group
 
@@ -302,7 +303,7 @@ class Queries:
         slack = CHANGE_SLACK * ((incident.pace or 0) if incident.timed else 1)
         if not incident.timed:
             place, start, end = "start_index", incident.start_index or 0, incident.end_index
-        span = start - slack, 2**63 - 1 if end is None else end + slack
+        span = start - slack, NEVER if end is None else end + slack
         test = f"kind = 'change' AND {place} BETWEEN ? AND ?"
         return self.of_device(incident.device, wanted, test, *span, order=place)
 

@@ -20,12 +20,13 @@ from werkzeug.utils import redirect
 from swcpd_stream.errors import StopError
 from swcpd_stream.events import Cohort, Message, Status, encode
 from swcpd_stream.kafka.marks import write_marks
+from swcpd_stream.monitor.clock import microseconds
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.observe.server import address, listen, serving
 from swcpd_stream.settings.model import ObserveSettings, Settings
 from swcpd_stream.web.console import exports, fleet_views, marking, views
 from swcpd_stream.web.console.alertmanager import Pager
-from swcpd_stream.web.console.database import is_corruption, microseconds
+from swcpd_stream.web.console.database import is_corruption
 from swcpd_stream.web.console.exports import as_json
 from swcpd_stream.web.console.ingest import Ingest
 from swcpd_stream.web.console.marks import Writer

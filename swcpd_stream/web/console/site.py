@@ -18,9 +18,10 @@ from werkzeug.exceptions import BadRequest
 from werkzeug.local import LocalProxy
 
 from swcpd_stream.events import EPOCH, DeviceState, Severity
+from swcpd_stream.monitor.clock import SECOND
 from swcpd_stream.observe.metrics import ConsoleMetrics
 from swcpd_stream.web.console.alertmanager import Pager
-from swcpd_stream.web.console.database import SECOND, open_for_reading, wall_time
+from swcpd_stream.web.console.database import open_for_reading, wall_time
 from swcpd_stream.web.console.fleet import Device, DeviceFilter, Findings, Fleet
 from swcpd_stream.web.console.ingest import Progress
 from swcpd_stream.web.console.marks import Marks, Writer
@@ -29,7 +30,7 @@ from swcpd_stream.web.console.queries import Filter, Kind, Labels, Queries, Slic
 
 BEHIND = 30 * SECOND
 
-MOST_ITEMS = 1000
+LIMIT, MOST_ITEMS = 100, 1000
 MOST_LABELS = 32
 MOST_OFFSET = 10**12
 
@@ -103,10 +104,8 @@ def chosen_filter(kind: Kind, sort: Sort) -> Filter:
     )
 
 
-def chosen_slice(limit: int, most: int = MOST_ITEMS) -> Slice:
-    """A larger `limit` than `most` is cut down to it."""
-    asked = _whole("limit", limit)
-    return Slice(min(asked, most), chosen_offset("offset"))
+def chosen_slice() -> Slice:
+    return Slice(min(_whole("limit", LIMIT), MOST_ITEMS), chosen_offset("offset"))
 
 
 def chosen_offset(name: str) -> int:

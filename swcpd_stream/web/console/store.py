@@ -16,18 +16,19 @@ from swcpd_stream.events import (
     encode,
 )
 from swcpd_stream.kafka.reader import Position
+from swcpd_stream.monitor.clock import DAY, MINUTE, microseconds
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.web.console import pipeline
-from swcpd_stream.web.console.database import microseconds, open_for_writing, select, wall_time
+from swcpd_stream.web.console.database import open_for_writing, select, wall_time
 from swcpd_stream.web.console.devices import Devices
 from swcpd_stream.web.console.entries import Entries
 from swcpd_stream.web.console.groups import form_crowds, form_groups
 from swcpd_stream.web.console.migrations import migrate
 
 FORGET_AT_ONCE = 5000
-UNHEARD = microseconds(timedelta(days=90))  # A short `keep` must not forget a silent device.
-LOST = microseconds(timedelta(days=30))  # A worker that knew it would have called it silent.
-DROPPED = microseconds(timedelta(minutes=5))  # Workers name other input topics, but not its own.
+UNHEARD = 90 * DAY  # A short `keep` must not forget a silent device.
+LOST = 30 * DAY  # A worker that knew it would have called it silent.
+DROPPED = 5 * MINUTE  # Workers name other input topics, but not its own.
 # A worker that has lost a device cannot say that it has expired. One that was lost before workers
 # gave statuses has only its open entries to go by.
 GONE = """SELECT * FROM devices d WHERE published < iif(state = 'silent', ?1, ?2)

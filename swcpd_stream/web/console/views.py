@@ -11,9 +11,10 @@ from werkzeug.exceptions import NotFound
 
 from swcpd_stream.detection.incidents.updates import Culprit
 from swcpd_stream.events import BlamedFeature, Event, Incident
+from swcpd_stream.monitor.clock import DAY
 from swcpd_stream.sentences import describe_culprit
 from swcpd_stream.web.charts import Size, Span
-from swcpd_stream.web.console.database import SECOND, wall_time
+from swcpd_stream.web.console.database import wall_time
 from swcpd_stream.web.console.exports import MOST_ROWS, as_csv, as_workbook
 from swcpd_stream.web.console.fleet import Device, DeviceFilter
 from swcpd_stream.web.console.queries import Entry, Filter, Group, Slice
@@ -30,7 +31,6 @@ from swcpd_stream.web.console.site import (
 from swcpd_stream.web.courses import MEASURES, USUAL_BANDS, Course, change_chart, incident_chart
 
 CARDS = 25
-DAY = 86_400 * SECOND
 
 Shown = Literal["incident", "change", "notice"]
 
