@@ -249,6 +249,19 @@ def test_many_that_fall_silent_are_one_page_which_hides_no_later_death(console, 
     assert on_call.wait(50) == ["fleet", "later"]
 
 
+def test_a_rebuilt_console_does_not_call_the_last_of_a_silent_crowd_back(console, on_call):
+    crowded = [status(f"d{n}", state="silent") for n in range(9)]
+    console.add(*crowded)
+    on_call.wait(50)
+
+    on_call.console = Console(console.path.with_name("rebuilt.db"), console.now)
+    with closing(on_call.console.store):
+        on_call.console.add(crowded[-1])
+        assert on_call.wait(50) == ["fleet", "d8"]
+
+    assert on_call.endings[0].endswith("unless under another alert")
+
+
 def test_a_partition_without_a_worker_pages_at_once_and_outlasts_a_restart(console):
     gaps = [Gap("sensors", 2, START, None, 0), Gap("sensors", 3, START, "slow", 10**6)]
     with console.reading() as db:

@@ -343,7 +343,10 @@ def _ending(db: sqlite3.Connection, alert: Alert) -> tuple[str, str]:
     if name == NO_WORKER:
         return "ended", f"no partition of {about} lacks a worker any more"
     if name == SILENT and "device" not in alert.labels:
-        return "ended", "none of the devices that fell silent together is missed any more"
+        # A rebuilt database does not see a crowd in the last few of it.
+        others = db.execute("SELECT 1 FROM devices WHERE silent > 0").fetchone()
+        rest = ", unless under another alert" if others else ""
+        return "ended", f"none of the devices that fell silent together is missed any more{rest}"
     if name == SILENT:
         query = "SELECT state, crowd FROM devices WHERE folded = ? AND name = ?"
         state, crowd = db.execute(query, (fold(about), about)).fetchone() or (None, None)
