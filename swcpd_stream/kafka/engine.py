@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from confluent_kafka import Message
 from numpy.typing import NDArray
 
 from swcpd_stream.events import Incident, Mark
 from swcpd_stream.kafka.cloudevents import Item
+from swcpd_stream.kafka.reader import Contents
 from swcpd_stream.monitor.interface import Census, Entry, Output, Partition, ReplayPoint, Restored
 from swcpd_stream.settings.model import Settings
 
@@ -17,7 +17,7 @@ class PartitionRecords(NamedTuple):
     """Consecutive records of one partition."""
 
     partition: Partition
-    messages: list[Message]
+    contents: Contents
     offsets: NDArray[np.int64]
 
 

@@ -12,7 +12,7 @@ from swcpd_stream.events import Message, Receipt, Source, Status, make_dead_lett
 from swcpd_stream.kafka.cloudevents import Item
 from swcpd_stream.kafka.engine import Job, PartitionRecords, Produced
 from swcpd_stream.kafka.peers import PeerEngine, Reporter
-from swcpd_stream.kafka.reader import to_records
+from swcpd_stream.kafka.reader import Contents
 from swcpd_stream.kafka.registry import schema_lookup
 from swcpd_stream.monitor.interface import Batch, Partition
 from swcpd_stream.monitor.monitor import Monitor
@@ -49,9 +49,8 @@ class DeviceEngine(Monitor):
         self._last_record: dict[Partition, float] = {}
 
     def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
-        messages = list(chain.from_iterable(span.messages for span in spans))
         offsets = np.concatenate([span.offsets for span in spans])
-        counts = [(span.partition, len(span.messages)) for span in spans]
+        counts = [(span.partition, len(span.offsets)) for span in spans]
         ends = list(accumulate(count for _, count in counts))
 
         def source(record: int) -> Source:
@@ -59,14 +58,14 @@ class DeviceEngine(Monitor):
             return {"topic": topic, "partition": number, "offset": int(offsets[record])}
 
         self._last_record |= {span.partition: time.monotonic() for span in spans}
-        records = to_records(messages)
+        records = Contents.joined([span.contents for span in spans]).records()
         batch = Batch(self._decoder.decode(records), counts, offsets, source, records.times)
         self._key_check.look(counts, records, batch.readings)
         output = self.process(batch)
         dead_letters = []
         for refusal in output.refusals:
             record = refusal.record
-            value, key = records.values[record], messages[record].key()
+            value, key = records.values[record], records.key(record)
             dead_letters.append(
                 make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
             )

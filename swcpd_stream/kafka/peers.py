@@ -125,13 +125,13 @@ class PeerEngine:
 
     def consume(self, spans: Sequence[PartitionRecords]) -> Produced:
         items: dict[Partition, list[Item]] = {}
-        for partition, messages, offsets in spans:
+        for partition, contents, offsets in spans:
             held, found = self._held[partition], items.setdefault(partition, [])
             if held.replay_from is None:
                 held.replay_from = int(offsets[0])
-            for message, offset in zip(messages, offsets.tolist(), strict=True):
+            for value, offset in zip(contents.values, offsets.tolist(), strict=True):
                 try:
-                    told = decode(value := message.value() or b"")
+                    told = decode(value := value or b"")
                 except (msgspec.DecodeError, ValueError, TypeError) as error:
                     log.warning("peers_record_skipped", offset=offset, cause=str(error)[:200])
                 else:

@@ -2,13 +2,15 @@
 
 import sys
 import time
+from array import array
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import accumulate, compress, filterfalse, groupby
-from operator import itemgetter
+from operator import iadd, itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +32,7 @@ from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.readings.batch import NO_TIME, Records
 from swcpd_stream.settings.model import KafkaSettings
 
-BATCH_RECORDS = 40_000
+BATCH_RECORDS = 30_000
 BATCH_BYTES = 8 * 2**20
 FETCHING = {
     "queued.min.messages": BATCH_RECORDS,
@@ -162,20 +164,46 @@ def batch_bytes_within(memory_limit: int | None) -> int:
     return min(max((memory_limit or sys.maxsize) // 128, 2**20), BATCH_BYTES)
 
 
-def to_records(messages: Sequence[Message]) -> Records:
-    def header(record: int, name: str) -> bytes | None:
-        value = dict(messages[record].headers() or ()).get(name)
+@dataclass
+class Contents:
+    """What some messages hold. That takes less memory than they do, and less time to go through."""
+
+    values: list[bytes | None] = field(default_factory=list)
+    keys: list[bytes | None] = field(default_factory=list)
+    stamps: "array[int]" = field(default_factory=lambda: array("q"))  # Milliseconds.
+    # Headers are seldom asked for and slow to unpack, so messages that may have some are kept.
+    carriers: list[Message | None] = field(default_factory=list)
+
+    def add(self, messages: Sequence[Message]) -> None:
+        self.values += map(Message.value, messages)
+        self.keys += map(Message.key, messages)
+        self.stamps.fromlist([*map(itemgetter(1), map(Message.timestamp, messages))])
+        self.carriers += messages if any(map(Message.headers, messages)) else [None] * len(messages)
+
+    def part(self, chosen: slice) -> "Contents":
+        return Contents(*(column[chosen] for column in vars(self).values()))
+
+    @staticmethod
+    def joined(parts: Sequence["Contents"]) -> "Contents":
+        columns = zip(*(vars(part).values() for part in (Contents(), *parts)), strict=True)
+        return parts[0] if len(parts) == 1 else Contents(*(reduce(iadd, c) for c in columns))
+
+    def records(self) -> Records:
+        milliseconds = np.array(self.stamps)
+        usable = (milliseconds >= 0) & (milliseconds <= LATEST_MILLISECOND)
+        times = np.where(usable, milliseconds * 1000, NO_TIME)
+        return Records(self.values, times, self.keys.__getitem__, self._header)
+
+    def _header(self, record: int, name: str) -> bytes | None:
+        carrier = self.carriers[record]
+        value = None if carrier is None else dict(carrier.headers() or ()).get(name)
         return value.encode() if isinstance(value, str) else value
 
-    stamps = map(itemgetter(1), map(Message.timestamp, messages))
-    milliseconds = np.fromiter(stamps, np.int64, len(messages))
-    usable = (milliseconds >= 0) & (milliseconds <= LATEST_MILLISECOND)
-    return Records(
-        values=list(map(Message.value, messages)),
-        times=np.where(usable, milliseconds * 1000, NO_TIME),
-        key=lambda record: messages[record].key(),
-        header=header,
-    )
+
+def to_records(messages: Sequence[Message]) -> Records:
+    contents = Contents()
+    contents.add(messages)
+    return contents.records()
 
 
 def partition_of(message: Message) -> Partition:

@@ -5,10 +5,7 @@ import gc
 import platform
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Mapping
 
-import numpy as np
 import structlog
 from threadpoolctl import threadpool_limits
 
@@ -18,12 +15,12 @@ from swcpd_stream.kafka.claims import Claim, Claims, Phase
 from swcpd_stream.kafka.cluster import ClusterError
 from swcpd_stream.kafka.commit import Committer
 from swcpd_stream.kafka.delivery import check_producer_properties, transaction_seconds
-from swcpd_stream.kafka.engine import Engine, PartitionRecords, Produced, topics_of
+from swcpd_stream.kafka.engine import topics_of
+from swcpd_stream.kafka.feed import Feed
 from swcpd_stream.kafka.jobs import jobs_of
 from swcpd_stream.kafka.journal import Health
 from swcpd_stream.kafka.membership import Membership
-from swcpd_stream.kafka.reader import Fetched
-from swcpd_stream.kafka.topics import NO_END, Survey, Surveyor
+from swcpd_stream.kafka.topics import Survey, Surveyor
 from swcpd_stream.monitor.interface import Partition
 from swcpd_stream.observe.observer import Observer
 from swcpd_stream.settings.model import Settings
@@ -314,90 +311,3 @@ class Worker:
 
 def _listed(partitions: list[Partition]) -> list[str]:
     return [f"{topic}/{number}" for topic, number in sorted(partitions)]
-
-
-class Feed:
-    """Feeds the records of the worker's partitions to their engines."""
-
-    def __init__(self, claims: Claims, observer: Observer) -> None:
-        self.goals: Mapping[Partition, int] | None = None  # With --until-end: where to stop.
-        self._claims = claims
-        self._observer = observer
-        self._held: dict[Claim, Fetched] = {}
-        self._arrived = 0.0
-
-    def step(self, seconds: float, records: int) -> float:
-        """Read and process one batch, and tell the seconds of work.
-
-        After a RetryLaterError, the next call tries it again.
-        """
-        began = time.thread_time()
-        self._held = {
-            c: fetched for c, fetched in self._held.items() if c in self._claims and c.is_reading
-        }
-        if not self._held:
-            # Records have gathered while the last batch was processed, so that time counts.
-            wait = max(self._arrived + seconds - time.monotonic(), 0)
-            polled = self._claims.reader.poll(wait, records)
-            self._held = {self._claims[partition]: fetched for partition, fetched in polled.items()}
-            self._arrived = time.monotonic()
-        self._process(Phase.REPLAYING)
-        self._process(Phase.RUNNING)
-        for claim, fetched in self._held.items():
-            # A replay pays for snapshots too, so that one crash after another cannot lengthen it.
-            claim.pace.note_input(fetched.size)
-            self._settle(claim, fetched)
-        self._held = {}
-        return time.thread_time() - began
-
-    def is_at_goal(self, claim: Claim) -> bool:
-        return claim.phase is Phase.RUNNING and claim.position >= self._goal(claim)
-
-    def _process(self, phase: Phase) -> None:
-        """A replay goes up to the committed offset. Its output is published, so it is dropped."""
-        by_engine: defaultdict[Engine, dict[Claim, int]] = defaultdict(dict)
-        for claim in self._held:
-            if claim.phase is phase:
-                end = claim.checkpoint.offset if phase is Phase.REPLAYING else self._goal(claim)
-                by_engine[claim.engine][claim] = end
-        for engine, ends in by_engine.items():
-            spans = [_cut(claim, self._held[claim], end) for claim, end in ends.items()]
-            if filled := [span for span in spans if span.messages]:
-                began = time.monotonic()
-                produced = engine.consume(filled)
-                if phase is Phase.RUNNING:
-                    self._hand_over(filled, produced, time.monotonic() - began)
-            for claim, end in ends.items():
-                claim.position = max(claim.position, min(self._held[claim].reached, end))
-                if phase is Phase.REPLAYING and claim.position >= end:
-                    self._claims.replayed(claim)
-
-    def _hand_over(self, spans: list[PartitionRecords], produced: Produced, seconds: float) -> None:
-        for partition, items in produced.items.items():
-            claim = self._claims[partition]
-            claim.add(*items)
-            if claim.is_awaited:
-                claim.arrived = claim.arrived or self._arrived
-        if produced.counted:
-            counts = [(span.partition, len(span.messages)) for span in spans]
-            self._observer.batch_done(counts, produced.counted, seconds=seconds)
-
-    def _settle(self, claim: Claim, fetched: Fetched) -> None:
-        if fetched.messages:
-            claim.stamp = fetched.messages[-1].timestamp()[1]
-        if fetched.out_of_range and claim.phase is Phase.REPLAYING:
-            self._claims.restore_anew(claim)
-        elif fetched.out_of_range:
-            self._claims.retire(claim)  # The restore that follows finds out what is gone.
-        elif self.is_at_goal(claim):
-            self._claims.reader.stop(claim.partition)
-
-    def _goal(self, claim: Claim) -> int:
-        return NO_END if self.goals is None else self.goals.get(claim.partition, 0)
-
-
-def _cut(claim: Claim, fetched: Fetched, end: int) -> PartitionRecords:
-    """The fetched records from the claim's position up to `end`."""
-    offsets = fetched.offsets()
-    start, stop = np.searchsorted(offsets, [claim.position, end])
-    return PartitionRecords(claim.partition, fetched.messages[start:stop], offsets[start:stop])

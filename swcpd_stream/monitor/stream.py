@@ -64,7 +64,9 @@ class Runs:
 
 
 def stable_order(keys: NDArray[Any]) -> Index:
-    """A stable argsort of keys from 0 to 2**31. Sorting packed pairs is much faster."""
+    """A stable argsort of keys from 0 to 2**31, several times as fast as NumPy's of wide ones."""
+    if keys.max(initial=0) < 2**16:
+        return np.argsort(keys.astype(np.uint16), kind="stable")
     packed = (keys.astype(np.int64) << 32) | np.arange(len(keys))
     packed.sort()
     return packed & 0xFFFF_FFFF

@@ -133,8 +133,7 @@ class HistoryBuffer:
             # Devices go together if they have at least half as many hops as the busiest.
             busy = due[2 * left[due] > min(left[due].max(), room)]
             hops = min(int(left[busy].min()), room)
-            for start in range(0, len(busy), room // hops):
-                devices = busy[start : start + room // hops]
+            for devices in np.array_split(busy, math.ceil(len(busy) / (room // hops))):
                 yield self._batch(devices, (done[devices] + np.arange(1, hops + 1)[:, None]) * hop)
             done[busy] += hops
             left[busy] -= hops
