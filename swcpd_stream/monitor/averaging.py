@@ -71,10 +71,17 @@ def average_buckets(
     # Each run has one bucket more than it ends: the one that stays open.
     bucket = np.cumsum(ends_bucket) + runs.spread(np.arange(len(rows)))
     carried_bucket = bucket[runs.first] - ends_bucket[runs.first]
-    valid = ~np.isnan(values)
-    buckets = np.concatenate([carried_bucket, bucket])
-    sums = _sum_by_bucket(buckets, np.vstack([table["sums"][rows], np.where(valid, values, 0)]))
-    counts = _sum_by_bucket(buckets, np.vstack([table["counts"][rows], valid]))
+    cells = bucket[:, None] * values.shape[1] + np.arange(values.shape[1])
+    missing = np.isnan(values)
+    sums, counts = np.zeros((2, bucket[-1] + 1, values.shape[1]))
+    sums[carried_bucket], counts[carried_bucket] = table["sums"][rows], table["counts"][rows]
+    counts += np.bincount(bucket)[:, None]
+    if missing.any():
+        np.subtract.at(counts.reshape(-1), cells[missing], 1.0)
+        values = np.where(missing, 0, values)
+    # This adds strictly in order, so a sum carried over from the last batch rounds the same.
+    with np.errstate(over="ignore"):
+        np.add.at(sums.reshape(-1), cells.reshape(-1), values.reshape(-1))
 
     still_open = bucket[runs.last]
     table["open"][rows], table["start"][rows] = True, starts[runs.last]
@@ -84,10 +91,3 @@ def average_buckets(
     with np.errstate(invalid="ignore"):
         means = sums[bucket[positions] - 1] / counts[bucket[positions] - 1]
     return Buckets(positions, before[positions], np.where(np.isfinite(means), means, np.nan))
-
-
-def _sum_by_bucket(buckets: Ints, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    # `bincount` adds strictly in order, so a sum carried over from the last batch rounds the same.
-    width = values.shape[1]
-    cells = (buckets[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(cells, values.ravel()).astype(np.float64).reshape(-1, width)

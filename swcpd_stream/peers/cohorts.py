@@ -267,12 +267,12 @@ class Cohorts:
         devices = [(summaries.cohorts[at], summaries.devices[at]) for at in listed]
         cells = (known.find(devices)[:, None] * len(features) + range(len(features))) * 2 + is_rate
         rows = known.table["rows"].ravel()
-        if len(new := np.argwhere(present & (rows[cells] < 0)).tolist()):
-            keys = [
-                (devices[at][0], features[f], bool(is_rate[at, f]), devices[at][1]) for at, f in new
-            ]
-            found = rows[cells[tuple(np.transpose(new))]] = self.series.find(keys)
-            self.series.table["group"][found] = self.groups.find([key[:3] for key in keys])
+        if (new := present & (rows[cells] < 0)).any():
+            cohorts, names = np.array(devices, object)[np.nonzero(new)[0]].T.tolist()
+            own = np.array(features, object)[np.nonzero(new)[1]].tolist()
+            group = cohorts, own, (is_rate[new] > 0).tolist()
+            found = rows[cells[new]] = self.series.find([*zip(*group, names, strict=True)])
+            self.series.table["group"][found] = self.groups.find([*zip(*group, strict=True)])
         return np.asarray(rows[cells], np.intp)
 
     def _fault_of(

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array
+from swcpd_stream.detection.batched import Array, flat
 from swcpd_stream.detection.peers.ranking import distances
 from swcpd_stream.detection.peers.reference import FEWEST
 from swcpd_stream.detection.peers.state import HIGH, LOW, MEDIAN, WINDOW
@@ -118,18 +118,19 @@ def _describe(
     ranked = np.argsort(-np.nan_to_num(distance, nan=-1), kind="stable")
     # Whoever has an incident is listed and drawn first, if not all can be.
     wanted = ranked[np.argsort(is_well[ranked], kind="stable")]
-    drawn = set(wanted[:MOST_DRAWN].tolist())
+    drawn = wanted[:MOST_DRAWN]
+    lines = iter(_lines(flat((values[drawn] + origin).swapaxes(1, 2))))
+    charts = {at: {name: next(lines) for name in names} for at in drawn.tolist()}
     members = []
     for at in ranked[np.isin(ranked, wanted[:MOST_RANKED])].tolist():
         blame = sorted(zip(shares[at].tolist(), counted, strict=True), reverse=True)
-        lines = _lines((values[at] + origin).T) if at in drawn else []
         members.append(
             Member(
                 device=devices[at],
                 distance=rounded(distance[at]) if np.isfinite(distance[at]) else None,
                 blame={names[column]: round(share, 3) for share, column in blame if share >= 0.01},
                 incidents=incidents.get(devices[at], []),
-                values=dict(zip(names, lines, strict=False)),
+                values=charts.get(at, {}),
             )
         )
     features = [

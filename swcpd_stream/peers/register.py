@@ -17,7 +17,7 @@ class Stored(Struct, Generic[Key]):
 
     keys: list[Key]
     rows: list[int]
-    columns: dict[str, bytes]
+    columns: dict[str, memoryview]
 
 
 class Register(Generic[Key]):
@@ -45,7 +45,7 @@ class Register(Generic[Key]):
 
     def store(self) -> Stored[Key]:
         rows = self.all_rows()
-        columns = {name: self.table[name][rows].tobytes() for name in self.table.columns}
+        columns = {name: self.table[name].take(rows, axis=0).data for name in self.table.columns}
         return Stored(list(self.keys.values()), rows.tolist(), columns)
 
     def load(self, stored: Stored[Key]) -> None:

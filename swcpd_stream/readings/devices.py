@@ -26,7 +26,10 @@ def as_names(column: Sequence[Any]) -> list[str]:
 
 def as_labels(column: Sequence[Any]) -> list[str]:
     """As names, but a boolean is one too."""
-    return [str(one).lower() if type(one) is bool else _as_name(one) for one in column]
+    try:
+        return list(map(str.strip, column))
+    except TypeError:
+        return [str(one).lower() if type(one) is bool else _as_name(one) for one in column]
 
 
 def _as_name(value: Any) -> str:
