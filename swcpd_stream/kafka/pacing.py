@@ -7,6 +7,8 @@ REPLAY_SECONDS = 30.0
 # The bytes that the state topic may get for each byte of input. Together they stay below two.
 SNAPSHOTS_PER_INPUT = 1.5
 CHECKPOINTS_PER_INPUT = 0.25
+# To pack one device takes as long as to pack dozens, so a round of all has at most so many turns.
+TURNS = 24
 
 SMALLEST_COMMIT = 32 * 2**10
 FIRST_COMMIT = 2**20
@@ -27,6 +29,7 @@ class SnapshotPace:
     checkpoint_credit: float = 0.0
     is_expiring: bool = False  # Retention nears the records that a replay needs, so cost is no bar.
     _most_unsaved: int = 0  # Since it last had none.
+    _ahead: float = 0.0  # Snapshots that have been made due before their time, to fill a turn.
 
     @property
     def is_due(self) -> bool:
@@ -43,7 +46,11 @@ class SnapshotPace:
         """Spread snapshots evenly: `cycles` is the time gone by, as a share of a round of all."""
         # Pacing by the peak lets a partition that has gone idle finish within one cycle.
         self._most_unsaved = max(self._most_unsaved, unsaved) if unsaved else 0
-        self.due = min(self.due + self._most_unsaved * cycles, unsaved)
+        self._ahead -= self._most_unsaved * cycles
+        if self._ahead < 0:
+            turn = max(-self._ahead, self._most_unsaved / TURNS)
+            self.due, self._ahead = self.due + turn, self._ahead + turn
+        self.due = min(self.due, unsaved)
 
     def note_saved(self, snapshots: int, size: int) -> None:
         self.due = max(self.due - snapshots, 0.0)

@@ -29,6 +29,17 @@ def test_snapshots_cost_less_than_twice_the_input_and_a_replay_stays_bounded(cyc
     assert longest <= 1 + max(1 / cycles, SNAPSHOT / RECORD / 1.5)
 
 
+def test_a_large_partition_is_saved_in_few_turns_and_no_more_often_for_that():
+    pace, turns = SnapshotPace(is_expiring=True), []
+    for _ in range(600):
+        pace.advance(2400, 1 / 600)
+        if pace.is_due:
+            turns.append(int(pace.due))
+            pace.note_saved(turns[-1], 0)
+    assert len(turns) <= 25
+    assert 2400 <= sum(turns) <= 2500
+
+
 def test_saves_that_retention_forces_leave_no_debt():
     pace = SnapshotPace(is_expiring=True)
     assert play(pace, 10, 1) == (10 * DEVICES * SNAPSHOT, 0)
