@@ -46,10 +46,11 @@ class SnapshotPace:
         """Spread snapshots evenly: `cycles` is the time gone by, as a share of a round of all."""
         # Pacing by the peak lets a partition that has gone idle finish within one cycle.
         self._most_unsaved = max(self._most_unsaved, unsaved) if unsaved else 0
-        self._ahead -= self._most_unsaved * cycles
+        turn = self._most_unsaved / TURNS
+        self._ahead = min(self._ahead, turn) - self._most_unsaved * cycles
         if self._ahead < 0:
-            turn = max(-self._ahead, self._most_unsaved / TURNS)
-            self.due, self._ahead = self.due + turn, self._ahead + turn
+            more = max(-self._ahead, turn)
+            self.due, self._ahead = self.due + more, self._ahead + more
         self.due = min(self.due, unsaved)
 
     def note_saved(self, snapshots: int, size: int) -> None:

@@ -40,6 +40,13 @@ def test_a_large_partition_is_saved_in_few_turns_and_no_more_often_for_that():
     assert 2400 <= sum(turns) <= 2500
 
 
+def test_a_lone_device_does_not_wait_for_the_turn_of_a_crowd_that_has_gone():
+    pace = SnapshotPace(is_expiring=True)
+    for unsaved, cycles in (2400, 0.001), (0, 0.001), (1, 1):
+        pace.advance(unsaved, cycles)
+    assert pace.is_due
+
+
 def test_saves_that_retention_forces_leave_no_debt():
     pace = SnapshotPace(is_expiring=True)
     assert play(pace, 10, 1) == (10 * DEVICES * SNAPSHOT, 0)
