@@ -223,6 +223,17 @@ def test_an_offset_reset_neither_resolves_a_fault_that_goes_on_nor_pages_again(c
     assert (on_call.wait(20), console.devices("state=open")) == (["a"], ["a"])
 
 
+def test_an_alert_waits_for_a_worker_however_long_it_reads_its_way_back(console, on_call):
+    console.add(incident("a"))
+    on_call.wait(20)
+    console.add(incident("a", lasted=9, outcome="lost"), status("a", START - DAY))
+    raised, later = on_call.firing, console.now + 5 * HOUR
+
+    with console.reading() as db:
+        assert AT_ONCE.plan(db, raised, later, [Gap("sensors", 3, START, "w", 10**9)])[0] == raised
+        assert AT_ONCE.plan(db, raised, later, [])[0] == []
+
+
 def test_a_silent_device_pages_unless_it_usually_is(console, on_call):
     console.add(
         status("dead", state="silent"), status("sleeps", state="silent", usually_silent=True)

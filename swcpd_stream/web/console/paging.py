@@ -106,9 +106,11 @@ class Policy:
         for candidate in (*self._incidents(db, None, backlog, now), *self._no_workers(gaps or ())):
             consider(*candidate)
         paged = {None} | {one.subject[1] for one in firing.values() if one.subject[0] == GROUP}
+        is_behind = gaps is None or any(gap.worker for gap in gaps)
         for alert in [alert for alert in raised if alert.key not in firing]:
             is_unknown = gaps is None and alert.subject[0] == NO_WORKER
-            if is_unknown or _heir(db, alert) not in paged or self._may_return(db, alert, now):
+            may_return = self._may_return(db, alert, now, is_behind)
+            if is_unknown or may_return or _heir(db, alert) not in paged:
                 firing[alert.key] = alert
         resolved = [_with_ending(db, alert) for alert in raised if alert.key not in firing]
         return list(firing.values()), resolved
@@ -268,7 +270,7 @@ class Policy:
         since = max(arrived, backlog) if arrived - happened > STALE else arrived
         return min(max(since + self.wait, at_least), arrived + MOST_WAITS * self.wait)
 
-    def _may_return(self, db: sqlite3.Connection, alert: Alert, now: int) -> bool:
+    def _may_return(self, db: sqlite3.Connection, alert: Alert, now: int, is_behind: bool) -> bool:
         """After an offset reset an incident is lost, until the worker has read its way back."""
         name, about = alert.subject
         query = f"""SELECT 1 FROM entries e JOIN messages m ON m.number = latest
@@ -277,7 +279,8 @@ class Policy:
                 SELECT 1 FROM devices d
                 WHERE d.folded = e.folded AND name = device AND time <= detected
             ))"""
-        return bool(db.execute(query, (about, now - HOUR, now - self.wait)).fetchone())
+        since = 0 if is_behind else now - HOUR
+        return bool(db.execute(query, (about, since, now - self.wait)).fetchone())
 
     def _alert(
         self,
