@@ -19,9 +19,9 @@ from swcpd_stream.monitor.placement import Placed
 from swcpd_stream.monitor.stream import Ints, Mask
 from swcpd_stream.settings.model import Profile
 
-# Newest first, and enough for a week with two a day: the start and the end in minutes since 1970,
-# and whether it was foretold.
+# Newest first: the start and the end in minutes since 1970, and whether it was foretold.
 SLEEPS = Column("<i4", (12, 3))
+OLDEST = 3  # The shortest of these makes room, so that a weekend outlasts a week's breaks.
 MARGIN_SHARE, WIDEST_MARGIN = 6, 2 * HOUR  # For dusk and dawn, overtime and summer time.
 LATEST_START = 12 * HOUR  # Into a long sleep, such as a weekend.
 MEMORY_DAYS = 14
@@ -55,7 +55,10 @@ def remember(sleeps: Array, start: int, end: int) -> None:
     if not 0 < minutes[0] < minutes[1] < 2**31:
         return
     if abs(minutes[0] - sleeps.item(0, 0)) * MARGIN_SHARE > minutes[1] - minutes[0]:
-        sleeps[1:] = sleeps[:-1].copy()
+        began, ended, _ = sleeps[-OLDEST:].T
+        worth = (ended - began) * (minutes[0] - began < MEMORY_DAYS * DAY // MINUTE)
+        gone = len(sleeps) - 1 - worth[::-1].argmin()
+        sleeps[1 : gone + 1] = sleeps[:gone].copy()
     ends, margins, holds = _foretold(sleeps[None, 1:], np.array([start]))
     sleeps[0] = *minutes, (holds & (abs(ends - end) <= margins)).any()
 

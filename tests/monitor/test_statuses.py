@@ -198,6 +198,17 @@ def test_new_device_keeps_the_hours_of_its_like_from_its_first_night(dies, days)
     assert [hour // 24 for hour in hours] == [0, 5, *days]
 
 
+def test_many_breaks_do_not_crowd_out_the_weekend():
+    def works(day, hour):
+        return 6 <= hour < 22 and hour % 4 >= 1 and day % 7 not in (5, 6)
+
+    own = [one for one in oven(count=19 * 288) if works(*divmod((one["ts"] - START) / HOUR, 24))]
+    feed = Feed(incidents=False, silent_after="30m")
+    records = by_time(own, oven("fan", 19 * 96, period=15 * MINUTE))
+    earlier = [one for one in records if one["ts"] < START + 11 * DAY]
+    assert pages(records[len(earlier) :], feed.send(earlier)) == []
+
+
 def test_one_outage_excuses_no_later_death():
     records = shifts(9, lambda day, hour: not (day == 2 and 10 <= hour < 14), until=6 * 96 + 41)
     assert [hour // 24 for hour in pages(records)] == [2, 6]
