@@ -3,7 +3,7 @@
 import base64
 import math
 import uuid
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -15,7 +15,7 @@ from msgspec import Meta, Struct
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, State
 from swcpd_stream.detection.results import Change, FeatureChange, GammaFit, Kind, Moments, Series
 from swcpd_stream.detection.settings import Method
-from swcpd_stream.sentences import summarise, summarise_incident
+from swcpd_stream.sentences import describe_culprit, summarise, summarise_incident
 
 # Part of every id: changing it would make consumers take replayed events for new ones.
 ID_NAMESPACE = uuid.UUID("8d1f6a52-3c0b-4e6f-9a57-6b1de0c4f7a3")
@@ -441,11 +441,15 @@ def plain_incident_id(device: str, index: int, time: int | None) -> str:
 
 
 def make_incident(
-    device: str, update: IncidentUpdate, source: Source | None, incident: str | None = None
+    device: str,
+    update: IncidentUpdate,
+    source: Source | None,
+    incident: str | None = None,
+    describe: Callable[[Culprit, bool], str] = describe_culprit,
 ) -> Incident:
     incident = incident or plain_incident_id(device, update.detected_index, update.detected_time)
     features = [_blamed(culprit) for culprit in update.features]
-    published = tuple(map(as_published, update.features, features))
+    published = tuple(map(_as_published, update.features, features))
     return Incident(
         id=stable_id(incident, update.number, update.state),
         type="incident",
@@ -456,7 +460,7 @@ def make_incident(
         device=device,
         severity=update.severity,
         score=rounded(update.score),
-        summary=summarise_incident(replace(update, features=published)),
+        summary=summarise_incident(replace(update, features=published), describe),
         start_time=format_time(update.start_time),
         start_index=update.start_index,
         detected_time=format_time(update.detected_time),
@@ -469,7 +473,7 @@ def make_incident(
     )
 
 
-def as_published(culprit: Culprit, one: BlamedFeature) -> Culprit:
+def _as_published(culprit: Culprit, one: BlamedFeature) -> Culprit:
     """A sentence rounds the published numbers, so that it agrees with a reader who does so."""
     return replace(culprit, value=one.value, low=one.expected.low, high=one.expected.high)
 

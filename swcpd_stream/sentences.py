@@ -1,6 +1,6 @@
 """The plain sentence that sums up a change or an incident, with no more digits than it needs."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Protocol
 
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate
@@ -55,18 +55,27 @@ def summarise(
     sentence = _describe_change(first, first.name in angles)
     others = [name for name in notable(features, method)[1:] if name != first.partner]
     if unlisted:
-        count = len(others) + unlisted
-        return f"{sentence}, and {count} other feature{'s' * (count > 1)} changed too"
+        return f"{sentence}, and {counted(len(others) + unlisted, 'other feature')} changed too"
     if len(others) > MOST_NAMED and not _tests_features(method):
         return f"{sentence}, and at least {_listed(others)} changed too"  # A ranking has no count.
     return f"{sentence}, and {_listed(others)} changed too" if others else sentence
 
 
-def summarise_incident(update: IncidentUpdate) -> str:
+def describe_culprit(culprit: Culprit, over: bool) -> str:
+    name, per = _subject(culprit)
+    value, band = describe_band(culprit.value, culprit.low, culprit.high)
+    against = _listed(culprit.against) if culprit.against else ""
+    view = next((view for view in VIEWS if culprit.view in view.labels), VIEWS[0])
+    return view.sentence(culprit, Words(name, value + per, band, against, over))
+
+
+def summarise_incident(
+    update: IncidentUpdate, describe: Callable[[Culprit, bool], str] = describe_culprit
+) -> str:
     """An incident: how it ended, the feature most to blame against its band, and the others."""
     first, *others = update.features
     over, count = update.state == "ended", len(others) + update.unlisted
-    sentence = describe_culprit(first, over)
+    sentence = describe(first, over)
     if update.outcome:
         sentence = f"{ENDINGS[update.outcome].format(_length(update))}: at worst, {sentence}"
     if not count:
@@ -82,31 +91,18 @@ def _length(update: IncidentUpdate) -> str:
     return duration(max(update.end_time - update.start_time, 0) / 1e6)
 
 
-def summarise_peers(
-    first: Culprit,
-    peers: int,
-    company: int,
-    lost: float | None,
-    others: Sequence[str],
-    outcome: str | None,
-    seconds: float,
-) -> str:
-    """An incident by peers: the feature most to blame against what they gave, and what was lost."""
+def describe_peers(peers: int, company: int, lost: float | None, first: Culprit, over: bool) -> str:
+    """A feature against what its peers gave, and what was lost."""
     name, per = _subject(first)
     value, band = describe_band(first.value, first.low, first.high)
-    verb, give, lose = ("was", "gave", "lost") if outcome else ("is", "give", "has lost")
-    sentence = f"{name} {verb} {value}{per}, and its {peers} peers {give} {band}"
+    verb, give, lose = ("was", "gave", "lost") if over else ("is", "give", "has lost")
+    give += "s" * (peers == 1 and not over)
+    sentence = f"{name} {verb} {value}{per}, and its {counted(peers, 'peer')} {give} {band}"
     if lost is not None and lost >= 0.01:
         sentence += f"; it {lose} {lost:.0%} against them"
-    if company > 1 and not outcome:  # Their common drift cannot be told from the weather's.
+    if company > 1 and not over:  # Their common drift cannot be told from the weather's.
         sentence += f"; {company} others are with it, so it may be the {peers} that have drifted"
-    if others:
-        sentence += f"; {_listed(others)} differ{'ed' if outcome else 's' * (len(others) == 1)} too"
-    return (
-        f"{ENDINGS[outcome].format(duration(seconds))}: at worst, {sentence}"
-        if outcome
-        else sentence
-    )
+    return sentence
 
 
 def describe_sample(sample: Summarised) -> str:
@@ -153,14 +149,6 @@ def _describe_change(change: FeatureChange, is_angle: bool) -> str:
     verbs = ("drifted up", "drifted down") if change.kind == "drift" else ("rose", "fell")
     verb = "turned" if is_angle and not per else verbs[not up]
     return f"{name} {verb} {_from_to(change.before.mean, change.after.mean)}{per}"
-
-
-def describe_culprit(culprit: Culprit, over: bool) -> str:
-    name, per = _subject(culprit)
-    value, band = describe_band(culprit.value, culprit.low, culprit.high)
-    against = _listed(culprit.against) if culprit.against else ""
-    view = next((view for view in VIEWS if culprit.view in view.labels), VIEWS[0])
-    return view.sentence(culprit, Words(name, value + per, band, against, over))
 
 
 def _subject(feature: FeatureChange | Culprit) -> tuple[str, str]:

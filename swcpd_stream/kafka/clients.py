@@ -111,7 +111,9 @@ def is_forbidden(error: KafkaError) -> bool:
 def _make(
     kind: type[Client], kafka: KafkaSettings, defaults: Properties, fixed: Properties
 ) -> Client:
-    _refuse_reserved(kafka.client)
+    for name, advice in RESERVED.items():
+        if name in kafka.client and kafka.client[name].lower() != str(CONSUMER.get(name)).lower():
+            raise FixSettingsError(f"the Kafka client property {name} cannot be set: {advice}")
     # The client repeats each failure many times a second. `Cluster` reports it once.
     # A fatal error passes any level, so its line goes to a queue that nobody reads.
     quiet = {} if "debug" in kafka.client else {"log_level": 0, "log.queue": True}
@@ -142,12 +144,6 @@ def _advice(cause: str) -> str:
     unknown = re.search(r'No such configuration property: "(.*)"', cause)
     close = unknown and difflib.get_close_matches(unknown[1].lower(), USUAL_PROPERTIES, 1, 0.7)
     return f"; the nearest is {close[0]}" if close else ""
-
-
-def _refuse_reserved(properties: Mapping[str, str]) -> None:
-    for name, advice in RESERVED.items():
-        if name in properties and properties[name].lower() != str(CONSUMER.get(name)).lower():
-            raise FixSettingsError(f"the Kafka client property {name} cannot be set: {advice}")
 
 
 def with_iam(kafka: KafkaSettings) -> dict[str, object]:

@@ -107,8 +107,10 @@ def _source(*parts: str) -> str:
 def _encode_within(item: Published, room: int) -> bytes:
     """A message that the broker refuses would stop the partition, so its least part goes."""
     while len(value := encode(item)) > room:
-        if isinstance(item, Event | Incident | Status) and len(item.features) > 1:
-            item = replace(item, features=item.features[: len(item.features) // 2])
+        if isinstance(item, Event | Incident | Status) and (kept := len(item.features) // 2):
+            cut, item = len(item.features) - kept, replace(item, features=item.features[:kept])
+            if not isinstance(item, Status):
+                item = replace(item, unlisted_features=item.unlisted_features + cut)
         elif isinstance(item, Incident) and item.features[0].excerpt:
             item = replace(item, features=[replace(item.features[0], excerpt=None)])
         elif isinstance(item, Cohort) and item.members:

@@ -7,14 +7,14 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import structlog
 from confluent_kafka import TopicPartition
 from msgspec.structs import replace
 
 from swcpd_stream.errors import RetryLaterError
-from swcpd_stream.events import DeadLetter, Event, Heartbeat, Incident, Message, Notice
+from swcpd_stream.events import DeadLetter, Event, Heartbeat, Incident, Message, Notice, encode
 from swcpd_stream.kafka.claims import Claim, Claims, Phase
 from swcpd_stream.kafka.cloudevents import Item, Outgoing, to_messages
 from swcpd_stream.kafka.cluster import in_background
@@ -23,8 +23,7 @@ from swcpd_stream.kafka.journal import Health, Journal
 from swcpd_stream.kafka.membership import Membership, TransactionalId
 from swcpd_stream.kafka.pacing import REPLAY_SECONDS, CommitSize
 from swcpd_stream.kafka.reader import BATCH_RECORDS
-from swcpd_stream.kafka.resume import encode_checkpoint
-from swcpd_stream.kafka.state_log import checkpoint_entry
+from swcpd_stream.kafka.state_log import CHECKPOINT
 from swcpd_stream.kafka.topics import Surveyor
 from swcpd_stream.monitor.interface import Entry, Partition
 from swcpd_stream.observe.observer import Observer
@@ -56,8 +55,7 @@ class Commit:
     snapshots: int = 0
     snapshot_bytes: int = 0
     read_from: dict[str, str] = field(default_factory=dict)  # The ids of its findings' topics.
-    _state: list[Outgoing] = field(default_factory=list)
-    _checkpoints: list[Outgoing] = field(default_factory=list)
+    writes: Writes = field(default_factory=Writes)
 
     @property
     def size(self) -> int:
@@ -77,21 +75,6 @@ class Commit:
     def of_type(self, kind: type[Kind]) -> list[Kind]:
         return [item for item in self.items if isinstance(item, kind)]
 
-    def writes(self, group_metadata: object) -> Writes:
-        offsets = [
-            TopicPartition(
-                *c.partition, c.checkpoint.offset, encode_checkpoint(c.checkpoint).decode()
-            )
-            for c in self.claims
-        ]
-        return Writes(
-            output=to_messages(self.items, self.kafka, self.message_bytes),
-            snapshots=self._state,
-            checkpoints=self._checkpoints,
-            offsets=offsets,
-            group_metadata=group_metadata,
-        )
-
     def _save(self, claim: Claim, room: int, everything: bool) -> list[Entry]:
         pace, engine = claim.pace, claim.engine
         if room <= 0 or not (claim.unsaved if everything else pace.is_due):
@@ -109,7 +92,7 @@ class Commit:
         piece_bytes = int(self.message_bytes * (1 - KEY_SHARE))
         saved = [*saved, *claim.engine.pins(claim.partition)]
         entries = claim.state.write([*claim.entries, *saved], piece_bytes)
-        self._state += [self._address(claim, entry) for entry in entries]
+        self.writes.snapshots += [self._address(claim, entry) for entry in entries]
         self.items += claim.items
         self.claims.append(claim)
         if claim.is_awaited:
@@ -123,22 +106,21 @@ class Commit:
             replay_from=claim.position if replay_from is None else replay_from,
             clock=clock,
         )
+        metadata = encode(claim.checkpoint)
+        self.writes.offsets.append(
+            TopicPartition(*claim.partition, claim.position, metadata.decode())
+        )
         # The copy may lag behind records that gave nothing: to read those again repeats nothing.
         is_needed = everything or saved or claim.is_awaited or claim.entries
         if is_needed or claim.pace.checkpoint_credit > 0:
-            copy = checkpoint_entry(claim.checkpoint)
+            copy = CHECKPOINT, metadata
             claim.pace.checkpoint_credit -= _size(copy)
-            self._checkpoints.append(self._address(claim, copy))
+            self.writes.checkpoints.append(self._address(claim, copy))
         claim.items, claim.item_bytes, claim.is_awaited = [], 0, False
         claim.entries, claim.arrived = [], None
 
     def _address(self, claim: Claim, entry: Entry) -> Outgoing:
         return Outgoing(self.kafka.state(claim.partition.topic), *entry, claim.partition.number)
-
-
-class Flight(NamedTuple):
-    commit: Commit
-    writes: Writes
 
 
 class Committer:
@@ -165,7 +147,7 @@ class Committer:
         self._health = health
         self._journal = Journal()
         self._delivery = make_delivery(kafka, self.identity)
-        self._flight: Flight | None = None
+        self._flight: Commit | None = None
         self._job: Future[float] | None = None
         self._failing_since: float | None = None
         self._paced = self._last_restoring = time.monotonic()
@@ -181,7 +163,7 @@ class Committer:
         return sum(claim.item_bytes for claim in self._claims) > self.size.bytes
 
     def involves(self, partition: Partition) -> bool:
-        claims = self._flight.commit.claims if self._flight else []
+        claims = self._flight.claims if self._flight else []
         return any(claim.partition == partition for claim in claims)
 
     def step(self, save_all: bool) -> None:
@@ -221,12 +203,12 @@ class Committer:
             job, flight, self._job, self._flight = self._job, self._flight, None, None
             try:
                 ended = job.result()
-                if flight and all(claim in self._claims for claim in flight.commit.claims):
+                if flight and all(claim in self._claims for claim in flight.claims):
                     self._delivery.conclude(flight.writes, self._membership)
             except RetryLaterError as error:
-                self._failed(flight and flight.commit, str(error))
+                self._failed(flight, str(error))
             else:
-                self._succeeded(flight and flight.commit, ended)
+                self._succeeded(flight, ended)
         elif time.monotonic() - self._launched > STUCK_SECONDS:
             self._health.report("commit", "commit_stuck", self._stuck_message())
 
@@ -243,10 +225,11 @@ class Committer:
         return seconds if is_due else max(seconds, UNAWAITED_SECONDS)
 
     def _begin(self, claims: Sequence[Claim], save_all: bool) -> bool:
-        commit, group_metadata = Commit(self._kafka, self.message_bytes), None
+        commit = Commit(self._kafka, self.message_bytes)
+        writes = commit.writes
         if any(c.has_news or (c.unsaved if save_all else c.is_due_to_save) for c in claims):
-            group_metadata = self._membership.group_metadata()
-        if group_metadata is not None:
+            writes.group_metadata = self._membership.group_metadata()
+        if writes.group_metadata is not None:
             commit.gather(claims, self.size.bytes, save_all)
         findings = sum(isinstance(item, Message) for item in commit.items)
         if self.heartbeat:
@@ -254,8 +237,8 @@ class Committer:
             self.heartbeat = None
         elif not commit.claims:
             return False
-        writes = commit.writes(group_metadata)
-        self._flight = Flight(commit, writes)
+        writes.output = to_messages(commit.items, self._kafka, self.message_bytes)
+        self._flight = commit
 
         def publish() -> None:
             self._surveyor.confirm(commit.read_from)

@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
@@ -35,15 +35,15 @@ UNMENDABLE = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Writes:
     """What one commit writes."""
 
-    output: Iterable[Outgoing]
-    snapshots: list[Outgoing]
-    checkpoints: list[Outgoing]
-    offsets: list[TopicPartition]  # One for every partition involved.
-    group_metadata: object  # By this the broker tells a member from a zombie.
+    output: Iterable[Outgoing] = ()
+    snapshots: list[Outgoing] = field(default_factory=list)
+    checkpoints: list[Outgoing] = field(default_factory=list)
+    offsets: list[TopicPartition] = field(default_factory=list)  # For every partition involved.
+    group_metadata: object = None  # By this the broker tells a member from a zombie.
 
 
 class Delivery(ABC):

@@ -3,6 +3,7 @@
 import time
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple
 from itertools import accumulate, chain
 
 import numpy as np
@@ -62,21 +63,29 @@ class DeviceEngine(Monitor):
         batch = Batch(self._decoder.decode(records), counts, offsets, source, records.times)
         self._key_check.look(counts, records, batch.readings)
         output = self.process(batch)
-        dead_letters = []
-        for refusal in output.refusals:
-            record = refusal.record
-            value, key = records.values[record], records.key(record)
-            dead_letters.append(
-                make_dead_letter(refusal.reason, refusal.message, value, source(record), key)
-            )
-        found = (output.events, output.incidents, output.notices, dead_letters)
-        items = by_source(chain(*found, output.receipts, output.statuses), spans[0].partition)
+        dead_letters = (
+            make_dead_letter(reason, text, records.values[at], source(at), records.key(at))
+            for at, reason, text in map(astuple, output.refusals)
+        )
+        findings = output.events, output.incidents, output.notices, dead_letters
+        found: Iterable[Message | Receipt | Status] = chain(
+            *findings, output.receipts, output.statuses
+        )
+        items: dict[Partition, list[Item]] = {partition: [] for partition, _ in counts}
+
+        def owned(source: Source | None) -> list[Item]:
+            """An item is committed with the offset of the record that caused it."""
+            if source is None:
+                return items[spans[0].partition]
+            return items.setdefault(Partition(str(source["topic"]), int(source["partition"])), [])
+
+        for item in found:
+            owned(item.source).append(item)
         if self._reporter:
             for told in output.summaries:
-                owned = items.setdefault(_owner(told.source, spans[0].partition), [])
-                owned += self._reporter.tell(told)
+                owned(told.source).extend(self._reporter.tell(told))
             for span in spans:
-                items.setdefault(span.partition, []).extend(self._progress(span.partition, None))
+                items[span.partition] += self._progress(span.partition, None)
         return Produced(items, output)
 
     def tick(self, partition: Partition, is_at_end: bool) -> list[Item]:
@@ -101,20 +110,6 @@ class DeviceEngine(Monitor):
         if not self._reporter:
             return []
         return self._reporter.progress(partition, self.complete_step(partition), idle_seconds)
-
-
-def by_source(
-    items: Iterable[Message | Receipt | Status], otherwise: Partition
-) -> dict[Partition, list[Item]]:
-    """An item is committed with the offset of the record that caused it."""
-    owned: dict[Partition, list[Item]] = {}
-    for item in items:
-        owned.setdefault(_owner(item.source, otherwise), []).append(item)
-    return owned
-
-
-def _owner(source: Source | None, otherwise: Partition) -> Partition:
-    return Partition(str(source["topic"]), int(source["partition"])) if source else otherwise
 
 
 class KeyCheck:

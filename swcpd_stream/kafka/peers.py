@@ -6,6 +6,7 @@ The input is keyed by device, so a cohort is spread over all workers. Here it ha
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -183,12 +184,9 @@ class PeerEngine:
 
     def lose_all(self, partition: Partition) -> list[Incident]:
         held = self._held[partition]
-        try:
+        self.open(partition)
+        with suppress(snapshot.CorruptSnapshotError):
             self._load(held)
-        except snapshot.CorruptSnapshotError:
-            return []
-        finally:
-            self.open(partition)
         return held.shard.steps.cohorts.lose_all()
 
     def unsaved(self, partition: Partition) -> int:

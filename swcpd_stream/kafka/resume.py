@@ -33,10 +33,6 @@ class _Versioned(msgspec.Struct):
     swcpd: int
 
 
-def encode_checkpoint(checkpoint: Checkpoint) -> bytes:
-    return msgspec.json.encode(checkpoint)
-
-
 def decode_checkpoint(text: str | bytes | None) -> Checkpoint | None:
     """None for what another program wrote.
 
@@ -132,11 +128,7 @@ def _choose(
             f"the group's offset {cause}; it goes on at offset {copy.offset} from the state "
             "topic's checkpoint, and nothing was lost",
         )
-    return _after_reset(partition, offsets, copy.offset, offset)
-
-
-def _after_reset(partition: Partition, offsets: PartitionOffsets, old: int, new: int) -> ResumePlan:
-    plan = _afresh(partition, offsets, new)
+    plan, old = _afresh(partition, offsets, offset), copy.offset
     new = plan.checkpoint.offset
     repeats = ", and earlier events may be published again" if new < old else ""
     plan.tell("restarted", f"the group's offset was reset from {old} to {new}; {AFRESH}{repeats}")

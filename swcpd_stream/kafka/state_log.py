@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import msgspec
 
-from swcpd_stream.kafka.resume import Checkpoint, decode_checkpoint, encode_checkpoint
+from swcpd_stream.kafka.resume import Checkpoint, decode_checkpoint
 from swcpd_stream.monitor.interface import Entry
 
 RESERVED = b"\xff"
@@ -76,10 +76,6 @@ class StateLog:
         if not pieces or last is None:
             return last
         return b"".join(pieces[number] for number in sorted(pieces)) + last
-
-
-def checkpoint_entry(checkpoint: Checkpoint) -> Entry:
-    return CHECKPOINT, encode_checkpoint(checkpoint)
 
 
 def settings_entry(deciding: Mapping[str, object]) -> Entry:

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from swcpd_stream.detection.incidents.updates import Culprit, IncidentUpdate, Outcome, Trace
-from swcpd_stream.events import Incident, Severity, Source, as_published, make_incident, rounded
+from swcpd_stream.events import Incident, Severity, Source, make_incident, rounded
 from swcpd_stream.monitor.interface import OpenIncident
-from swcpd_stream.sentences import summarise_peers
+from swcpd_stream.sentences import describe_peers
 
 CRITICAL = 2.5  # A score. 1 opens an incident.
 MOST_POINTS = 200
@@ -121,19 +122,13 @@ class PeerIncident(Struct):
             unlisted=len(faults) - len(culprits),
         )
         self.messages, self.told = self.messages + 1, step
-        message = make_incident(self.device, update, self.source, self.id)
+        describe = partial(describe_peers, points[0].peers, faults[0].company or 0, faults[0].lost)
+        message = make_incident(self.device, update, self.source, self.id, describe)
         features = [
             replace(feature, lost=fault.lost and rounded(fault.lost))
             for feature, fault in zip(message.features, faults, strict=False)
         ]
-        first = as_published(culprits[0], features[0])
-        others = [fault.feature for fault in faults[1:]]
-        seconds = (step + 1 - self.start[0]) * length / 1e6
-        peers = points[0].peers, faults[0].company or 0
-        summary = summarise_peers(first, *peers, faults[0].lost, others, outcome, seconds)
-        return replace(
-            message, labels=self.labels, cohort=self.cohort, summary=summary, features=features
-        )
+        return replace(message, labels=self.labels, cohort=self.cohort, features=features)
 
 
 def _culprit(fault: Fault, point: Point, share: float, length: int) -> Culprit:

@@ -114,11 +114,13 @@ def test_incident_gives_up_its_excerpt_to_fit_the_topic():
         "id": "1",
         "device": "p7",
         "features": [feature] * 3,
+        "unlisted_features": 1,
     }
     value = to_message(Incident(**fields), KafkaSettings(), most_bytes=10_000).value
     assert [(one["name"], "excerpt" in one) for one in json.loads(value)["features"]] == [
         ("temp", False)
     ]
+    assert json.loads(value)["unlisted_features"] == 3
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere ids are random")

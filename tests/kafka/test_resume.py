@@ -5,8 +5,9 @@ from typing import NamedTuple
 import pytest
 
 from swcpd_stream.errors import StopError
+from swcpd_stream.events import encode
 from swcpd_stream.kafka.cluster import Committed, Topic
-from swcpd_stream.kafka.resume import Checkpoint, PartitionOffsets, encode_checkpoint, plan_resume
+from swcpd_stream.kafka.resume import Checkpoint, PartitionOffsets, plan_resume
 from swcpd_stream.monitor.interface import Partition
 
 CLOCK = (7, 3)
@@ -24,7 +25,7 @@ def checkpoint(offset=500, replay_from=400, topic_id="id"):
 
 
 def committed(saved):
-    return Committed(saved.offset, encode_checkpoint(saved).decode())
+    return Committed(saved.offset, encode(saved).decode())
 
 
 class Found(NamedTuple):
