@@ -56,6 +56,11 @@ def total(values: Array) -> Array:
     return np.asarray(np.vecdot(values, np.ones(values.shape[-1], values.dtype)))
 
 
+def sum_of_rows(values: Array) -> Array:
+    """Likewise along the first axis. NumPy adds rows in turn, but a lone column in pairs."""
+    return np.asarray(values.sum(axis=0) if values[0].size > 1 else values.cumsum(axis=0)[-1])
+
+
 def running(operation: np.ufunc, start: Array, values: Array) -> Array:
     """`operation` over `start` (...) and `values` (steps, ...) up to each step."""
     result = np.empty(values.shape, np.result_type(start, values))
@@ -88,6 +93,11 @@ def last_valid(values: Array) -> Array:
     """For each place along the first axis, the latest place that is not NaN, or else 0."""
     places = np.arange(len(values), dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
     return running(np.maximum, np.zeros(values.shape[1:], np.int32), places * ~np.isnan(values))
+
+
+def held(values: Array) -> Array:
+    """Each NaN takes the latest value before it along the first axis, if there is one."""
+    return np.take_along_axis(values, last_valid(values), axis=0)
 
 
 def count_true(flags: Array) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array, capped_total, flat, last_valid, previous, running
+from swcpd_stream.detection.batched import Array, capped_total, flat, held, previous, running
 from swcpd_stream.detection.pool import FeatureTable
 from swcpd_stream.detection.table import Column, Rows, Table, as_items
 
@@ -107,10 +107,8 @@ class CounterPool(FeatureTable):
         )
         start = previous(kept["level"], level)
         # An idle meter cannot make up for a step back, which is small beside its last climb.
-        climbs = np.concatenate(
-            [kept["climb"][None], np.where(level > start, level - start, np.nan)]
-        )
-        climb = np.take_along_axis(climbs, last_valid(climbs), axis=0)[1:]
+        climbs = np.where(level > start, level - start, np.nan)
+        climb = held(np.concatenate([kept["climb"][None], climbs]))[1:]
         slight = (falls == 1) & (start - level < climb / 4)
         gains = weigh(rises, falls, resets, ~(level < start) | slight)
         # A cycle comes back to where it has been, and must not pass for a counter on each way up.

@@ -52,6 +52,14 @@ class FeatureTable:
         old.table.release(np.array([old_row]))
         return row
 
+    def inherit(self, old: Self, rows: Rows) -> None:
+        """Start with these devices of another, in rows from 0, and free all else that it has."""
+        used, name_set_of = np.unique(old.name_set_of[rows], return_inverse=True)
+        for number in used.tolist():
+            self.add(old.name_sets[number], 0)
+        self.table, self.name_set_of = old.table, name_set_of
+        self.table.shrink_to(rows)
+
 
 class Pool(FeatureTable, ABC):
     """What every method of change detection offers.

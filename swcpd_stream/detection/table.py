@@ -121,33 +121,25 @@ class Table:
         self.trim(rows)
         self._free.extend(rows[::-1].tolist())
 
-    def shrink_to(self, rows: Rows) -> Rows:
-        """Keep only these rows, and return their new numbers. It frees one column at a time."""
+    def shrink_to(self, rows: Rows) -> None:
+        """Keep only these rows, numbered anew in this order. It frees one column at a time."""
         for name in self.columns:
             self._arrays[name] = self._arrays[name].take(rows, axis=0)
-        self._rare_rows, self._free = self._rare_rows.take(rows), []
+        used, renumbered = np.unique(np.append(0, self._rare_rows[rows]), return_inverse=True)
+        if self.rare is not None:
+            self.rare.shrink_to(used)
+        self._rare_rows, self._free = renumbered[1:], []
         self.end = self._capacity = len(rows)
-        return np.arange(len(rows))
+
+    def stored(self, rows: Rows) -> dict[str, NDArray[Any]]:
+        """These devices' columns, as `load` takes them."""
+        parts = self._parts(rows)
+        return {k: table[k].take(own, axis=0) for table, own in parts for k in table.columns}
 
     def pack(self, rows: Rows) -> NDArray[np.uint8]:
         """(rows, bytes): each device's columns, end to end."""
-        parts = [
-            table[name].take(own, axis=0).view(np.uint8).reshape(len(rows), column.size)
-            for table, own in self._parts(rows)
-            for name, column in table.columns.items()
-        ]
+        parts = (one.reshape(len(rows), -1).view(np.uint8) for one in self.stored(rows).values())
         return np.hstack([np.empty((len(rows), 0), np.uint8), *parts])
-
-    def unpack(self, rows: Rows, packed: NDArray[np.uint8]) -> None:
-        """The inverse of `pack`."""
-        start = 0
-        for name, column in self.columns.items():
-            part = np.ascontiguousarray(packed[:, start : start + column.size])
-            self._arrays[name][rows] = part.view(column.dtype).reshape(len(rows), *column.shape)
-            start += column.size
-        if self.rare is not None and packed.shape[1] > start:
-            self.extend(rows)
-            self.rare.unpack(self._rare_rows[rows], packed[:, start:])
 
     def misfit(self, stored: Mapping[str, NDArray[Any]]) -> str | None:
         """The name of a stored column (devices, ...) that has another type or shape here."""
@@ -167,17 +159,6 @@ class Table:
             self.extend(rows[some])
             own = {name: stored[name][some] for name in self.rare.columns.keys() & stored.keys()}
             self.rare.load(self._rare_rows[rows[some]], own)
-
-    def copy_rows(self, rows: Rows, old: "Table", old_rows: Rows) -> None:
-        """From a table with the same columns."""
-        for name in self.columns:
-            self._arrays[name][rows] = old[name][old_rows]
-        if self.rare is not None and old.rare is not None:
-            some = old.is_extended(old_rows)
-            self.extend(rows[some])
-            self.rare.copy_rows(
-                self._rare_rows[rows[some]], old.rare, old._rare_rows[old_rows[some]]
-            )
 
     def copy_row(self, row: int, old: "Table", old_row: int, kept: Rows, places: Rows) -> None:
         """Copy a device from a table of another width, whose features `kept` are `places` here.

@@ -171,12 +171,9 @@ class FeatureStage(Stage, ABC, Generic[AnyPool]):
 
     def repack(self, group: DetectorGroup, slots: Index) -> None:
         """Move all of a group's devices to a new pool, which frees what others have left behind."""
-        old = self.pools[group].table
-        rows = old.shrink_to(self.rows(slots))  # Or freeing memory would set its peak.
-        pool = self.pools[group] = self.make_pool(self.fleet.profiles[group.profile], group.width)
-        for features, members in self.fleet.by_feature_set(slots):
-            self._place["row"][slots[members]] = pool.add(features.names, len(members))
-        pool.table.copy_rows(self.rows(slots), old, rows)
+        pool = self.make_pool(self.fleet.profiles[group.profile], group.width)
+        pool.inherit(self.pools[group], self.rows(slots))
+        self.pools[group], self._place["row"][slots] = pool, np.arange(len(slots))
 
 
 class Fleet:

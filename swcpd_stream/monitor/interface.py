@@ -117,9 +117,7 @@ class Output:
     refusals: list[Refusal] = field(default_factory=list)  # The decoder's too; one a record.
     outcomes: Counter[str] = field(default_factory=Counter)  # Readings, by OUTCOMES.
     error_codes: int = 0  # Values that were taken for missing.
-    traces: list[DeviceTrace] = field(
-        default_factory=list
-    )  # Only where the monitor is asked to trace.
+    traces: list[DeviceTrace] = field(default_factory=list)  # Only if the monitor traces.
     judged: list[Judged] = field(default_factory=list)  # Likewise.
 
 

@@ -268,10 +268,8 @@ class Duplicates(Stage):
         to_last = runs.spread(runs.last) - positions
         kept = to_last <= np.minimum(runs.spread(rank[runs.last]), REMEMBERED - 1)
         state["value_hashes"][stream.slots[kept], rank[kept] % REMEMBERED] = hashes[kept]
-        state["tie_time"][runs.slots], state["tie_rank"][runs.slots] = (
-            times[runs.last],
-            rank[runs.last],
-        )
+        state["tie_time"][runs.slots] = times[runs.last]
+        state["tie_rank"][runs.slots] = rank[runs.last]
         return repeated
 
 

@@ -14,6 +14,7 @@ from swcpd_stream.monitor.fleet import NAME_BYTES, DetectorGroup, FeatureSet, Fl
 from swcpd_stream.monitor.interface import Results
 from swcpd_stream.monitor.stream import Index, Runs, Stream, groups
 from swcpd_stream.readings.batch import Block, is_text
+from swcpd_stream.readings.cache import Cache
 
 CACHED_MAPS = 1024  # Payloads whose keys keep changing must not fill the memory.
 MOST_VALUES = 2**20  # Placed at once. A long array for a wide device is taken in parts.
@@ -79,7 +80,7 @@ class Placement(Stage):
         super().__init__(fleet, widening_debt=Column("<i8"))
         self._memory = memory
         self._record_values = VALUES_A_BYTE * fleet.settings.payload.max_record_bytes
-        self._maps: dict[tuple[int, Names], ColumnMap] = {}
+        self._maps: Cache[tuple[int, Names], ColumnMap] = Cache(CACHED_MAPS)
 
     def restart(self, slots: Index) -> None:
         self.state.clear(slots)
@@ -164,19 +165,18 @@ class Placement(Stage):
 
     def _map(self, features: FeatureSet, block_names: Names) -> ColumnMap:
         key = features.number, block_names
-        if key not in self._maps:
-            if len(self._maps) >= CACHED_MAPS:
-                self._maps.clear()
-            column_of = {name: column for column, name in enumerate(block_names)}
-            known = sorted(name for name in block_names if name in features.places)
-            others = tuple(name for name in block_names if name not in features.places)
-            new = self.fleet.selected(features.profile, others)
-            self._maps[key] = ColumnMap(
-                np.array([column_of[name] for name in known], np.intp),
-                np.array([features.places[name] for name in known], np.intp),
-                np.array([column_of[name] for name in new], np.intp),
-            )
-        return self._maps[key]
+        if found := self._maps.get(key):
+            return found
+        column_of = {name: column for column, name in enumerate(block_names)}
+        known = sorted(name for name in block_names if name in features.places)
+        others = tuple(name for name in block_names if name not in features.places)
+        new = self.fleet.selected(features.profile, others)
+        found = ColumnMap(
+            np.array([column_of[name] for name in known], np.intp),
+            np.array([features.places[name] for name in known], np.intp),
+            np.array([column_of[name] for name in new], np.intp),
+        )
+        return self._maps.keep(key, found)
 
 
 def _arrivals(stream: Stream, piece: Piece) -> Iterator[Arrival]:

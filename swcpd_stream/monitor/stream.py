@@ -108,9 +108,7 @@ class Stream:
 
     @classmethod
     def of(cls, readings: Readings, chosen: Index, slots: Index) -> "Stream":
-        block, row = np.empty((2, len(readings)), np.intp)
-        for number, one in enumerate(readings.blocks):
-            block[one.rows], row[one.rows] = number, np.arange(len(one.rows))
+        block, row = readings.places
         return cls(
             slots,
             readings.times[chosen],

@@ -93,10 +93,10 @@ def replay(case, devices, sizes, restart=False):
                 found[device][place].append((index, finding))
         done |= {device: part.stop for device, part in batch.items()}
         if restart:
-            packed = pool.table.pack(np.array([rows[device] for device in devices]))
+            stored = pool.table.stored(np.array([rows[device] for device in devices]))
             pool = make_pool(settings_for(case), len(NAMES))
             rows = {device: pool.add(names_of(device))[0] for device in reversed(devices)}
-            pool.table.unpack(np.array([rows[device] for device in devices]), packed)
+            pool.table.load(np.array([rows[device] for device in devices]), stored)
     return found
 
 

@@ -282,7 +282,7 @@ def test_a_new_driver_ends_the_open_incident_and_is_learnt():
     before, after = whole.pool(given=None), whole.pool()
     rows = before.add(whole.names)
     feed(before, rows, part(slice(2880)))
-    after.table.unpack(after.add(whole.names), before.table.pack(rows))
+    after.table.load(after.add(whole.names), before.table.stored(rows))
 
     told = [update for _, update in feed(after, rows, part(slice(2880, None)), first_index=2880)]
 

@@ -58,9 +58,9 @@ def test_batches_other_devices_and_restarts_change_nothing(chosen):
         for position, update in pool.update(rows[devices], counts, *batch, done[devices], counters):
             found[taken[position][0]].append((taken[position][1], update))
         done[devices] += counts
-        stored, pool = pool.table.pack(rows), recordings[0].pool(**chosen)
+        stored, pool = pool.table.stored(rows), recordings[0].pool(**chosen)
         rows = rng.permutation(pool.add(names, 6))
-        pool.table.unpack(rows, stored)
+        pool.table.load(rows, stored)
 
     assert all(found)
     assert found == [updates_of(recording, **chosen) for recording in recordings]

@@ -4,6 +4,7 @@ import json
 import sys
 
 import pytest
+from confluent_kafka import Producer
 from hypothesis import given
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
@@ -21,7 +22,7 @@ from swcpd_stream.events import (
 from swcpd_stream.kafka.cloudevents import to_message, to_messages
 from swcpd_stream.kafka.journal import Health
 from swcpd_stream.kafka.membership import TransactionalId
-from swcpd_stream.kafka.reader import sample_topic
+from swcpd_stream.kafka.reader import Contents, sample_topic
 from swcpd_stream.kafka.resume import Checkpoint
 from swcpd_stream.kafka.state_log import StateLog
 from swcpd_stream.settings.model import KafkaSettings
@@ -148,3 +149,22 @@ def test_sample_takes_the_newest_records_of_every_partition_and_commits_nothing(
     assert sent[-1][1].encode() in records.values
     assert records.key(0).decode() == json.loads(records.values[0])["device"]
     assert all(found.offset < 0 for found in pipeline.committed())
+
+
+def test_keys_times_and_headers_stay_with_their_records_however_a_batch_is_gathered(broker):
+    topic, producer = broker.create_topic(unique("mixed"), 1), Producer(broker.client)
+    for n in range(9):
+        headers = {"device": f"d{n}"} if n in (4, 8) else None
+        producer.produce(topic, b"%d" % n, b"k%d" % n, timestamp=1 + n, headers=headers)
+    producer.flush()
+    messages, first, second = broker.read(topic), Contents(), Contents()
+    for contents, start in (first, 0), (first, 3), (second, 6):
+        contents.add(messages[start : start + 3])
+    records = Contents.joined([first.part(slice(2, 6)), second]).records()
+    assert [
+        (value, records.key(at), records.times[at], records.header(at, "device"))
+        for at, value in enumerate(records.values)
+    ] == [
+        (b"%d" % n, b"k%d" % n, 1000 + 1000 * n, b"d%d" % n if n in (4, 8) else None)
+        for n in range(2, 9)
+    ]

@@ -153,14 +153,18 @@ def test_closed_partition_frees_its_pools_without_the_garbage_collector():
         gc.enable()
 
 
-def test_partitions_that_come_and_go_leave_nothing_beside_the_devices_that_stay():
+@pytest.mark.parametrize("cut", [450, 560], ids=["well", "in an incident"])
+def test_partitions_that_come_and_go_leave_nothing_beside_the_devices_that_stay(cut):
     records, other = pump(), Partition("sensors", 1)
-    feed = Feed().send(records[:450])
+    feed = Feed().send(records[:cut])
+    assert bool(feed.incidents) == (cut > 500)
     for turn in range(5):
         feed.monitor.open(other)
         feed.send([{"device": f"d{n}", f"a{turn}-{n}": 1, "b": 2} for n in range(50)], other)
         feed.monitor.close(other)
     (pool,) = feed.monitor._changes.pools.values()
     assert (pool.table.end, len(pool.name_sets), len(feed.monitor._fleet.feature_sets)) == (1, 1, 2)
-    alone = Feed().send(records).events
-    assert [e.features for e in feed.send(records[450:]).events] == [e.features for e in alone]
+    alone, after = Feed().send(records), feed.send(records[cut:])
+    assert [e.features for e in after.events] == [e.features for e in alone.events]
+    assert [i.features for i in after.incidents] == [i.features for i in alone.incidents]
+    assert len(after.monitor.census().worst) == len(alone.monitor.census().worst) == 1

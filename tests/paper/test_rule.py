@@ -81,8 +81,8 @@ def test_batches_neighbours_and_restarts_change_no_bit(seed, width, order):
         for position, change in findings.changes:
             found[owners[position]].append(change)
         done += counts
-        saved, pool = pool.table.pack(rows), PaperPool(settings, width)
-        pool.table.unpack(pool.add(names_of(width), 4), saved)
+        saved, pool = pool.table.stored(rows), PaperPool(settings, width)
+        pool.table.load(pool.add(names_of(width), 4), saved)
 
     for device, values in enumerate(fleet):
         alone = PaperPool(settings, width)

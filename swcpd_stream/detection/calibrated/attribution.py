@@ -62,9 +62,7 @@ def attribute(sizes: Sizes, candidates: Candidates, onsets: Array) -> Attributio
 
     # Only a feature whose own test passed, and still holds, can carry an event.
     tails = baselines.features.log_spread * marginals.size / c.LOG_SPREAD_VARIANCE
-    heavy = tails > c.HEAVY_TAILS + 2 / np.sqrt(
-        baselines.n_updates + 1
-    )  # Two standard errors' doubt.
+    heavy = tails > c.HEAVY_TAILS + 2 / np.sqrt(baselines.n_updates + 1)  # By two standard errors.
     needed = np.where(
         heavy & ~trending, c.FULL_RANK_SHARE * np.sqrt(candidates.settled), c.RANK_SCORE
     )
@@ -115,26 +113,18 @@ def _attribute_roughness(
     listing: float,
 ) -> None:
     """Noise that changed on top of a slow trend is reported as the spread about that trend."""
-    rough = (candidates.scores.roughness >= 1) & ~(
-        attribution.decisive & (attribution.evidence > 0)
-    )
+    score, window = candidates.scores.roughness, after.shape[1]
+    rough = (score >= 1) & ~(attribution.decisive & (attribution.evidence > 0))
     if not rough.any():
         return
-    differences = first_differences(sides[rough].reshape(-1, after.shape[1])).reshape(
-        -1, 2, after.shape[1]
-    )
+    differences = first_differences(sides[rough].reshape(-1, window)).reshape(-1, 2, window)
     summary = summarise(differences)
     noise = moments(differences, summary, attribution.resolution[rough][:, None])[1] / np.sqrt(2)
-    distances = np.abs(differences - summary.quantiles[..., after.shape[1] // 2, None])
-    later = after[np.nonzero(rough)[0]]
-    holds = (
-        mann_whitney(np.fmax(distances[:, 0], distances[:, 1]), later, noise[:, 1] > noise[:, 0])
-        >= needed[rough]
-    )
+    distances = np.abs(differences - summary.quantiles[..., window // 2, None])
+    later, rose = after[np.nonzero(rough)[0]], noise[:, 1] > noise[:, 0]
+    holds = mann_whitney(np.fmax(distances[:, 0], distances[:, 1]), later, rose) >= needed[rough]
     rough[rough] = holds
-    attribution.evidence[rough] = (candidates.scores.roughness * candidates.settled / listing)[
-        rough
-    ]
+    attribution.evidence[rough] = (score * candidates.settled / listing)[rough]
     attribution.kind[rough], attribution.decisive[rough] = SPREAD, True
     attribution.std[rough] = noise[holds]
 

@@ -58,11 +58,8 @@ def decide(
     enough_after = np.flatnonzero(sizes.window - onsets >= settle)
     if not len(enough_after):
         return []
-    candidates, onsets, sharp = (
-        candidates.take(enough_after),
-        onsets[enough_after],
-        sharp[enough_after],
-    )
+    candidates = candidates.take(enough_after)
+    onsets, sharp = onsets[enough_after], sharp[enough_after]
     hops, devices = np.divmod(windows[enough_after], len(batch.rows))
     attribution = attribute(sizes, candidates, onsets)
     counter = candidates.traits.counter

@@ -18,9 +18,7 @@ Shift = tuple[int, int, Array]  # The hop and device of an event, and the levels
 
 def drift_columns(sizes: Sizes) -> dict[str, Column]:
     return {
-        "reference": Column(
-            "<f8", (2, sizes.width), np.nan, (1,)
-        ),  # Where it settled: level, spread.
+        "reference": Column("<f8", (2, sizes.width), np.nan, (1,)),  # Its settled level and spread.
         "reference_from": sizes.each_feature("<i8"),
         "reference_is_rate": sizes.each_feature("?"),
     }

@@ -6,14 +6,7 @@ and is kept out of the tests. A feature is *stuck* when a rest far outlasts its 
 
 import numpy as np
 
-from swcpd_stream.detection.batched import (
-    Array,
-    count_true,
-    last_true,
-    last_valid,
-    previous,
-    running,
-)
+from swcpd_stream.detection.batched import Array, count_true, held, last_true, previous, running
 from swcpd_stream.detection.calibrated import constants as c
 from swcpd_stream.detection.calibrated.signals import SignalState
 from swcpd_stream.detection.calibrated.windows import Sizes, WindowBatch
@@ -134,7 +127,7 @@ def _judge_rests(
     in_run = np.arange(len(windows))[::-1, None] <= idle
     repeats = (in_run & ~np.isnan(windows)).sum(axis=0) - 1
     before = np.where(in_run, np.nan, windows)
-    differences = before[1:] - np.take_along_axis(before, last_valid(before), axis=0)[:-1]
+    differences = before[1:] - held(before)[:-1]
     rises, falls = (differences > 0).sum(axis=0), (differences < 0).sum(axis=0)
     still = (differences == 0).sum(axis=0)
     varying = rises + falls >= c.VARYING_SHARE * (rises + falls + still)
@@ -153,9 +146,8 @@ def _judge_rests(
 def _thaw(batch: WindowBatch, hop: int, device: int, feature: int) -> int:
     """The index of the first reading of a hop that differs from those before it."""
     length = batch.sizes.hop
-    window = batch.windows(batch.values, 2 * length)[hop, device, feature]
-    held = window[last_valid(window[:, None])[:, 0]]
-    moved = (held[1:] != held[:-1]) & ~np.isnan(held[1:])
+    window = held(batch.windows(batch.values, 2 * length)[hop, device, feature])
+    moved = (window[1:] != window[:-1]) & ~np.isnan(window[1:])
     return int(batch.ends[hop, device] - length + np.argmax(moved[-length:]))
 
 

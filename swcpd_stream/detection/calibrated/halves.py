@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from swcpd_stream.detection.batched import Array, Arrays, flat
+from swcpd_stream.detection.batched import Array, Arrays, flat, sum_of_rows
 from swcpd_stream.detection.calibrated.robust import fisher, summarise
 from swcpd_stream.detection.calibrated.windows import Sizes, WindowBatch
 from swcpd_stream.detection.table import Column, Table
@@ -69,7 +69,7 @@ class Halves(Arrays):
             summary.spread,
             summary.active,
             summary.count,
-            np.sqrt(_sum_of_rows(squares) / np.maximum(differences, 1)) * scale,
+            np.sqrt(sum_of_rows(squares) / np.maximum(differences, 1)) * scale,
             np.sqrt(squares.max(axis=0)) * scale,
             differences,
             _relations(sizes, centred),
@@ -113,11 +113,6 @@ def follow_halves(
     if stale.any():
         older.put(stale, Halves.of(sizes, values[stale, :, : sizes.half]))
     return older, newer
-
-
-def _sum_of_rows(values: Array) -> Array:
-    # NumPy adds the rows in turn, but a lone column in pairs, which would round differently.
-    return np.asarray(values.sum(axis=0) if values[0].size > 1 else values.cumsum(axis=0)[-1])
 
 
 def _relations(sizes: Sizes, centred: Array) -> Array:

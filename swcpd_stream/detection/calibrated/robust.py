@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from swcpd_stream.detection.batched import Array, Arrays, last_valid, total
+from swcpd_stream.detection.batched import Array, Arrays, held, total
 from swcpd_stream.detection.calibrated import constants as c
 
 
@@ -147,9 +147,8 @@ def mann_whitney(values: Array, after: Array, rose: Array) -> Array:
 
 def first_differences(series: Array) -> Array:
     """Each reading of series (n, window) less the one before it."""
-    held = np.take_along_axis(series, last_valid(series.T).T, axis=1)
     result = np.full(series.shape, np.nan)
-    result[:, 1:] = series[:, 1:] - held[:, :-1]
+    result[:, 1:] = series[:, 1:] - held(series.T).T[:, :-1]
     return result
 
 

@@ -9,6 +9,7 @@ from swcpd_stream.detection.batched import (
     Arrays,
     capped_total,
     count_true,
+    held,
     last_true,
     last_valid,
     previous,
@@ -66,8 +67,7 @@ def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
     rows, hop = batch.rows, batch.sizes.hop
     series = batch.values[-len(batch.fresh) - 1 :]
     if not batch.complete or np.isnan(series[0].min()):
-        series = np.concatenate([table["last_value"][rows][None], batch.fresh])
-        series = np.take_along_axis(series, last_valid(series), axis=0)
+        series = held(np.concatenate([table["last_value"][rows][None], batch.fresh]))
     shape = (len(batch.ends), hop, *series.shape[1:])
     before, after = series[:-1].reshape(shape), series[1:].reshape(shape)
     value = after[:, -1]

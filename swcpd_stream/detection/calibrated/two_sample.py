@@ -185,12 +185,8 @@ def _attribute_relations(
             fisher(offsets @ offsets.T / np.maximum(np.sqrt(squares * squares.T), 1e-9))
         )
         active = summarise(side[steady]).active
-        worth = (
-            present
-            @ present.T
-            * np.minimum.outer(active, active)
-            / np.minimum.outer(memory, memory)
-        )
+        worth = present @ present.T * np.minimum.outer(active, active)
+        worth /= np.minimum.outer(memory, memory)
         variance += c.CORRELATION_VARIANCE / 2 / np.maximum(worth - 3, 1e-9)
     np.fill_diagonal(variance, np.inf)
     change = (transforms[1] - transforms[0]) ** 2

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.special import gammainccinv
 
+from swcpd_stream.detection.batched import held
 from swcpd_stream.detection.excerpts import excerpt
 from swcpd_stream.detection.paper.hierarchy import describe, hierarchy
 from swcpd_stream.detection.paper.sliding import (
@@ -261,10 +262,5 @@ def fill_gaps(values: Floats, window: int) -> None:
         stop = min(start + half, length)
         block = values[:, start:stop]
         np.copyto(block, values[:, start - half : stop - half], where=np.isnan(block))
-        _hold(values[:, start - 1 : stop])
-
-
-def _hold(values: Floats) -> None:
-    places = np.arange(values.shape[1])[:, None]
-    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, places), axis=1)
-    values[...] = np.take_along_axis(values, latest, axis=1)
+        recent = values[:, start - 1 : stop].swapaxes(0, 1)
+        recent[...] = held(recent)

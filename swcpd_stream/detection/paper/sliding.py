@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from swcpd_stream.detection.batched import sum_of_rows
 from swcpd_stream.detection.settings import DetectorSettings
 from swcpd_stream.detection.sliced import Floats, directions
 
@@ -89,6 +90,4 @@ def _sum_of_powers(gaps: Floats, order: float) -> Floats:
     if order != 2:
         np.abs(gaps, out=gaps)
         gaps **= order / 2
-    np.square(gaps, out=gaps)
-    # NumPy adds the rows in turn, but a lone column in pairs, which would round differently.
-    return np.asarray(gaps.sum(axis=0) if gaps[0].size > 1 else gaps.cumsum(axis=0)[-1])
+    return sum_of_rows(np.square(gaps, out=gaps))
