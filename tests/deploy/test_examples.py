@@ -15,6 +15,7 @@ from swcpd_stream.observe.status import Status
 from swcpd_stream.settings.catalogue import OPTIONS
 from swcpd_stream.settings.load import load_settings
 from swcpd_stream.settings.model import Settings
+from swcpd_stream.web.console.paging import OUTPUT
 from tests.support.programs import ROOT, run
 
 DEPLOY = ROOT / "deploy"
@@ -146,7 +147,7 @@ def test_every_metric_exists():
     used = named(r"\b(?:swcpd|process)_(?!stream)[a-z_]+")
 
     assert "swcpd_events_total" in used
-    assert used <= declared
+    assert used - {OUTPUT} <= declared  # That is a label.
 
 
 def test_every_label_value_in_a_query_exists():
