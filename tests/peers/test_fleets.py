@@ -190,6 +190,13 @@ def slow_creep(rng):
 
 
 @fleet
+def half_creep_each_at_its_own_pace(rng):
+    power = inverters(rng, 12)
+    power[days(2), :6] *= 1 - np.linspace(0, 0.25, 10 * DAY)[:, None] * np.linspace(0.6, 1.1, 6)
+    return power, [Told(n, (3, DAYS), None) for n in range(6)]
+
+
+@fleet
 def always_a_little_weak(rng):
     power = inverters(rng, 12)
     power[days(0, 8), 0] *= 0.93

@@ -171,6 +171,7 @@ def _apart(series: Table, rows: Rows, group: Reference, usual: Array, levels: Ar
     distance = offset - grouping.quantiles(offset, among, 0.5)[0][of]
     (deviation,) = grouping.quantiles(1.4826 * np.abs(distance), among, 0.5)
     count = grouping.count(among)
+    deviation = group.settle(deviation, count >= FEWEST - 1)
     limit = APART * deviation * (1 + (8 / count) ** 2)  # A few may be close by chance.
     limit = np.maximum(limit, np.maximum(FLOOR * group.width, group.spread[:, 1]))
     at = np.flatnonzero(series["mark"][rows])

@@ -13,6 +13,7 @@ FEWEST = 4  # Devices in a step. Of three, one is the median, and its residual i
 MEMORY = 3 * WINDOW  # Steps at each level that offsets and spreads average over.
 SETTLED = WINDOW // 3  # Steps at a level, after which a mean says something.
 PUNCTUAL = 8 * WINDOW  # A group without a day off for so long is expected to start.
+WIDENING = 60 * WINDOW  # Steps over which a group's devices may grow unlike, and it be normal.
 OUT, WELL = 4.0, 2.0  # Spreads from what was expected.
 # Shares of a group's width, which is the distance between its two levels:
 FLOOR = 0.035  # Of every spread.
@@ -116,6 +117,14 @@ class Reference:
         groups["day_off"][own[is_off]] = self._number
         bands = np.stack([self.median, low, high]) - origin
         groups["recent"][own, :, self._number % WINDOW] = bands.T
+
+    def settle(self, deviation: Array, is_known: Array) -> Array:
+        """How far offsets differ, or did of old if that is less: many may creep apart at once."""
+        old = self._groups["variety"][self._own]
+        now = np.where(is_known & self.together, deviation / self.width, np.nan)
+        step = np.nan_to_num(now - old) / np.where(now > old, WIDENING, SETTLED)
+        old = self._groups["variety"][self._own] = np.where(np.isnan(old), now, old + step)
+        return np.asarray(np.fmin(deviation, old * self.width))
 
     def _is_glitch(self) -> Array:
         """Whether all give what they never have, as when their gateway sends an error code."""

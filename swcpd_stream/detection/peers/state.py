@@ -49,5 +49,6 @@ GROUPS = {
     "spread": Column("<f8", (2,)),
     "steps": Column("<i4", (2,)),
     "day_off": Column("<i8", fill=-(2**62)),  # The last step at 0 that was high a window before.
+    "variety": Column("<f8", fill=np.nan),  # Of its series' offsets, as a share of its width.
     "together": Column("|b1"),  # Whether its series move as one.
 }
