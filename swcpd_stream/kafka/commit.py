@@ -183,7 +183,7 @@ class Committer:
             cycles = elapsed / max(self._kafka.snapshot_every.total_seconds(), 1e-3)
             cycles, self.worked = max(cycles, self.worked / REPLAY_SECONDS), 0.0
             for claim in claims:
-                claim.pace.advance(claim.unsaved, cycles)
+                claim.pace.advance(claim.unsaved, cycles, claim.is_behind)
             self._begin(claims, save_all)
 
     def drain(self, claims: Sequence[Claim], seconds: float) -> None:

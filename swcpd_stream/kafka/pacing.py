@@ -7,7 +7,8 @@ REPLAY_SECONDS = 30.0
 # The bytes that the state topic may get for each byte of input. Together they stay below two.
 SNAPSHOTS_PER_INPUT = 1.5
 CHECKPOINTS_PER_INPUT = 0.25
-# To pack one device takes as long as to pack dozens, so a round of all has at most so many turns.
+# To pack one device takes as long as to pack dozens, so in a backlog a round of all has only so
+# many turns. Otherwise they are small, for an event waits for the snapshots in its commit.
 TURNS = 24
 
 SMALLEST_COMMIT = 32 * 2**10
@@ -42,11 +43,11 @@ class SnapshotPace:
         self.snapshot_credit += SNAPSHOTS_PER_INPUT * size
         self.checkpoint_credit += CHECKPOINTS_PER_INPUT * size
 
-    def advance(self, unsaved: int, cycles: float) -> None:
+    def advance(self, unsaved: int, cycles: float, is_behind: bool = False) -> None:
         """Spread snapshots evenly: `cycles` is the time gone by, as a share of a round of all."""
         # Pacing by the peak lets a partition that has gone idle finish within one cycle.
         self._most_unsaved = max(self._most_unsaved, unsaved) if unsaved else 0
-        turn = self._most_unsaved / TURNS
+        turn = self._most_unsaved / TURNS if is_behind else 0
         self._ahead = min(self._ahead, turn) - self._most_unsaved * cycles
         if self._ahead < 0:
             more = max(-self._ahead, turn)

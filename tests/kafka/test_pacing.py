@@ -29,10 +29,10 @@ def test_snapshots_cost_less_than_twice_the_input_and_a_replay_stays_bounded(cyc
     assert longest <= 1 + max(1 / cycles, SNAPSHOT / RECORD / 1.5)
 
 
-def test_a_large_partition_is_saved_in_few_turns_and_no_more_often_for_that():
+def test_a_backlog_is_saved_in_few_turns_and_no_more_often_for_that():
     pace, turns = SnapshotPace(is_expiring=True), []
     for _ in range(600):
-        pace.advance(2400, 1 / 600)
+        pace.advance(2400, 1 / 600, is_behind=True)
         if pace.is_due:
             turns.append(int(pace.due))
             pace.note_saved(turns[-1], 0)
@@ -43,7 +43,7 @@ def test_a_large_partition_is_saved_in_few_turns_and_no_more_often_for_that():
 def test_a_lone_device_does_not_wait_for_the_turn_of_a_crowd_that_has_gone():
     pace = SnapshotPace(is_expiring=True)
     for unsaved, cycles in (2400, 0.001), (0, 0.001), (1, 1):
-        pace.advance(unsaved, cycles)
+        pace.advance(unsaved, cycles, is_behind=True)
     assert pace.is_due
 
 
