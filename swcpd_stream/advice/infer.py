@@ -213,7 +213,7 @@ class _Inspector:
             found = self._splitter(np.zeros(self._rows, np.intp))
             if found and _device_likeness(found) >= 1.5:
                 self._set_device(found, "Its values recur, and the keys do not.")
-        elif found := self._splitter(series):
+        elif found := self._splitter(series) or self._one_of_a_pair():
             if device is None or _refines(found, device):
                 self._set_device(found, "Its values tell the series apart.")
         elif device is None:
@@ -223,6 +223,15 @@ class _Inspector:
                 self._set_device(name, "It names the one device of this sample.")
             elif self._is_topic and self._tag and self._given.tag_name is None:
                 self._set_device(self._tag, "Nothing else names a device.")
+
+    def _one_of_a_pair(self) -> Column | None:
+        """A device and a tag's name may each divide only the other's series."""
+        may_cross = not (self._device or self._tag) and len(self._signals()) == 1
+        for first in self._labels() if may_cross else ():
+            second = self._splitter(first.groups) if first.is_text else None
+            if second and second.is_text and self._splitter(second.groups):
+                return second
+        return None
 
     def _labels(self) -> list[Column]:
         labels = [c for c in self._free() if c.path and _STATES.isdisjoint(c.words) and c.is_label]

@@ -108,6 +108,13 @@ CASES = {
         lambda: [row for reading in plant() for row in tags(*reading)],
         {"device": "pumpe", "tag_name": "messung", "tag_value": "wert"},
     ),
+    "one series after another": (
+        lambda: sorted(
+            (row for reading in plant() for row in tags(*reading)),
+            key=lambda row: (row["pumpe"], row["messung"]),
+        ),
+        {"device": "pumpe", "tag_name": "messung", "tag_value": "wert"},
+    ),
     "tags far apart": (
         lambda: [row for reading in plant(period=60) for row in tags(*reading, lag=2)],
         {"tag_name": "messung", "join_tolerance": "4s"},
