@@ -59,30 +59,40 @@ class TagJoiner(Stage):
         tags = self._tags(stream, partial & is_other)
         if not tags.any():
             return stream
-        names, cells = [block.names for block in blocks], [one.values.tolist() for one in blocks]
-        columns = stream.times, stream.own_time, stream.block, stream.row
+        lone = [block.names[0] if len(block.names) == 1 else None for block in blocks]
+        firsts = [b.values[:, 0] if b.names else np.empty(len(b.values)) for b in blocks]
+        at = np.cumsum([0, *map(len, firsts)])[stream.block] + stream.row
+        columns = (
+            stream.times,
+            stream.own_time,
+            stream.block,
+            stream.row,
+            np.concatenate(firsts)[at],
+        )
         rows = zip(np.flatnonzero(tags).tolist(), *(c[tags].tolist() for c in columns), strict=True)
         closed: list[tuple[int, LooseReading]] = []
         runs, near, joined = Runs(stream.slots[tags]), min(self._tolerance, LEAP), 0
+        most = self._most_tags
         for slot, count in zip(runs.slots.tolist(), runs.counts.tolist(), strict=True):
             joining, known = self._joining.pop(slot, None), only_fields.item(slot)
             only = None  # The one open reading, of a device whose tags vary.
-            for position, time, own, number, row in islice(rows, count):
-                if only and len(names[number]) == 1 and abs(time - only.time) <= near:
-                    name = names[number][0]  # Most tags: a short cut to what `_take` would do.
-                    if name not in only.values and len(only.values) < self._most_tags:
-                        only.values[name], only.times[name] = cells[number][row][0], time
+            for position, time, own, number, row, value in islice(rows, count):
+                # Most tags take this short cut to what `_take` would do.
+                if only and (name := lone[number]) and -near <= time - only.time <= near:
+                    values = only.values
+                    if name not in values and len(values) < most:
+                        values[name], only.times[name] = value, time
                         joined += 1
                         continue
-                code = codes[number]
+                block, code = blocks[number], codes[number]
                 if joining is None:
-                    if known == code or not blocks[number].partial:
+                    if known == code or not block.partial:
                         tags[position] = False
                         continue
                     joining = Joining([], [], NO_TIME)
                 if known not in (code, VARIED):
                     known = only_fields[slot] = code if known == UNSEEN else VARIED
-                tag = dict(zip(names[number], cells[number][row], strict=True))
+                tag = dict(zip(block.names, block.values[row].tolist(), strict=True))
                 done = self._take(joining, tag, time, own, out)
                 only = joining.open[0] if known == VARIED and len(joining.open) == 1 else None
                 joining.tags = joining.tags + 1 if known == code else 0
