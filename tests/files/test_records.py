@@ -40,6 +40,14 @@ def test_each_form_gives_the_same_readings_whatever_its_name(tmp_path, monkeypat
     assert (found.readings, found.refusals) == (READINGS, [])
 
 
+@pytest.mark.parametrize(
+    ("name", "device"),
+    [("p7.2026-01.jsonl", "p7"), ("10.0.0.5.jsonl", "10.0.0.5"), ("2026.01.13.06.jsonl", "2026")],
+)
+def test_the_files_name_is_the_device_of_records_without_one(tmp_path, name, device):
+    assert read(tmp_path, '{"ts": 1, "x": 2}\n', name).readings == [(device, 1, {"x": 2})]
+
+
 def test_influx_lines_are_no_table(tmp_path):
     found = read(tmp_path, f"# An export\nm,device=p7 temp=70.5 {START}000000000\n")
     assert (found.readings, found.refusals) == ([("p7", START, {"m.temp": 70.5})], [])

@@ -77,7 +77,8 @@ class Source:
     def device(self) -> str:
         """The device of records that name none."""
         name = Path(self.name).name
-        return name.partition(".")[0] or name
+        address = re.match(r"(?:\d{1,3}\.){3}\d{1,3}(?!\d)", name)
+        return address[0] if address else name.partition(".")[0] or name
 
     def error(self, message: str, line: int | None = None) -> StopError:
         return StopError(f"{self.name}{f', line {line}:' if line else ''} {message}")
