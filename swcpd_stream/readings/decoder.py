@@ -176,6 +176,7 @@ def _cut_short(shapes: Shapes, unread: Unread, rows: Rows, assembly: Assembly) -
     for plan, table in shapes.tables(unread.values, rows):
         unread.left[table.records] = False
         assembly.add(plan, table)
+        del table  # Before the next is parsed.
 
 
 class _Gathered:

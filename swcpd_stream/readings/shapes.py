@@ -164,17 +164,22 @@ class _Shape:
             texts = _chosen(values, rows[chunk])
             if self._marks and any(map(b"".join(texts).__contains__, self._marks)):
                 break
-            columns, fitting = self._parser.parse(texts)
-            if count := np.count_nonzero(fitting):
-                try:
-                    tables = list(self._tables(columns, rows[chunk][fitting]))
-                except DeadLetterError:
-                    continue
-                fits[chunk] = fitting
-                yield from tables
-            if 2 * count < size:
+            try:
+                fits[chunk] = yield from self._take_chunk(texts, rows[chunk])
+            except DeadLetterError:
+                continue
+            if 2 * np.count_nonzero(fits[chunk]) < size:
                 break
         return rows[~fits]
+
+    def _take_chunk(
+        self, texts: Sequence[bytes], rows: Rows
+    ) -> Generator[tuple[Plan, DocumentTable], None, NDArray[np.bool_]]:
+        """Its values are freed before the next are made, which so get memory that is cached."""
+        columns, fits = self._parser.parse(texts)
+        if fits.any():
+            yield from list(self._tables(columns, rows[fits]))
+        return fits
 
     def _tables(
         self, columns: list[list[Any]], records: Rows
