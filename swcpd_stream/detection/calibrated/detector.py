@@ -153,13 +153,14 @@ class CalibratedPool(Pool):
             *map(flat, (state.resolution, state.quiet_shift, state.counter, usable))
         )
         name_set = np.tile(self.name_set_of[batch.rows], len(batch.ends))
-        values, times, own = self._signals(batch, traits)
-        halves = follow_halves(table, batch, values, total(traits.counter) > 0)
+        times = batch.windows(batch.times, sizes.window + 1)
+        halves, own = self._halves(batch, traits)
         statistics = self._measure(halves, times, own, name_set)
 
         thresholds = Thresholds.of(sizes, self.settings.false_alarm_every, times[..., 1:])
         own_units = self._named["min_effect"][self.name_set_of[batch.rows]]
         sparse = follow_sparse(self, batch, state, thresholds, own_units, findings)
+        batch.free_values()
         baselines = update_baselines(table, batch, statistics, state)
         baselines.n_updates[flat(sparse)] = 0  # One change must not be found both ways.
         sliced = mean_slice(sizes, statistics, baselines)
@@ -177,15 +178,27 @@ class CalibratedPool(Pool):
         if with_scores:
             findings.scores.append(self._for_drawing(batch, scores))
 
+    def _halves(
+        self, batch: WindowBatch, traits: SignalTraits
+    ) -> tuple[tuple[Halves, Halves], SignalTraits]:
+        counting = total(traits.counter) > 0
+        if not counting.any():
+            return follow_halves(self.table, batch, batch.latest, counting), traits
+        values, _, own = self._signals(batch, traits)
+        return follow_halves(self.table, batch, lambda n: values[..., -n:], counting), own
+
     def _with_excerpts(self, batch: WindowBatch, changes: Found) -> Found:
-        drawn, last = [], batch.origins + batch.ends[-1]
-        for position, change in changes:
-            device = int(np.searchsorted(last, position, "right"))
-            stop = len(batch.times) + position + 1 - last[device]
-            window, first = slice(stop - self.sizes.window, stop), change.features[0]
-            place = self.names(batch.rows[device]).index(first.name)
-            times, values = batch.times[window, device], batch.values[window, device, place]
-            series = excerpt(first, change.detected_index, times, values)
+        if not changes:
+            return []
+        positions, window = np.array([position for position, _ in changes]), self.sizes.window
+        devices = np.searchsorted(batch.origins + batch.ends[-1], positions, "right")
+        hops = (positions + 1 - batch.origins[devices] - batch.ends[0, devices]) // self.sizes.hop
+        times = batch.windows(batch.times, window)[hops, devices]
+        values, drawn = batch.values_at(hops, devices, window), []
+        for at, (position, change) in enumerate(changes):
+            first = change.features[0]
+            place = self.names(batch.rows[devices[at]]).index(first.name)
+            series = excerpt(first, change.detected_index, times[at], values[at, place])
             drawn.append((position, replace(change, excerpt=series)))
         return drawn
 
@@ -242,11 +255,13 @@ class CalibratedPool(Pool):
 
         The times have one reading more than a window, as a counter's rises need.
         """
-        at = ... if chosen is None else np.divmod(chosen, len(batch.rows))
         length = self.sizes.window + 1
-        windows, times = (
-            batch.windows(one, length, back)[at] for one in (batch.values, batch.times)
-        )
+        times = batch.windows(batch.times, length, back)
+        if chosen is None:
+            windows = batch.windows(batch.values, length, back)
+        else:
+            hops, devices = np.divmod(chosen, len(batch.rows))
+            windows, times = batch.values_at(hops, devices, length, back), times[hops, devices]
         values, resolution = signals(windows, times, traits)
         return values, times, replace(traits, resolution=resolution)
 

@@ -98,7 +98,7 @@ def _follow_presence(pool: Pool, batch: WindowBatch, findings: Findings) -> Arra
         table["present"][rows] += len(batch.fresh)
         last = np.broadcast_to(starts + length - 1, (len(starts), *earlier.shape[1:]))
         return np.concatenate([earlier, last])
-    here = ~np.isnan(batch.fresh).reshape(len(starts), length, *batch.values.shape[1:])
+    here = ~np.isnan(batch.fresh).reshape(len(starts), length, *batch.fresh.shape[1:])
     counts = count_true(here)
     arrival = np.where(counts, starts + length - last_true(here[:, ::-1]), 2**62)
     first = running(np.minimum, table["first_present"][rows], arrival)

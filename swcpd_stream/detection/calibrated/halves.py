@@ -1,5 +1,6 @@
 """Summarise half windows. The newer half of one window is kept, to be the older half of another."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -82,16 +83,17 @@ def both_halves(sizes: Sizes, values: Array) -> tuple[Halves, Halves]:
 
 
 def follow_halves(
-    table: Table, batch: WindowBatch, values: Array, counting: Array
+    table: Table, batch: WindowBatch, latest: Callable[[int], Array], counting: Array
 ) -> tuple[Halves, Halves]:
     """As `both_halves`, for every window of a batch, at little more than half the cost.
 
+    latest: gives the last so many readings of each window, as (windows, features, readings).
     counting: (windows,), whether it has a counter. A rate depends on the whole window.
     """
     sizes, rows = batch.sizes, batch.rows
     if HOPS_A_HALF * sizes.hop != sizes.half:
-        return both_halves(sizes, values)
-    newer = Halves.of(sizes, values[..., sizes.half :])
+        return both_halves(sizes, latest(sizes.window))
+    newer = Halves.of(sizes, latest(sizes.half))
     fields = np.stack([getattr(newer, name) for name in STORED], axis=1)
     fields[counting] = np.nan
 
@@ -109,9 +111,9 @@ def follow_halves(
     older = Halves(**dict(zip(STORED, kept, strict=True)), relations=relations)
     stale = counting | np.isnan(older.level.sum(axis=1))
     if stale.all():
-        return Halves.of(sizes, values[..., : sizes.half]), newer
+        return Halves.of(sizes, latest(sizes.window)[..., : sizes.half]), newer
     if stale.any():
-        older.put(stale, Halves.of(sizes, values[stale, :, : sizes.half]))
+        older.put(stale, Halves.of(sizes, latest(sizes.window)[stale, :, : sizes.half]))
     return older, newer
 
 

@@ -65,12 +65,12 @@ class SignalTraits(Arrays):
 
 def follow_signals(table: Table, batch: WindowBatch) -> SignalState:
     rows, hop = batch.rows, batch.sizes.hop
-    series = batch.values[-len(batch.fresh) - 1 :]
+    series = batch.recent[-len(batch.fresh) - 1 :]
     if not batch.complete or np.isnan(series[0].min()):
         series = held(np.concatenate([table["last_value"][rows][None], batch.fresh]))
     shape = (len(batch.ends), hop, *series.shape[1:])
     before, after = series[:-1].reshape(shape), series[1:].reshape(shape)
-    value = after[:, -1]
+    value = after[:, -1].copy()  # A view would keep all the readings in memory.
     differences = after - before
     moved = np.abs(differences, out=differences) > 0
     differences.reshape(-1)[np.flatnonzero(~moved)] = np.inf

@@ -4,8 +4,9 @@ A window is scored once a hop. Lengths and indices count a device's readings.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -69,27 +70,57 @@ class WindowBatch:
 
     sizes: Sizes
     rows: Rows
-    values: Array  # (readings, devices, features)
     times: Array  # (readings, devices)
     ends: Array  # (hops, devices): how many readings the device has had at the end of a hop.
     origins: Array  # (devices,): a reading's position in the update, less its index.
     counters: Array  # (hops, devices, features): what each is taken for at the end of a hop.
-    complete: bool  # Whether no value of the hops is missing.
+    # Gives (readings, devices, features): the last so many readings of the chosen devices.
+    gather: Callable[[int, Array | slice], Array]
+
+    @cached_property
+    def values(self) -> Array:
+        """(readings, devices, features). Most batches need only the `recent` ones."""
+        return self.gather(len(self.times), slice(None))
+
+    @cached_property
+    def recent(self) -> Array:
+        """Those in the newer half of some window."""
+        return self.gather(self.sizes.half + (len(self.ends) - 1) * self.sizes.hop, slice(None))
 
     @property
     def fresh(self) -> Array:
         """(hops * hop, devices, features): the readings of the hops."""
-        return self.values[-len(self.ends) * self.sizes.hop :]
+        return self.recent[-len(self.ends) * self.sizes.hop :]
+
+    @cached_property
+    def complete(self) -> bool:
+        """Whether no value of the hops is missing."""
+        return not np.isnan(self.fresh.min())
+
+    def free_values(self) -> None:
+        """They are the most of a batch's memory. Any that are asked for later are gathered anew."""
+        for name in ("values", "recent"):
+            vars(self).pop(name, None)
 
     def windows(self, series: Array, length: int, back: int = 0) -> Array:
         """A view (hops, devices, ..., length) of a series, ending `back` before each hop."""
-        start = series[self.sizes.history + 1 - back - length :]
+        start = series[-((len(self.ends) - 1) * self.sizes.hop + back + length) :]
         return as_strided(
             start,
             (len(self.ends), *series.shape[1:], length),
             (self.sizes.hop * series.strides[0], *series.strides[1:], series.strides[0]),
             writeable=False,
         )
+
+    def latest(self, length: int) -> Array:
+        """(windows, features, length): the end of every window. Its readings run slowest."""
+        windows = self.windows(self.values if length > self.sizes.half else self.recent, length)
+        return np.moveaxis(np.moveaxis(windows, -1, 0).reshape(length, self.ends.size, -1), 0, -1)
+
+    def values_at(self, hops: Array, devices: Array, length: int, back: int = 0) -> Array:
+        """(n, features, length): the values of a few such windows."""
+        distinct, places = np.unique(devices, return_inverse=True)
+        return self.windows(self.gather(len(self.times), distinct), length, back)[hops, places]
 
     def position(self, hop: int, device: int) -> int:
         """Where in the update a hop's last reading is."""
@@ -154,27 +185,31 @@ class HistoryBuffer:
         self.table["seen"][self.rows] = ends
 
     def _batch(self, devices: Array, ends: Array) -> WindowBatch:
-        history, rows, origins = self.sizes.history, self.rows[devices], self.origins[devices]
-        length = history + 1 + (len(ends) - 1) * self.sizes.hop
-        starts = ends[-1] - length
+        def gather(length: int, chosen: Array | slice) -> Array:
+            kept, arrived = as_items(flat(self.table["values"])), as_items(self.values)
+            items = self._gather(kept, arrived, devices[chosen], ends[-1, chosen], length)
+            return items.view(np.float64).reshape(*items.shape, -1)
+
+        length = self.sizes.history + 1 + (len(ends) - 1) * self.sizes.hop
+        times = self._gather(self.table["times"].reshape(-1), self.times, devices, ends[-1], length)
+        rows, origins = self.rows[devices], self.origins[devices]
+        counters = self.counters[origins + ends - 1]
+        return WindowBatch(self.sizes, rows, times, ends, origins, counters, gather)
+
+    def _gather(
+        self, column: Array, arrived: Array, devices: Array, ends: Array, length: int
+    ) -> Array:
+        """(length, devices): the readings up to `ends`, from the table and from this update."""
+        history, starts = self.sizes.history, ends - length
         # Before `first` every device's readings are kept ones, and from `end` on all are new.
         kept = np.maximum(self.seen[devices] - starts, 0)
         first, end = kept.min(), kept.max()
         cells = np.arange(end, dtype=np.int32)[:, None] + (starts % history).astype(np.int32)
-        cells = rows * history + (cells - np.int32(history) * (cells >= history))
+        cells = self.rows[devices] * history + (cells - np.int32(history) * (cells >= history))
         new = np.flatnonzero(np.arange(first, end)[:, None] >= kept)
-        positions = np.arange(first, length)[:, None] + (starts + origins)
-
-        def gather(column: Array, arrived: Array) -> Array:
-            series = np.empty((length, len(rows)), arrived.dtype)
-            column.take(cells, out=series[:end], mode="clip")
-            series[first:end].reshape(-1)[new] = arrived.take(positions.reshape(-1)[new])
-            arrived.take(positions[end - first :], out=series[end:], mode="clip")
-            return series
-
-        times = gather(self.table["times"].reshape(-1), self.times)
-        items = gather(as_items(flat(self.table["values"])), as_items(self.values))
-        values = items.view(np.float64).reshape(length, len(rows), -1)
-        complete = not np.isnan(values[-len(ends) * self.sizes.hop :].min())
-        counters = self.counters[origins + ends - 1]
-        return WindowBatch(self.sizes, rows, values, times, ends, origins, counters, complete)
+        positions = np.arange(first, length)[:, None] + (starts + self.origins[devices])
+        series = np.empty((length, len(devices)), arrived.dtype)
+        column.take(cells, out=series[:end], mode="clip")
+        series[first:end].reshape(-1)[new] = arrived.take(positions.reshape(-1)[new])
+        arrived.take(positions[end - first :], out=series[end:], mode="clip")
+        return series
