@@ -34,8 +34,10 @@ from swcpd_stream.settings.model import KafkaSettings
 
 BATCH_RECORDS = 30_000
 BATCH_BYTES = 8 * 2**20
+# Shares of a batch. The client fetches the first whenever it holds less than the second.
+FETCH, READY = 0.5, 0.55
 FETCHING = {
-    "queued.min.messages": BATCH_RECORDS,
+    "queued.min.messages": int(READY * BATCH_RECORDS),
     "fetch.queue.backoff.ms": 50,  # The client spins through the last millisecond of each.
     "fetch.wait.max.ms": 200,  # Also how long a new partition waits for the fetch in flight.
     "enable.auto.offset.store": False,
@@ -75,13 +77,12 @@ class Reader:
     def __init__(self, kafka: KafkaSettings, batch_bytes: int = BATCH_BYTES) -> None:
         self._kafka = kafka
         self._batch_bytes = batch_bytes
-        # The client keeps a batch and a fetch ready, however long the backlog is.
-        sizes = {"queued.max.messages.kbytes": batch_bytes // 1024}
+        sizes = {"queued.max.messages.kbytes": int(READY * batch_bytes) // 1024}
         # The client refuses a fetch size below message.max.bytes, and picks one itself if it may.
         if "message.max.bytes" not in kafka.client:
             # One partition may fill a fetch. A batch of a backlog then has fewer devices with more
             # readings each, which is less work.
-            fetch = max(batch_bytes // 2, 2**20)  # As sent, so compressed.
+            fetch = max(int(FETCH * batch_bytes), 2**20)  # As sent, so compressed.
             sizes |= {"fetch.max.bytes": fetch, "max.partition.fetch.bytes": fetch}
         self._consumer = make_consumer(kafka, FETCHING | sizes)
         self._fitting = BATCH_RECORDS  # How many records like the last ones fill a batch.
