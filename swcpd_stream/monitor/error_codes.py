@@ -40,7 +40,6 @@ FULL_SCALES = np.array([32_767, 65_535, 2**31 - 1, 2**32 - 1], np.float32)  # An
 CODES = np.sort(np.array([*FILL_VALUES, *ORDINARY_NUMBERS], np.float32))
 
 PERIOD = 2048  # Readings. A feature's range is that of this period and the one before.
-SHORT_RUN = 16  # Readings of a device in a batch. Over such runs, `reduceat` is slow.
 NEAR_RANGE, NEAR_CODE = 0.1, 0.02  # "Near" is the sum of these shares.
 STEEPENING = 4.0  # A climb's last step is at most so many times the one before.
 
@@ -117,7 +116,7 @@ def _singles(values: NDArray[np.float64]) -> Singles:
 
 def _follow(table: Table, rows: Rows, runs: Runs, values: Singles) -> tuple[Index, Index]:
     """Widen the ranges by readings of one period. Gives the reading and feature of each code."""
-    least, most = _extremes(values, runs)
+    least, most = runs.extremes(values)
     low, high = table["low"].take(rows, axis=0), table["high"].take(rows, axis=0)
     wider = np.flatnonzero((least < low) | (most > high))  # Few, in a healthy fleet.
     run, feature = np.divmod(wider, values.shape[1])
@@ -174,14 +173,6 @@ def _is_climbed_to(code: Singles, edges: Edges, before: Singles, last: Singles) 
     with np.errstate(all="ignore"):
         steepening = (code - last) / (last - before)
     return np.asarray((rose | fell) & (steepening > 0) & (steepening <= STEEPENING))
-
-
-def _extremes(values: Singles, runs: Runs) -> tuple[Singles, Singles]:
-    """The least and the most of each run (runs, features)."""
-    if (longest := int(runs.counts.max())) > SHORT_RUN:
-        return np.fmin.reduceat(values, runs.first), np.fmax.reduceat(values, runs.first)
-    layers = values.take(np.minimum(runs.first + np.arange(longest)[:, None], runs.last), axis=0)
-    return np.fmin.reduce(layers), np.fmax.reduce(layers)
 
 
 def _is_out_of_place(code: Singles, edges: Edges) -> Mask:

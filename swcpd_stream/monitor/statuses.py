@@ -42,7 +42,6 @@ MOST_VALUES = 50_000
 UNTOLD, EXPIRED = -1, ASLEEP + 1  # Beside the states.
 NAMES: tuple[DeviceState, ...] = ("watching", "learning", "paused", "silent", "silent", "silent")
 SINCE = "value", "lowest", "highest"  # Of each feature, since the last status.
-FEW_READINGS = 16
 
 News = dict[tuple[PartitionState, str], list[tuple[int, Incident]]]  # Each with its record.
 
@@ -311,37 +310,27 @@ def _stretches(table: Table, rows: Index, runs: Runs, values: Array, due: Index)
     """(SINCE, due, width): what each due reading ends. What follows the last stays in the table."""
     is_end = np.zeros(len(values), bool)
     is_end[runs.last] = is_end[due] = True
-    ends, number = np.flatnonzero(is_end), np.cumsum(is_end) - is_end
-    starts = np.concatenate([[0], ends[:-1] + 1])
+    number = np.cumsum(is_end) - is_end
+    stretches = Runs(number)
     first, told, last = number[runs.first], number[due], number[runs.last]
-    value = values.take(ends, axis=0)
+    value = values.take(stretches.last, axis=0)
     if np.isnan(value.min()):
         places = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-        places = np.maximum(np.maximum.reduceat(places, starts), starts[:, None])
+        places = np.maximum(np.maximum.reduceat(places, stretches.first), stretches.first[:, None])
         value = np.take_along_axis(values, places, axis=0)
         earlier = np.where(np.isnan(table["lowest"][rows]), np.nan, table["value"][rows])
         value[first] = np.where(np.isnan(value[first]), earlier, value[first])
     ended = [value[told]]
     # The value stays, for a status that comes before any other reading.
     table.put("value", rows, value.take(last, axis=0))
-    for name, extreme in ("lowest", np.fmin), ("highest", np.fmax):
-        own = _reduced(extreme, values, starts, ends)
+    least, most = stretches.extremes(values)
+    for name, extreme, own in ("lowest", np.fmin, least), ("highest", np.fmax, most):
         carried = extreme(own.take(first, axis=0), table[name].take(rows, axis=0))
         as_items(own)[first] = as_items(carried)
         ended.append(own[told])
         own[told] = np.nan
         table.put(name, rows, own.take(last, axis=0))
     return np.array(ended)
-
-
-def _reduced(extreme: np.ufunc, values: Array, starts: Index, ends: Index) -> Array:
-    """`reduceat`, which is slow for the few readings that a device of a fleet has in a batch."""
-    if (longest := (ends - starts).max()) > FEW_READINGS:
-        return np.asarray(extreme.reduceat(values, starts))
-    reduced = values.take(starts, axis=0)
-    for step in range(1, longest + 1):
-        extreme(reduced, values.take(np.minimum(starts + step, ends), axis=0), out=reduced)
-    return reduced
 
 
 def _described(names: Iterable[str], since: Array, bands: Bands, per: Array) -> list[FeatureStatus]:

@@ -15,6 +15,8 @@ Index = NDArray[np.intp]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+SHORT_RUN = 16  # Readings. `reduceat` is slow for the few that a device of a fleet has in a batch.
+
 
 class Runs:
     """The stretches of equal slots in an array. `carried` is always one value a run."""
@@ -57,6 +59,18 @@ class Runs:
             own = slice(self.first[run], self.last[run] + 1)
             highest[own] = np.maximum(np.maximum.accumulate(values[own]), carried[run])
         return highest
+
+    def extremes(self, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The least and the most (runs, features) of each run's values, NaN aside."""
+        if (longest := int(self.counts.max())) > SHORT_RUN:
+            return np.fmin.reduceat(values, self.first), np.fmax.reduceat(values, self.first)
+        least = values.take(self.first, axis=0)
+        most = least.copy()
+        for step in range(1, longest):
+            layer = values.take(np.minimum(self.first + step, self.last), axis=0)
+            np.fmin(least, layer, out=least)
+            np.fmax(most, layer, out=most)
+        return least, most
 
     def containing(self, marked: Mask) -> Index:
         """The runs in which some reading is marked."""
