@@ -73,7 +73,9 @@ class Summarising(FeatureStage[FeatureTable]):
         profile, steps = self.fleet.profiles[group.profile], starts // length
         labels = self._labels.of(slots, stream.records[at])
         names = tuple(label_name(field) for field in profile.peers if field != "@all")
-        cohorts = [cohort_of(names, each) for each in labels]
+        shared = dict(zip(map(id, labels), labels, strict=True))  # Few, among many devices.
+        named = {key: cohort_of(names, each) for key, each in shared.items()}
+        cohorts = [named[key] for key in map(id, labels)]
         self._join(slots.tolist(), cohorts, steps, out)
         last_index = runs.spread(first_index - runs.first)[at] + at - 1
         # The worker stops waiting for a device, and a back-test must decide alike.

@@ -1,11 +1,11 @@
 """What a payload format provides: which records it claims, how it decodes one, and their roles."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from msgspec import Struct
@@ -57,9 +57,13 @@ class Unread:
     """
 
     def __init__(self, records: Records) -> None:
-        values = records.values
-        self.values: list[Any] = list(values) if all(values) else [v or b"" for v in values]
-        self.sizes = integers(map(len, self.values), len(values))
+        values: Sequence[Any] = cast(Any, records.values)
+        try:
+            self.sizes = integers(map(len, values), len(values))
+        except TypeError:  # A tombstone. Looking for one first would take as long again.
+            values = [value or b"" for value in values]
+            self.sizes = integers(map(len, values), len(values))
+        self.values = values
         self.left = np.ones(len(values), bool)
         self.opened_by: dict[int, str] = {}  # The format that made a record an `Inner`.
         self.records, self._given = records, records
@@ -81,8 +85,9 @@ class Unread:
     def open(self, name: str, inners: Mapping[int, Inner]) -> None:
         """Put these in the place of their records."""
         given, keys, times = self._given, self._keys, self.records.times
+        self.values = values = list(self.values)
         for row, inner in inners.items():
-            self.values[row], self.sizes[row] = inner.value, len(inner.value)
+            values[row], self.sizes[row] = inner.value, len(inner.value)
             self.opened_by.setdefault(row, name)
             if inner.key:
                 keys[row] = inner.key
