@@ -23,6 +23,7 @@ FAULTS = (
     Machine.hot_for_its_load,
     Machine.weak_for_the_wind,
     Machine.wears,
+    Machine.wears_under_load,
     lambda machine: machine.too_hot(machine.span(22, 0, 20), by=1),  # It hovers near the edge.
     lambda machine: machine.too_hot(machine.seconds // (5 * DAY) % 2 == 1, by=20),  # Two modes.
 )
@@ -34,11 +35,12 @@ WITHOUT = {
     "an hour's spread": (schedule, "NOISE", math.inf),
     "relations": (relation, "LEAST_EXPLAINED", math.inf),
     **{
-        f"the view {view.labels[0]}": (view, "expect", lambda *_: None)
+        f"the view {type(view).__name__.lower()}": (view, "expect", lambda *_: None)
         for view in VIEWS
         if not (view.direct or view.binding)
     },
     "pooled jumps": (JUMP, "pooled", False),
+    "the early fading of jumps": (JUMP, "early_fading", 0),
     "a reference that may wander": (drift, "CHANCE", math.inf),
     "counters": (counters, "RISES", (math.inf,) * 3),
     "the margin for an envelope's width": (envelope, "WIDTH_MARGIN", 0),

@@ -46,6 +46,21 @@ def layered(machine, **settings):
     return Recording(machine.seconds, {"temp": temp, "power": power, "flow": flow}, None, settings)
 
 
+def related(machine):
+    """Two faults that last, and a broken relation beside them, in features that follow a load."""
+    load = machine.states([0.2, 0.4, 0.6, 0.8, 1.0])
+    faults = (
+        0,
+        0,
+        25 * machine.span(6, 0, 170),
+        30 * machine.span(8, 0, 60),
+        12 * machine.span(9, 9, 8),
+    )
+    return machine.record(
+        **{f"s{n}": 40 * load + machine.noise(0.5) + one for n, one in enumerate(faults)}
+    )
+
+
 def crowded(machine):
     starts = 3, 5, 7, 9, 10.5
     features = {f"s{n}": 30 * machine.span(day, 0, 240 - 30 * n) for n, day in enumerate(starts)}
@@ -68,6 +83,7 @@ def distributions(machine):
 CASES = {
     "distributions": lambda: distributions(Machine(13, days=20)),
     "crowded": lambda: crowded(Machine(13, days=16)),
+    "related": lambda: related(Machine(14, days=16)),
     "layers": lambda: layered(Machine(11, days=32), accept_after=timedelta(days=16)),
     "rules": lambda: layered(
         Machine(12, days=15),
@@ -85,6 +101,7 @@ CASES = {
     "schedule": lambda: Machine(6).left_on(),
     "driver": lambda: Machine(7).weak_for_the_wind(),
     "wear": lambda: Machine(8, days=42).wears(),
+    "wear under load": lambda: Machine(8, days=42).wears_under_load(),
     "two groups": lambda: wide(Machine(9, days=5)),
     "another zone": lambda: Recording(
         (machine := Machine(10, days=14)).seconds + 77 * DAY,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from swcpd_stream.events import make_incident
-from tests.support.machines import Machine, Recording, incidents, updates_of
+from tests.support.machines import DAY, Machine, Recording, incidents, incidents_of, updates_of
 
 
 def cycles(machine, on, off):
@@ -34,7 +34,7 @@ def short_cycles(machine, fault):
 
 
 def flat_line(machine, fault):
-    return 50 + 10 * np.sin(machine.seconds / 1080) * ~fault + machine.noise(0.5)
+    return 50 + 10 * np.sin(machine.seconds / 1500) * ~fault + machine.noise(0.5)
 
 
 def leaps_within_its_range(machine, fault):
@@ -62,6 +62,43 @@ def test_it_is_one_incident_with_a_plain_sentence(signal, sentence):
     assert fault[updates[0].detected_index]
     assert re.fullmatch(sentence, make_incident("fridge", updates[0], None).summary)
     assert updates[-1].outcome == "recovered"
+
+
+def test_a_solar_plant_that_stays_dark_is_found_under_any_cloud():
+    def dark(machine):
+        sun = np.cos(np.clip((machine.hour - 12) / 6, -1, 1) * np.pi / 2)
+        cloud = machine.rng.uniform(0.3, 1, 26)[(machine.seconds // DAY).astype(int)]
+        return machine.record(
+            x=70 * sun * cloud * (1 + machine.noise(0.08)) * ~machine.span(22, 10, 99)
+        )
+
+    found = incidents_of([dark(Machine(seed, days=26)) for seed in range(10)])
+
+    assert sum(any(one.outcome is None for one in own) for own in found) >= 7
+
+
+def test_an_early_spike_does_not_hide_later_jumps_of_its_size():
+    machine = Machine(days=40)
+    spikes = machine.span(1, 3, 0.05) | machine.span(38, 3, 0.05)
+    level = 10 * np.sin(machine.seconds / 15000) + machine.noise(0.1) + 4 * spikes
+
+    assert [one.features[0].view for one in incidents(machine.record(x=level))] == ["jump"]
+
+
+@pytest.mark.parametrize(("features", "found"), [(1, 0), (3, 1)])
+def test_small_jumps_count_where_they_come_together(features, found):
+    machine = Machine(days=40)
+    jump = 0.9 * machine.span(38, 3, 0.05)
+    levels = {
+        f"x{n}": 10 * np.sin(machine.seconds / (90000 + 17000 * n))
+        + machine.noise(0.1)
+        + jump * (n < features)
+        for n in range(3)
+    }
+
+    assert (
+        sum(one.features[0].view == "jump" for one in incidents(machine.record(**levels))) == found
+    )
 
 
 @pytest.mark.parametrize("gap", ["silent", "missing"])

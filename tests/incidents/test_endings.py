@@ -5,7 +5,15 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from tests.support.machines import DAY, Machine, Recording, feed, incidents, updates_of
+from tests.support.machines import (
+    DAY,
+    Machine,
+    Recording,
+    feed,
+    incidents,
+    incidents_of,
+    updates_of,
+)
 
 
 def outcomes(recording, **settings):
@@ -72,6 +80,34 @@ def test_a_further_fault_is_an_incident_beside_one_that_lasts(feature):
     assert outcomes(recording) == [(10, None), (13, "recovered")]
     assert [one.name for one in further.features] == [feature]
     assert (lasting.number, len(lasting.features)) == (0, 1)
+
+
+def loaded(machine, **faults):
+    """Too hot from day 12 to day 36. All follows a load, which is low for a while on day 20."""
+    load = np.where(machine.span(20, 3, 8), 0.4, machine.states([0.2, 0.4, 0.6, 0.8, 1.0]))
+    faults["temp"] = 25 * machine.span(12, 0, 24 * 24)
+    return {name: 40 * load + machine.noise(0.5) + fault for name, fault in faults.items()}
+
+
+def test_a_lasting_fault_hides_no_broken_relation_between_other_features():
+    machine = Machine(days=22)
+    features = loaded(machine, current=0, flow=0, vibration=12 * machine.span(20, 3, 8))
+
+    found = incidents(machine.record(**features))
+
+    assert [(one.features[0].name, one.features[0].view, one.outcome) for one in found] == [
+        ("temp", "relation", None),
+        ("vibration", "relation", "recovered"),
+    ]
+
+
+@pytest.mark.parametrize("partners", [{"current": 0}, {"current": 0, "flow": 0}])
+def test_a_repair_is_seen_at_once_though_the_mean_load_has_moved(partners):
+    machines = [Machine(seed, days=44) for seed in range(20)]
+
+    found = incidents_of([machine.record(**loaded(machine, **partners)) for machine in machines])
+
+    assert [[round(one.end_index / 288) for one in own] for own in found] == [[36]] * 20
 
 
 def test_faults_that_last_end_each_with_its_own_repair():
@@ -235,6 +271,38 @@ def test_a_critical_routine_is_reported_for_three_weeks_and_not_missed_for_three
     hot = sum(machine.span(day, 10, 0.5) for day in range(10, 48))
 
     assert days(machine.too_hot(hot, by=25)) == list(range(10, 31))
+
+
+def test_a_daily_fault_in_a_shift_leaves_no_drift_behind():
+    machine = Machine(days=27)
+    hot = sum(machine.span(day, 10, 2.5) for day in range(21, 26))
+
+    found = incidents(pump(machine, machine.shift, 25 * hot))
+
+    assert [(one.start_index // 288, one.end_index // 288) for one in found] == [
+        (day, day) for day in range(21, 26)
+    ]
+
+
+def test_a_creep_on_a_daily_cycle_turns_critical():
+    machine = Machine(days=50)
+    creep = np.maximum(machine.seconds / DAY - 21, 0)
+
+    last = incidents(
+        machine.record(temp=10 * np.sin(machine.hour * np.pi / 12) + creep + machine.noise())
+    )[-1]
+
+    assert (last.outcome, last.severity) == (None, "critical")
+
+
+def test_noise_that_stays_tripled_does_not_recover_between_its_wild_readings():
+    machines = [Machine(seed, days=31) for seed in range(8)]
+
+    found = incidents_of(
+        [m.record(x=m.noise() * (1 + 2 * m.span(23, 0, 7 * 24))) for m in machines]
+    )
+
+    assert [round(own[0].end_index / 288) for own in found] == [30] * 8
 
 
 def test_a_fault_every_week_at_any_hour_is_never_learnt():

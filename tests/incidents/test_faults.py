@@ -1,8 +1,11 @@
 """What the incident detector sees, and how it tells of it."""
 
+import re
+
 import numpy as np
 import pytest
 
+from swcpd_stream.events import make_incident
 from tests.support.machines import DAY, HOUR, Machine, Recording, incidents, updates_of
 
 
@@ -121,6 +124,20 @@ def test_wear_is_found_though_no_day_differs_much_from_the_last(running):
     assert first.features[0].value > first.features[0].high
 
 
+def test_wear_is_found_beneath_a_load_that_moves_the_feature_far_more():
+    machine = Machine(days=36)
+
+    first = updates_of(machine.wears_under_load())[0][1]
+
+    assert blamed(first) == [("temp", "drift")]
+    assert 21 < first.detected_index / 288 < 35
+    assert first.features[0].value > first.features[0].high
+    assert re.fullmatch(
+        r"temp has crept to [\d.]+, expected .+ for its current and flow, as in its first weeks",
+        make_incident("pump", first, None).summary.replace("flow and current", "current and flow"),
+    )
+
+
 def test_a_counter_is_told_by_its_rate():
     machine = Machine(days=10)
     fault = machine.span(8, 3, 4)
@@ -201,6 +218,16 @@ def test_a_missing_partner_breaks_no_relation():
     recording.features["flow"][4000:4300] = np.nan
 
     the_incident(recording)
+
+
+@pytest.mark.parametrize("least_load", [0, 0.8])
+def test_a_partner_that_was_missing_for_days_comes_back_in_its_relation(least_load):
+    machine = Machine(days=20)
+    away = machine.span(8, 0, 10 * 24)
+    load = np.maximum(machine.states([0.2, 0.4, 0.6, 0.8, 1.0]), least_load * away)
+    temp = np.where(away, np.nan, 40 * load + machine.noise(0.5))
+
+    assert not incidents(machine.record(temp=temp, current=50 * load + machine.noise(0.5)))
 
 
 def test_a_feature_in_one_reading_of_five_is_watched():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.machines import HEALTHY, Machine, incidents_of
+from tests.support.machines import DAY, HEALTHY, Machine, incidents_of
 
 ALLOWED = {"slow wander": 2, "on and off at random": 1, "heavy tails": 10, "skewed": 8}
 
@@ -29,6 +29,15 @@ def test_a_wide_device_is_not_noisier_in_proportion():
         return sum(map(len, incidents_of(recordings)))
 
     assert count(48) <= count(3) / 2
+
+
+def test_a_load_that_falls_with_the_season_is_no_wear_and_its_steps_are_no_jumps():
+    def healthy(machine):
+        load = machine.states([0.2, 0.4, 0.6, 0.8, 1.0]) * (1 - machine.seconds / DAY / 240)
+        features = {"temp": 40 * load, "current": 50 * load, "flow": 120 * load**2}
+        return machine.record(**{name: one + machine.noise(0.5) for name, one in features.items()})
+
+    assert incidents_of([healthy(Machine(seed, days=100)) for seed in range(10)]) == [[]] * 10
 
 
 def test_a_shift_may_start_a_quarter_of_an_hour_late():

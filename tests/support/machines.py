@@ -114,6 +114,15 @@ class Machine:
         power = 2000 / (1 + np.exp(9 - wind)) * (1 - 0.4 * fault) + self.noise(15)
         return Recording(self.seconds, {"wind": wind, "power": power}, fault, {"given": "wind"})
 
+    def wears_under_load(self):
+        load, days = self.states([0.2, 0.4, 0.6, 0.8, 1.0]), np.maximum(self.seconds / DAY - 21, 0)
+        return self.record(
+            days > 0,
+            temp=40 + 40 * load + 0.5 * days + self.noise(0.5),
+            current=50 * load + self.noise(0.5),
+            flow=120 * load + self.noise(1.5),
+        )
+
     def wears(self, day=20, running=1):
         growth = 0.02 * np.maximum(self.seconds / DAY - day, 0)
         return self.record(growth > 0, vibration=running * (2 + growth) + self.noise(0.1))

@@ -6,8 +6,8 @@ from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents import habits, modes
 from swcpd_stream.detection.incidents.blocks import Blocks, recall
-from swcpd_stream.detection.incidents.scores import expect
-from swcpd_stream.detection.incidents.slots import CLOSED, FRESH, find, held
+from swcpd_stream.detection.incidents.scores import Seen, expect, narrowest
+from swcpd_stream.detection.incidents.slots import CLOSED, FRESH, LASTING, find, held
 from swcpd_stream.detection.incidents.state import Devices, forget
 from swcpd_stream.detection.incidents.views import VIEWS
 from swcpd_stream.detection.incidents.views.base import Lesson
@@ -43,8 +43,13 @@ def learn(devices: Devices) -> None:
     new, troubled = devices["range_age"] == 0, held(devices)
     ongoing = troubled | (devices["incident_phase"] == FRESH).any(axis=1, keepdims=True)
     admitted = habits.to_admit(devices)
-    lesson = Lesson(blocks, outside, middle, weight, pace, new, admitted, ongoing)
+    lasting = (devices["incident_held"] & (devices["incident_phase"] == LASTING)[..., None]).any(1)
+    centre = devices["range_centre"]
     expected = expect(devices, blocks, again=True)
+    mended = _mend(blocks, expected, outside)
+    lesson = Lesson(
+        blocks, outside, middle, mended, weight, pace, new, admitted, ongoing, lasting, centre
+    )
     for view in VIEWS:
         view.learn(devices, lesson, expected.get(view))
     devices["unlearnt"], devices["finest"], devices["habit"] = 0, np.inf, False
@@ -65,6 +70,16 @@ def relearn(devices: Devices, features: Array) -> None:
     modes.drop(devices, np.asarray(((devices["mode_view"] >= 0) & features[:, None]).any(axis=2)))
     stale = (devices["incident_member"] & features[:, None]).any(axis=2)
     find(devices, stale & (devices["incident_phase"] == CLOSED))[1].clear()
+
+
+def _mend(blocks: Blocks, seen: Seen, outside: Array) -> Array:
+    mended = blocks.middle()
+    if len(at := np.flatnonzero(outside.any(axis=(0, 2)))):
+        own = {view: one.of(at) for view, one in seen.items()}
+        (high, low), middle = narrowest(own, blocks.of(at), shared=False), mended[:, at]
+        beyond = outside[:, at] & ((middle < low) | (middle > high))
+        mended[:, at] = np.where(beyond, (high + low) / 2, middle)
+    return mended
 
 
 def _settle_sparse(blocks: Blocks) -> None:

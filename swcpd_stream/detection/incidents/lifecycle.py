@@ -20,7 +20,7 @@ from swcpd_stream.detection.incidents.slots import (
     clock,
     find,
 )
-from swcpd_stream.detection.incidents.state import DOWN, NEVER, OWN, SHARED, UP
+from swcpd_stream.detection.incidents.state import DOWN, NEVER, OWN, UP
 from swcpd_stream.detection.incidents.updates import Outcome
 from swcpd_stream.detection.incidents.views import PLACE_OF, VIEWS
 from swcpd_stream.detection.incidents.views.range import RANGE
@@ -216,17 +216,14 @@ class Tracker:
 
 
 def _allowance(scores: Scores, incidents: Incidents) -> Array:
-    """The scores that lasting incidents account for, in the shape of the channels.
+    """The scores that lasting incidents account for, as (side, blocks, devices, features).
 
-    Their own features have a provisional normal. The others share in their broken relations.
-    A fault may grow with the load, so under more than it has yet been seen with, all is its own.
+    Their features have a provisional normal. A fault may grow with the load, so under more than
+    it has yet been seen with, all is its own.
     """
-    held, own = incidents["held"], incidents["provisional"].swapaxes(0, 1)[:, None]
+    provisional = incidents["provisional"].swapaxes(0, 1)[:, None]
     known = incidents["known_load"] + c.PROVISIONAL_ROOM * RANGE.envelope.width(scores.devices)
-    own = np.where(held & (scores.band[DOWN] > known), c.MOST_SCORE, own)
-    broken = (scores.channels[SHARED].max(axis=0) * held).max(axis=-1, keepdims=True)
-    shared = np.where(held, own, c.OWN_BLAME * broken * (broken >= c.HOLD))
-    return np.array(np.broadcast_arrays(own, shared))
+    return np.where(incidents["held"] & (scores.band[DOWN] > known), c.MOST_SCORE, provisional)
 
 
 def _recovery(course: Course, ahead: Array, out: Array, last_outside: Array) -> dict[str, Array]:

@@ -11,7 +11,8 @@ from swcpd_stream.detection.incidents.views.tail import Tail
 CRITICAL = 4.0  # One feature of size 20, or eight at their edges.
 MOST_LONE = 3.9  # For what may be one reading, in however many features.
 AT_EDGE = 3.0  # The size of a feature whose score is 1.
-SUDDEN_JUMPS = 6.0  # A move of so many usual jumps has size 1. None has more than one at its edge.
+SUDDEN_JUMPS = 6.0  # A move of so many usual jumps has size 1,
+MOST_SUDDEN = 6.0  # and none has more than this.
 LARGEST_SIZE = 50.0
 PLAIN_TAIL = 1.25  # About the edge of normal noise, in its usual extremes.
 SWAYS = 2.0  # So much of an edge may come from a wandering mean, which makes no tail.
@@ -30,7 +31,7 @@ def rank(devices: Devices, blocks: Blocks, score: Array, lasted: Array) -> Array
     sudden = np.maximum(blocks.high - before, before - blocks.low) / usual
     patient = np.asarray(AT_EDGE * np.maximum(lasted / PATIENCE, 1), np.float32)[..., None]
     most = np.minimum(np.fmax(_measurable(devices, blocks, resolution), patient), LARGEST_SIZE)
-    sizes = np.fmax(np.minimum(1 + (AT_EDGE - 1) * score, most), np.minimum(sudden, AT_EDGE))
+    sizes = np.fmax(np.minimum(1 + (AT_EDGE - 1) * score, most), np.minimum(sudden, MOST_SUDDEN))
     sizes = np.where(np.isnan(score), 0, np.log(sizes))
     ranks = 1 + np.sqrt(total(sizes * sizes))
     lone = (lasted < 2) & (total(score > Tail.highest) == 0)

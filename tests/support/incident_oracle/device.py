@@ -2,6 +2,7 @@
 
 import itertools
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from math import inf, nan
 from statistics import fmean
 from zoneinfo import ZoneInfo
@@ -10,6 +11,7 @@ from swcpd_stream.detection.counters import COUNTER
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import STEP_PERIODS
 from swcpd_stream.detection.incidents.ranking import CRITICAL
+from tests.support.incident_oracle.scores import Scored
 from tests.support.incident_oracle.signals import Block, Feature, clip, known
 from tests.support.incident_oracle.views import VIEWS
 from tests.support.incident_oracle.views.base import Lesson
@@ -113,7 +115,12 @@ class Device:
         held, fresh = self.held, any(not one.lasts for one in self.incidents)
         habits = [one.habit and self.is_alike(p) for p, one in enumerate(self.features)]
         ongoing = [fresh or p in held for p in places]
-        lesson = Lesson(blocks, outside, middles, weight, pace, new, habits, ongoing)
+        lasting = {p for one in self.incidents if one.lasts for p in one.held}
+        centres = [envelope.centre for envelope in self.range.envelopes]
+        mended = [[*map(partial(self.mend, p), blocks, outside[p])] for p in places]
+        lesson = Lesson(
+            blocks, outside, middles, mended, weight, pace, new, habits, ongoing, lasting, centres
+        )
         expected = [
             [[view.expect(b, p) for b in blocks] for p in places] if view.direct else None
             for view in self.views
@@ -122,6 +129,15 @@ class Device:
             view.learn(lesson, own)
         for feature in self.features:
             feature.finest, feature.habit = inf, False
+
+    def mend(self, place, block, is_outside):
+        if not is_outside:
+            return block.middle[place]
+        own = [view for view in self.views if view.direct and not view.shared]
+        seen = {view: one for view in own if (one := view.expect(block, place))}
+        low, high = Scored(seen, {}).band(self.range)
+        value = block.middle[place]
+        return (low + high) / 2 if value < low or value > high else value
 
     def is_alike(self, place):
         """Whether what is open is a warning like the feature's last."""

@@ -86,11 +86,7 @@ class Oracle(Device):
         sustained, self.sides = np.minimum(sides, self.sides), sides
         sustained = sustained * (sustained >= c.HOLD)
         for incident in [one for one in self.incidents if one.lasts]:
-            broken = max(channels[place, 1].max() for place in incident.held)
-            spill = [c.OWN_BLAME * broken * (broken >= c.HOLD)] * 2
-            own = [
-                [one.provisional, one.provisional if one.held else spill] for one in incident.parts
-            ]
+            own = [[one.provisional] * 2 for one in incident.parts]
             for place in incident.held:
                 room = c.PROVISIONAL_ROOM * self.range.envelopes[place].width
                 if scored[place].band(self.range)[0] > incident.parts[place].known_load + room:

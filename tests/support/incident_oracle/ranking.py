@@ -16,7 +16,7 @@ def rank(device, block, scores, lasted):
             continue
         low, high, grain = block.low[place], block.high[place], device.range.resolution(place)
         usual = k.SUDDEN_JUMPS * device.range.jumps[place] + RESOLUTION_MARGIN * grain
-        sudden = min(max(high - before, before - low) / usual, k.AT_EDGE)
+        sudden = min(max(high - before, before - low) / usual, k.MOST_SUDDEN)
 
         whole, most = device.range.envelopes[place], k.AT_EDGE * max(lasted / k.PATIENCE, 1)
         side, centre = (0, whole.centre) if high + low > 2 * whole.centre else (1, -whole.centre)

@@ -4,13 +4,13 @@ import numpy as np
 
 from swcpd_stream.detection.incidents.views.average import Average
 from swcpd_stream.detection.incidents.views.base import View
-from swcpd_stream.detection.incidents.views.drift import Drift
+from swcpd_stream.detection.incidents.views.drift import WEAR, Drift
 from swcpd_stream.detection.incidents.views.dwell import Dwell
 from swcpd_stream.detection.incidents.views.jump import JUMP
 from swcpd_stream.detection.incidents.views.limit import Limit
 from swcpd_stream.detection.incidents.views.profile import Profile
 from swcpd_stream.detection.incidents.views.range import RANGE
-from swcpd_stream.detection.incidents.views.relation import Relation
+from swcpd_stream.detection.incidents.views.relation import RELATION
 from swcpd_stream.detection.incidents.views.roughness import Roughness
 
 # The plainest first, since that explains best. They learn in this order too.
@@ -18,8 +18,9 @@ VIEWS: tuple[View, ...] = (
     Limit(),
     RANGE,
     Profile(),
-    Relation(),
+    RELATION,
     Drift(),
+    WEAR,
     Dwell(),
     Average(),
     Roughness(),

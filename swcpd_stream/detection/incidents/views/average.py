@@ -12,7 +12,7 @@ from swcpd_stream.detection.incidents.views.tail import Tail, smooth
 from swcpd_stream.detection.table import Column
 
 GAIN = 2 / 17  # For each block, as in a window of 64 readings.
-REACH_MARGIN = 0.9  # Of the edge's distance from the centre.
+REACH_MARGIN = 1.3  # Of the edge's distance from the centre.
 WIDTH_MARGIN = 0.1
 
 

@@ -45,11 +45,14 @@ class Lesson:
     blocks: Blocks
     outside: Array  # (blocks, devices, features): what must not be learnt.
     middle: Array  # The blocks' medians, NaN where outside.
+    mended: Array  # The same, but there only what is beyond its band is replaced, by the middle.
     weight: Array  # (devices,): the epochs that this one stands for.
     pace: Array  # (devices,): the share of a half-life that one epoch takes.
     new: Array  # (devices, features): nothing has been learnt of it before.
     habits: Array  # (devices, features): what it did in its last incident is normal from now on.
     ongoing: Array  # (devices, features): its incident goes on.
+    lasting: Array  # (devices, features): and has lasted.
+    centre: Array  # (devices, features): of the range, before this lesson.
 
 
 class Words(NamedTuple):

@@ -15,7 +15,8 @@ from swcpd_stream.detection.table import Column
 from swcpd_stream.text import duration
 
 LEVEL = 1 / 3  # Of the range, from below. A machine that is on may run at part load.
-SWITCH = 0.4, 1.5  # Of the range. It is judged only if its largest step lies between these,
+SWITCH = 0.2, 1.5  # Of the range. It is judged only if its largest step lies between these,
+OFTEN = 0.3  # if most epochs have a step of this share of that,
 REGULAR = 1.5  # and only if its longest stay is at most so many times the usual.
 SLACK = 0.05, 12  # The least margin: a share of the longest stay, and readings.
 IRREGULAR = 4.0  # More, times the longest stay's excess over the usual.
@@ -62,6 +63,7 @@ class Dwell(Tail):
         margin = SLACK[0] * edge + SLACK[1] + caution * IRREGULAR * (edge - usual)
         step = JUMP.get(devices, "edge") / RANGE.span(devices)
         switches = (step > SWITCH[0]) & (step < SWITCH[1])
+        switches &= JUMP.get(devices, "usual") >= OFTEN * JUMP.get(devices, "edge")
         judged = (age >= needed) & switches & (edge <= REGULAR * usual) & devices["timed"][:, None]
         return np.where(judged, margin, np.nan)
 

@@ -23,7 +23,8 @@ SWAY_MARGIN = 3.0
 YOUNG = 2.0  # A margin is 1 + this times as wide when its view is just warm.
 PLAIN_WIDTH = 3  # Features. More have more chances, so margins grow with the fourth root,
 WIDEST = 48  # up to so many.
-BRIEF_MARGIN = 2.0  # More, times the usual reach, for one block of one feature.
+BRIEF_MARGIN = 3.0  # More, times the usual reach, for one block of one feature.
+UNLIKE = 1.35  # Residuals that are scaled by more have another shape too, so they are young again.
 HABIT_ROOM = 0.1  # Of its size: a habit is never quite the same twice.
 
 _SIGNS = np.array([1, -1], np.float32)[:, None, None]
@@ -80,6 +81,13 @@ class Envelope:
         edge, usual, centre = (self.get(devices, part) for part in ("edge", "usual", "centre"))
         plain = 2 * usual - _SIGNS * centre
         self.set(devices, "edge", np.where(habits, np.minimum(edge, plain), edge))
+
+    def scale(self, devices: Devices, factor: Array) -> None:
+        """Its residuals are `factor` (devices, features) times as large from now on."""
+        for part in ("centre", "sway", "usual", "edge"):
+            self.set(devices, part, self.get(devices, part) * factor)
+        age, unlike = self.get(devices, "age"), np.maximum(factor, 1 / factor) > UNLIKE
+        self.set(devices, "age", np.where(unlike, np.minimum(age, WARM), age))
 
     def own_margin(self, devices: Devices) -> Array:
         """The part of a margin that comes from the residuals alone."""

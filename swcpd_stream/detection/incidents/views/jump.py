@@ -10,14 +10,16 @@ from swcpd_stream.detection.incidents.views.base import Expected, Lesson, Words
 from swcpd_stream.detection.incidents.views.range import RANGE, RESOLUTION_MARGIN
 from swcpd_stream.detection.incidents.views.tail import WARM, Tail
 
-FARTHER = 1.8  # It is out at so many times the edge,
-LONGEST_TAIL, TAIL_POWER = 3.3, 0.75  # and more by the edge's ratio to the usual peak.
+FARTHER = 1.85  # It is out at so many times the edge,
+LONGEST_TAIL, TAIL_POWER = 3.3, 2.0  # and more by the edge's ratio to the usual peak.
+SWITCHES = 0.25  # What usually jumps by so much of its range may jump by all of it.
 WILD = 30  # Times the range.
 COUNTER_CAUTION = 10  # A count that is read early or late gives a rate that spikes.
 
 
 class Jump(Tail):
     code, name, labels, lag, pooled = 6, "jump", ("jump",), 1, True
+    early_fading = 2.0
 
     def expect(self, devices: Devices, blocks: Blocks) -> Expected | None:
         assert blocks.steps is not None
@@ -45,6 +47,9 @@ class Jump(Tail):
         self.set(
             devices, "peak", np.minimum(peak, np.where(young, WILD * RANGE.span(devices), np.inf))
         )
+        span, edge = RANGE.span(devices), self.get(devices, "edge")
+        switches = self.get(devices, "usual") > SWITCHES * span
+        self.set(devices, "edge", np.where(switches, np.maximum(edge, span), edge))
         super().learn(devices, lesson, expected)
 
     def brief(self, devices: Devices) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from swcpd_stream.detection.batched import Array
 from swcpd_stream.detection.incidents import constants as c
 from swcpd_stream.detection.incidents.blocks import Blocks
-from swcpd_stream.detection.incidents.state import DOWN, NO_DRIVER, UP, Devices
+from swcpd_stream.detection.incidents.state import DOWN, NO_DRIVER, UP, Devices, each
 from swcpd_stream.detection.incidents.views.base import Expected, Lesson, View, between
 from swcpd_stream.detection.incidents.views.envelope import WARM, Envelope
 from swcpd_stream.detection.incidents.views.range import RANGE
@@ -21,7 +21,7 @@ GRAIN = 0.1  # Of its resolution, as noise: a flag that is seldom set must not b
 REFIT = 4  # Epochs.
 EARLY_EPOCHS = 8  # Each of these refits.
 EARLY_FADING = 0.5
-RANGE_MARGIN = 0.02
+RANGE_MARGIN = 0.05
 PARTNER_SHARE = 0.25  # Of the strongest partner's pull. A weaker one is not named.
 MOST_PARTNERS = 3
 
@@ -34,7 +34,7 @@ class Relation(View):
         count, size = groups(width)
         square = Column("<f4", (count, size, size), 0, (1, 2) if count == 1 else ())
         fit = {"related_blocks": Column("<f4"), "covariance": square, "weights": square}
-        return self.envelope.columns(width) | fit
+        return self.envelope.columns(width) | fit | {"set_aside": each(width, "?")}
 
     def expect(self, devices: Devices, blocks: Blocks) -> Expected | None:
         """The least and the most that is expected differ where a partner is missing."""
@@ -59,13 +59,34 @@ class Relation(View):
 
     def learn(self, devices: Devices, lesson: Lesson, expected: Expected | None) -> None:
         if expected:
-            outside = np.broadcast_to(
-                lesson.outside.any(axis=2, keepdims=True), lesson.outside.shape
-            )
-            lesson = replace(lesson, outside=outside)  # Its partners are no better than it is.
-            self.envelope.learn(devices, lesson, expected.residuals)
+            # A feature's partners are no better than it is.
+            spoilt = (lesson.outside & ~devices["set_aside"]).any(axis=2, keepdims=True)
+            own = replace(lesson, outside=lesson.outside | spoilt)
+            self.envelope.learn(devices, own, expected.residuals)
+            _move_along(devices, lesson)
             _learn(devices, lesson)
+            changed = (devices["set_aside"] != lesson.lasting).any(axis=1)
+            if changed.any():
+                self._set_aside(devices.of(changed), lesson.lasting[changed])
             self.rebase(devices)
+
+    def _set_aside(self, devices: Devices, features: Array) -> None:
+        """A feature with a lasting fault is nobody's partner, or it would hide their faults."""
+        before = _unexplained(devices)
+        devices["set_aside"] = features
+        _refit(devices)
+        self.envelope.scale(devices, np.where(before > 0, _unexplained(devices) / before, 1))
+
+    def shift(self, devices: Devices, deviations: Array) -> Array:
+        """How far each feature should move when its partners move so, or NaN if that is unknown.
+
+        Both are (devices, features).
+        """
+        weights, missing = devices["weights"], np.isnan(deviations)[None]
+        shift = _apply(weights, np.where(missing, 0, deviations), whole=True)
+        unknown = _apply(np.abs(weights), missing.astype(np.float32), whole=True) > 0
+        unjudged = np.isnan(self.envelope.get(devices, "margin"))
+        return np.asarray(np.where(unknown | unjudged, np.nan, shift)[0])
 
     def brief(self, devices: Devices) -> Array:
         return self.envelope.brief(devices, WARM)
@@ -106,16 +127,32 @@ class Relation(View):
         return "relation", [group * size + partner for partner in strong.tolist()]
 
 
+RELATION = Relation()
+
+
 def groups(width: int) -> tuple[int, int]:
     """How many groups of related features a device has, and their size."""
     count = math.ceil(width / GROUP)
     return count, math.ceil(width / count)
 
 
+def _move_along(devices: Devices, lesson: Lesson) -> None:
+    """The centre of a feature that taught nothing follows its partners', or their relation would
+    seem broken when it is back."""
+    if (absent := np.isnan(lesson.middle).all(axis=0)).any():
+        centre = devices["range_centre"]
+        moved = _apply(devices["weights"], (centre - lesson.centre)[None], whole=True)[0]
+        RANGE.envelope.set(devices, "centre", np.where(absent, centre + moved, centre))
+
+
 def _learn(devices: Devices, lesson: Lesson) -> None:
-    count, weight = c.EPOCH - lesson.outside[..., 0].sum(axis=0), lesson.weight
+    outside = np.asarray(lesson.outside.any(axis=2, keepdims=True))
+    count, weight = c.EPOCH - outside[..., 0].sum(axis=0), lesson.weight
     deviations = lesson.middle - devices["range_centre"]
-    np.copyto(deviations, 0, where=np.isnan(deviations) | lesson.outside)
+    missing = np.isnan(deviations)
+    np.copyto(deviations, 0, where=missing | outside)
+    if (missing := missing & ~outside).any():  # Taken for its centre, it would lose its partners.
+        np.copyto(deviations, _apply(devices["weights"], deviations, whole=True), where=missing)
     stacked = _grouped(deviations)
     products = np.matmul(stacked.swapaxes(2, 3), stacked)
     devices["related_blocks"] = blocks = devices["related_blocks"] + count * weight
@@ -130,9 +167,24 @@ def _learn(devices: Devices, lesson: Lesson) -> None:
     due = (blocks <= early) | ((ages > 0) & (ages <= early)).any(axis=1)
     due |= devices["blocks"] // (c.EPOCH * weight) % REFIT == 0
     if due.any():
-        own = devices.of(due)
-        grain = _grouped(GRAIN * np.nan_to_num(own["resolution"], posinf=0)[None])[:, :, 0]
-        own["weights"] = _regress(covariance[due].astype(np.float64), grain)
+        _refit(devices.of(due))
+
+
+def _refit(devices: Devices) -> None:
+    """A feature that is set aside keeps its partners, by which it may be seen to recover."""
+    grain = _grouped(GRAIN * np.nan_to_num(devices["resolution"], posinf=0)[None])[:, :, 0]
+    sound = ~_grouped(devices["set_aside"][None])
+    covariance = devices["covariance"].astype(np.float64) * (sound & sound.swapaxes(2, 3))
+    devices["weights"] = np.where(sound, _regress(covariance, grain), devices["weights"])
+
+
+def _unexplained(devices: Devices) -> Array:
+    """(devices, features): the standard deviation of each one's residual."""
+    weights = devices["weights"].astype(np.float64)
+    weights -= np.eye(weights.shape[-1])
+    variances = (weights * (devices["covariance"] @ weights)).sum(axis=2)
+    flat: Array = np.sqrt(np.maximum(variances, 0)).reshape(len(weights), -1)
+    return flat[:, : devices["origin"].shape[1]]
 
 
 def _regress(covariance: Array, grain: Array) -> Array:

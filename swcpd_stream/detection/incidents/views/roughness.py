@@ -20,7 +20,8 @@ LARGEST = 2.0  # Times what is out. One block counts for no more, so a spike sta
 
 
 class Roughness(Tail):
-    code, name, labels, lag, in_units = 5, "roughness", ("roughness",), 12, False
+    # It has no `lag`: wild readings that the range sees too must not hide that the noise goes on.
+    code, name, labels, in_units = 5, "roughness", ("roughness",), False
     run_in, smoothed = 1, True
 
     def columns(self, width: int) -> dict[str, Column]:

@@ -13,6 +13,8 @@ from swcpd_stream.detection.incidents.views.envelope import HABIT_ROOM, RISE, ch
 from swcpd_stream.detection.table import Column
 
 WARM = 6  # Epochs. A margin is then twice as wide as in the end.
+POOLING = 0.7  # The norm of pooled scores. Below 1, two halves make more than a whole.
+MOST_POOLED = 12  # Features. Many that move as one would add up any trifle.
 
 
 class Tail(View):
@@ -22,6 +24,7 @@ class Tail(View):
     run_in: ClassVar[int] = 0  # Epochs whose peaks only show that the statistic has just begun.
     smoothed: ClassVar[bool] = False  # The column `name` holds the statistic, which lags.
     pooled: ClassVar[bool] = False  # Features that pass their edges together add up their scores.
+    early_fading: ClassVar[float] = 0  # More, over its epochs: one early spike must not blind it.
     direct, highest = False, 3.0  # By itself, it is no reason to get up.
 
     def columns(self, width: int) -> dict[str, Column]:
@@ -60,14 +63,15 @@ class Tail(View):
         edge, margin = self.get(devices, "edge"), self.get(devices, "margin")
         highest = np.fmax(np.fmax(*((peak - edge) / margin)), 0)
         least = np.float32(c.HOLD / devices.settings.sensitivity)
-        at = np.flatnonzero(total(highest) >= np.float32(0.99) * least)  # A bound, if not pooled.
+        bound = total(highest) * (MOST_POOLED ** (1 / POOLING - 1) if self.pooled else 1)
+        at = np.flatnonzero(bound >= np.float32(0.99) * least)
         if not (len(at) or devices["alert"].any()):
             return None
         edge, margin, residuals = edge[:, None], margin[:, None], np.full_like(values, np.nan)
         beyond = values[:, :, at] - edge[:, :, at]
         if self.pooled:
             scores = np.fmax(np.fmax(*(beyond / margin[:, :, at])), 0)
-            beyond *= (total(scores) / scores.max(axis=-1))[..., None]
+            beyond *= (_pool(scores) / scores.max(axis=-1))[..., None]
         near = beyond / margin[:, :, at] >= least
         residuals[:, :, at] = np.where(near, edge[:, :, at] + beyond, np.nan)
         return residuals, edge, margin
@@ -86,7 +90,8 @@ class Tail(View):
         begun = before > self.run_in
         gain = 2 * np.maximum(weight / (epochs + weight), share)  # The first peaks count least.
         usual = np.where(taught, np.where(begun, usual + gain * (peak - usual), peak), usual)
-        faded = edge + np.float32(np.log(2)) * share * (usual - edge)
+        early = (before >= WARM) * weight * self.early_fading / epochs
+        faded = edge + (np.float32(np.log(2)) * share + early) * (usual - edge)
         risen = np.where(before < WARM, peak, faded + RISE * (peak - faded))
         edge = np.where(taught, np.where(begun, np.maximum(faded, risen), peak), edge)
         edge = np.where(lesson.habits & (peak > edge), peak + HABIT_ROOM * (peak - usual), edge)
@@ -103,6 +108,12 @@ class Tail(View):
         edge, usual = self.get(devices, "edge"), self.get(devices, "usual")
         plain = usual + (usual[UP] + usual[DOWN]) / 2
         self.set(devices, "edge", np.where(habits, np.minimum(edge, plain), edge))
+
+
+def _pool(scores: Array) -> Array:
+    if scores.shape[-1] > MOST_POOLED:
+        scores = np.sort(scores)[..., -MOST_POOLED:]
+    return np.asarray(total(scores**POOLING) ** (1 / POOLING))
 
 
 def smooth(devices: Devices, name: str, values: Array, gain: float) -> Array:

@@ -1,6 +1,6 @@
 """In the order of the product's."""
 
-from tests.support.incident_oracle.views.drift import Drift
+from tests.support.incident_oracle.views.drift import Drift, Wear
 from tests.support.incident_oracle.views.limit import Limit
 from tests.support.incident_oracle.views.profile import Profile
 from tests.support.incident_oracle.views.range import Range
@@ -13,6 +13,7 @@ VIEWS = (
     Profile,
     Relation,
     Drift,
+    Wear,
     Dwell,
     Average,
     Roughness,

@@ -30,11 +30,14 @@ class Lesson:
     blocks: list
     outside: list
     middles: list  # NaN where outside.
+    mended: list  # There, the middle of the band if it was beyond that.
     weight: int
     pace: float
     new: list
     habits: list
     ongoing: list
+    lasting: set
+    centres: list  # Of the range, before this lesson.
 
 
 class View:

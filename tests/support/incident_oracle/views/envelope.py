@@ -32,6 +32,12 @@ class Envelope:
         self.caution = chances * (1 + k.YOUNG * warm / self.age) if judged else nan
         self.margin = self.caution * margin
 
+    def scale(self, factor):
+        self.centre, self.sway = factor * self.centre, factor * self.sway
+        self.usual, self.edge = ([factor * one for one in own] for own in (self.usual, self.edge))
+        if not 1 / k.UNLIKE <= factor <= k.UNLIKE:
+            self.age = min(self.age, k.WARM)
+
     def expected(self, residuals, *shown):
         reaches = self.usual[0] - self.centre, self.usual[1] + self.centre
         brief = [1 + k.BRIEF_MARGIN * max(one, 0) * self.caution / self.margin for one in reaches]

@@ -21,12 +21,13 @@ class Side:
     margin: float = nan
     waited: bool = False
 
-    def follow(self, weight, share, run_in):
+    def follow(self, weight, share, run_in, early_fading):
         before, self.epochs = self.epochs, self.epochs + weight
         if before <= run_in:
             self.usual = self.edge = self.peak
         self.usual += 2 * max(weight / (self.epochs + weight), share) * (self.peak - self.usual)
-        self.edge += math.log(2) * share * (self.usual - self.edge)
+        early = early_fading * weight / self.epochs if before >= tail.WARM else 0
+        self.edge += (math.log(2) * share + early) * (self.usual - self.edge)
         self.edge += (1 if before < tail.WARM else envelope.RISE) * max(self.peak - self.edge, 0)
 
 
@@ -47,7 +48,7 @@ class Past:
 
 
 class Tail(View):
-    direct, highest, run_in = False, tail.Tail.highest, 0
+    direct, highest, run_in, early_fading = False, tail.Tail.highest, 0, 0
 
     def __init__(self, device):
         super().__init__(device)
@@ -73,7 +74,8 @@ class Tail(View):
                     taught and side.epochs >= tail.WARM and now > side.edge and not side.waited
                 )
                 if taught and not side.waited:
-                    side.follow(lesson.weight, lesson.pace * lesson.weight, self.run_in)
+                    share = lesson.pace * lesson.weight
+                    side.follow(lesson.weight, share, self.run_in, self.early_fading)
                 if lesson.habits[place] and side.peak > side.edge:
                     side.edge = side.peak + envelope.HABIT_ROOM * (side.peak - side.usual)
                 side.peak = side.peak if lesson.ongoing[place] or side.waited else nan
@@ -112,7 +114,7 @@ class Average(Tail):
 
 
 class Roughness(Tail):
-    label, lag, in_units = "roughness", roughness.Roughness.lag, False
+    label, in_units = "roughness", False
     run_in = roughness.Roughness.run_in
 
     def expect(self, block, place):
@@ -132,7 +134,7 @@ class Roughness(Tail):
 
 
 class Jump(Tail):
-    label, lag = "jump", jump.Jump.lag
+    label, lag, early_fading = "jump", jump.Jump.lag, jump.Jump.early_fading
 
     def expect(self, block, place):
         if place == 0:  # Features that jump together add up their scores.
@@ -153,7 +155,9 @@ class Jump(Tail):
                 )
                 for own, past in zip(self.largest, self.pasts, strict=True)
             ]
-            self.share = max(scores) / sum(scores) if any(scores) else 1
+            highest = sorted(scores)[-tail.MOST_POOLED :]
+            pooled = sum(score**tail.POOLING for score in highest) ** (1 / tail.POOLING)
+            self.share = max(scores) / pooled if pooled else 1
         self.pasts[place].note(self.largest[place])
         steps = block.steps[place]
         judged = self.judge(place, self.largest[place], share=self.share)
@@ -170,8 +174,10 @@ class Jump(Tail):
         for place, past in enumerate(self.pasts):
             peak = max(known(side.peak for side in past.sides), default=nan)
             for side in past.sides:
-                wild = jump.WILD * self.device.range.span(place)
-                side.peak = clip(peak, 0, wild) if side.epochs < tail.WARM else peak
+                span = self.device.range.span(place)
+                side.peak = clip(peak, 0, jump.WILD * span) if side.epochs < tail.WARM else peak
+                if side.usual > jump.SWITCHES * span:
+                    side.edge = max(side.edge, span)
         super().learn(lesson, expected)
 
     def margin(self, place, number, side, caution):
@@ -213,6 +219,7 @@ class Dwell(Tail):
         judged = all(age >= stays * one.edge for one in self.pasts[place].sides)
         step = jumps[0].edge / device.range.span(place)
         judged &= dwell.SWITCH[0] < step < dwell.SWITCH[1]
+        judged &= jumps[0].usual >= dwell.OFTEN * jumps[0].edge
         if not (judged and device.timed and side.edge <= dwell.REGULAR * side.usual):
             return nan
         excess = caution * dwell.IRREGULAR * (side.edge - side.usual)
