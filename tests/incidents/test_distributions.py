@@ -77,6 +77,15 @@ def test_a_solar_plant_that_stays_dark_is_found_under_any_cloud():
     assert sum(any(one.outcome is None for one in own) for own in found) >= 7
 
 
+def test_rare_errors_that_become_common_are_found_within_three_hours():
+    machines = [Machine(seed, days=23) for seed in range(40)]
+    burst = machines[0].span(22, 6, 3)
+
+    found = incidents_of([m.record(x=m.rng.poisson(np.where(burst, 2, 0.05))) for m in machines])
+
+    assert sum(any(burst[one.detected_index] for one in own) for own in found) >= 37
+
+
 def test_an_early_spike_does_not_hide_later_jumps_of_its_size():
     machine = Machine(days=40)
     spikes = machine.span(1, 3, 0.05) | machine.span(38, 3, 0.05)

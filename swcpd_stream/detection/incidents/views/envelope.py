@@ -23,7 +23,7 @@ SWAY_MARGIN = 3.0
 YOUNG = 2.0  # A margin is 1 + this times as wide when its view is just warm.
 PLAIN_WIDTH = 3  # Features. More have more chances, so margins grow with the fourth root,
 WIDEST = 48  # up to so many.
-BRIEF_MARGIN = 3.0  # More, times the usual reach, for one block of one feature.
+BRIEF_MARGIN = 2.5  # More, times the usual reach, for one block of one feature.
 UNLIKE = 1.35  # Residuals that are scaled by more have another shape too, so they are young again.
 HABIT_ROOM = 0.1  # Of its size: a habit is never quite the same twice.
 

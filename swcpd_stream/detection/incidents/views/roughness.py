@@ -14,6 +14,7 @@ from swcpd_stream.detection.table import Column
 
 GAIN = 2 / 9  # For each block, as in a window of 32 readings.
 ROUGHER = 0.4, 0.7  # The margin above: of the edge, and of its distance from the usual peak.
+DITHER = 0.5  # More, of the resolution: a last digit that flickers moves by so much.
 SMOOTHER = 0.5  # Below, it is out at this share of the edge, and less where it is often low.
 WIDEST = 1.5  # Times the range. No step counts for more.
 LARGEST = 2.0  # Times what is out. One block counts for no more, so a spike stays a jump.
@@ -41,7 +42,9 @@ class Roughness(Tail):
 
     def margin(self, devices: Devices, usual: Array, edge: Array, caution: Array) -> Array:
         grain = RANGE.resolution(devices)
-        above = caution[UP] * (ROUGHER[0] * edge[UP] + ROUGHER[1] * (edge - usual)[UP] + grain)
+        above = caution[UP] * (
+            ROUGHER[0] * edge[UP] + ROUGHER[1] * (edge - usual)[UP] + DITHER * grain
+        )
         lowest = grain + np.maximum(-edge[DOWN], 0)  # A habit's room may reach below 0.
         share = SMOOTHER * (lowest / (grain - usual[DOWN])) ** 2
         return np.array([above, lowest * (1 - share ** caution[DOWN]) + grain / 2])

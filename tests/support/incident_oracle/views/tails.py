@@ -128,7 +128,9 @@ class Roughness(Tail):
     def margin(self, place, number, side, caution):
         grain, (of_edge, of_tail) = self.device.range.resolution(place), roughness.ROUGHER
         if number == 0:
-            return caution * (of_edge * side.edge + of_tail * (side.edge - side.usual) + grain)
+            return caution * (
+                of_edge * side.edge + of_tail * (side.edge - side.usual) + roughness.DITHER * grain
+            )
         lowest, usual = grain + max(-side.edge, 0), grain - side.usual
         return lowest * (1 - (roughness.SMOOTHER * (lowest / usual) ** 2) ** caution) + grain / 2
 
