@@ -1,8 +1,9 @@
 """Healthy signals raise next to nothing."""
 
+import numpy as np
 import pytest
 
-from tests.support.machines import DAY, HEALTHY, Machine, incidents_of
+from tests.support.machines import DAY, HEALTHY, Machine, Recording, incidents_of
 
 ALLOWED = {"slow wander": 2, "on and off at random": 1, "heavy tails": 10, "skewed": 8}
 
@@ -38,6 +39,18 @@ def test_a_load_that_falls_with_the_season_is_no_wear_and_its_steps_are_no_jumps
         return machine.record(**{name: one + machine.noise(0.5) for name, one in features.items()})
 
     assert incidents_of([healthy(Machine(seed, days=100)) for seed in range(10)]) == [[]] * 10
+
+
+@pytest.mark.parametrize("gap", ["silent", "missing"])
+def test_days_without_their_cold_nights_are_no_drift(gap):
+    machine = Machine(days=36)
+    temp = 10 * np.sin((machine.hour - 9) * np.pi / 12) + machine.noise()
+    away = machine.span(21, 0, 14 * 24) & (machine.hour < 8)
+    recording = machine.record(temp=np.where(away, np.nan, temp))
+    if gap == "silent":
+        recording = Recording(machine.seconds[~away], {"temp": temp[~away]})
+
+    assert incidents_of([recording]) == [[]]
 
 
 def test_a_shift_may_start_a_quarter_of_an_hour_late():

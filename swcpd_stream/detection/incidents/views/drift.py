@@ -21,6 +21,7 @@ WANDER_DAYS = 6  # In so many, the reference may move by its own width, less cha
 CHANCE = 0.5  # In usual jumps: how far the means of steady days differ.
 WEAR_WIDTH = 0.05  # Of the range: the least drift beside other features,
 WEAR_SHIFT = 0.25  # and of how far those have moved it, as no relation is quite linear.
+WHOLE_DAY, SEEN_FADING = 0.85, 0.99  # A day counts if it has so much of the fullest of late.
 MOST_GROWTH = 1.5  # Of its score in a day. More would pass for a further fault on top of it.
 
 _UNTIMED_DAY = c.DAY // (c.BLOCK * c.UNTIMED_PERIOD)  # Blocks.
@@ -35,6 +36,8 @@ class Drift(View):
             "day_sum": each(width, "<f4"),
             "day_blocks": each(width, "<f4"),
             "day_troubled": each(width, "<f4"),
+            "day_seen": each(width, "<f4"),  # The share of the day that its blocks stand for,
+            "most_seen": each(width, "<f4"),  # and the fading record of that.
             "day_mean": each(width, "<f4", np.nan),
         }
 
@@ -62,7 +65,7 @@ class Drift(View):
         devices["weekday"] = held[-1]
         day = np.cumsum(held[1:] != held[:-1], axis=0)  # 0 is the day that was under way.
 
-        present = ~np.isnan(middle)
+        present, share = ~np.isnan(middle), lesson.weight * devices["period"] * (c.BLOCK / c.DAY)
         for number in range(int(day[-1].max()) + 1):
             at = np.flatnonzero(day[-1] >= number)
             own = devices.of(at)
@@ -70,8 +73,10 @@ class Drift(View):
                 _close_day(own)
             chosen = present.take(at, axis=1) & (counted & (day == number))[:, at, None]
             own["day_sum"] += add_up(np.where(chosen, middle.take(at, axis=1), 0))
-            for name, cells in (("day_blocks", chosen), ("day_troubled", chosen & troubled[:, at])):
-                own[name] += cells.view(np.uint8).sum(axis=0, dtype=np.uint8)
+            count = chosen.view(np.uint8).sum(axis=0, dtype=np.uint8)
+            own["day_blocks"] += count
+            own["day_seen"] += count * share[at, None]
+            own["day_troubled"] += (chosen & troubled[:, at]).view(np.uint8).sum(0, dtype=np.uint8)
         devices.table["drift"][devices.rows[devices.driver != NO_DRIVER]] = 0
 
     def rebase(self, devices: Devices) -> None:
@@ -157,8 +162,11 @@ def _expect(devices: Devices, prefix: str, mean: Array, base: Array | float) -> 
 
 def _close_day(devices: Devices) -> None:
     blocks, troubled = devices["day_blocks"], devices["day_troubled"]
-    mean = np.where(2 * troubled < blocks, devices["day_sum"] / blocks, np.nan)
-    devices["day_sum"] = devices["day_blocks"] = devices["day_troubled"] = 0
+    seen, most = np.minimum(devices["day_seen"], 1), SEEN_FADING * devices["most_seen"]
+    whole = (2 * troubled < blocks) & (seen >= WHOLE_DAY * most)
+    mean = np.where(whole, devices["day_sum"] / blocks, np.nan)
+    devices["most_seen"] = np.maximum(seen, most)
+    devices["day_sum"] = devices["day_blocks"] = devices["day_troubled"] = devices["day_seen"] = 0
     devices["day_mean"] = np.where(np.isnan(mean), devices["day_mean"], mean)
     _count(devices, "", _follow(devices, "", mean, 0))
     WEAR.close_day(devices, np.where(troubled > 0, np.nan, mean))

@@ -16,6 +16,8 @@ from tests.support.incident_oracle.views.relation import Relation
 class Creep:
     today: list = field(default_factory=list)  # Of values, each with whether it was troubled.
     reference: list = field(default_factory=list)
+    seen: float = 0
+    most_seen: float = 0
     anchor: float = nan
     mean: float = nan
     base: float = 0
@@ -87,13 +89,17 @@ class Drift(Daily):
             for place, creep in enumerate(self.creeps):
                 value = block.middle[place] if drifts[place] else lesson.mended[place][at]
                 if not isnan(value):
+                    creep.seen += lesson.weight * device.period * c.BLOCK / c.DAY
                     creep.today.append((value, lesson.outside[place][at] and not drifts[place]))
 
     def close_day(self):
         untroubled = []
         for place, creep in enumerate(self.creeps):
             values, troubled = [one for one, _ in creep.today], sum(one for _, one in creep.today)
-            mean, creep.today = fmean(values) if 2 * troubled < len(values) else nan, []
+            seen, most = min(creep.seen, 1), k.SEEN_FADING * creep.most_seen
+            whole = 2 * troubled < len(values) and seen >= k.WHOLE_DAY * most
+            mean = fmean(values) if whole else nan
+            creep.today, creep.seen, creep.most_seen = [], 0, max(seen, most)
             creep.count(creep.follow(self.device, place, mean))
             untroubled.append(nan if troubled else mean)
         self.other(Wear).close_day(untroubled)
