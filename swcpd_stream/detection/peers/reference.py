@@ -152,10 +152,10 @@ def _median(
     stayed = trusted & (np.abs(value - median[of]) > OUT * spread[of])
     pasts = groups["recent"][own, MEDIAN, np.array([[number - 1], [number]]) % WINDOW]
     pasts = pasts + groups["origin"][own]
-    goes_on = (np.abs(value - pasts[:, of]) < np.abs(median - pasts)[:, of]).all(axis=0)
+    near = [np.abs(value - past[of]) < np.abs(median - past)[of] for past in pasts]
     is_overdue = (np.abs(median) < spread) & (pasts[1] - median > WELL * spread)
     is_overdue &= groups["day_off"][own] < number - PUNCTUAL
-    stayed &= goes_on | (is_overdue[of] & (value > median[of]))
+    stayed &= (near[0] & near[1]) | (is_overdue[of] & (value > median[of]))
     is_split = grouping.count(stayed) >= np.maximum(np.minimum(3, sizes // 2), sizes // 10)
     if (is_split := is_split & groups["together"][own]).any():
         trusted = np.where(is_split[of], stayed, trusted)
