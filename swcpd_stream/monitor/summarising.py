@@ -32,7 +32,7 @@ class Summarising(FeatureStage[FeatureTable]):
     """The step that each device is still in. It ends with the device's first reading after it."""
 
     section = "summaries"
-    bytes_elsewhere = 1800  # Its series, that one's key, and a share of a snapshot in flight.
+    bytes_elsewhere = 3000  # Its series, that one's key, and a share of a snapshot in flight.
 
     def __init__(self, fleet: Fleet, labels: Labels) -> None:
         super().__init__(fleet)
