@@ -3,6 +3,7 @@
 import os
 
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
 
 from tests.support.kafka import broker  # noqa: F401  (one broker for all folders)
@@ -22,3 +23,8 @@ settings.load_profile("seeded")
 def _no_settings_from_the_shell(monkeypatch):
     for name in [name for name in os.environ if name.startswith("SWCPD_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True)
+def _no_log_level_from_an_earlier_command():
+    structlog.reset_defaults()
