@@ -321,3 +321,15 @@ def test_a_worker_whose_clock_is_behind_is_alive(console):
     console.store.add([(encode(heartbeat("a", [0, 1])), START - HOUR)])
 
     assert console.store.coverage(START) == (START, [])
+
+
+def test_a_topic_that_only_some_workers_read_yet_keeps_its_incidents(console):
+    opened = incident("a")
+    console.add(opened, status("a", LATER, incidents=[opened.incident]))
+
+    for _ in range(30):  # A rollout that has stalled.
+        after(console, 14, heartbeat("new", [0, 1]))
+        after(console, 1, heartbeat("old", [0, 1], "other"))
+        console.store.forget(timedelta(days=90))
+
+    assert still_open(console) == ["a"]

@@ -25,10 +25,11 @@ class Gap(NamedTuple):
 
 def hear(db: sqlite3.Connection, beat: Heartbeat, time: int) -> None:
     topics = [one.topic for one in beat.inputs]
+    # Not at once: during a rollout, other workers of the group may still read the topic.
     db.execute(
         f"""DELETE FROM partitions WHERE topic NOT IN ({",".join("?" * len(topics))})
         AND named < iif(workers = ?, ?, ?)""",
-        (*topics, beat.group if topics else None, time, time - RETIRED),
+        (*topics, beat.group if topics else None, time - OVERDUE, time - RETIRED),
     )
     for one in beat.inputs:
         db.execute(
