@@ -417,6 +417,20 @@ def test_one_devices_critical_alert_mutes_no_others_warning(console, stopped_ale
         assert turn(restarted) == ["critical"]
 
 
+def test_a_further_warning_on_a_feature_escapes_the_inhibition_too(console, stopped_alertmanager):
+    pager = console.pager(stopped_alertmanager.url, AT_ONCE)
+
+    def turn():
+        pager.turn()
+        return sorted(one["labels"]["severity"] for one in alertmanager.firing())
+
+    with stopped_alertmanager.running(KUBE_PROMETHEUS) as alertmanager:
+        console.add(incident("worst", START - DAY, severity="critical"), incident("mild"))
+        wait_for(lambda: turn() == ["critical", "minor"], "the first escape")
+        console.add(incident("mild", START + HOUR))
+        wait_for(lambda: turn() == ["critical", "minor", "minor"], "the second escape", 8)
+
+
 def test_a_restart_takes_over_the_alerts_on_silence_and_workers(console, alertmanager):
     beat = Heartbeat(worker="a", time="", inputs=[InputTopic("sensors", 1, [])])
     console.add(beat, status("alone", state="silent", labels={"site": "ulm"}))

@@ -80,7 +80,12 @@ class Policy:
         """
         backlog, output = _last_stale_arrival(db), _output(db)
         earlier = {alert.subject: alert for alert in raised}
-        taken = {alert.key for alert in raised}
+        taken = {
+            replace(one, labels={**one.labels, "severity": self.warning}).key
+            if one.labels.get("severity") == UNINHIBITED
+            else one.key
+            for one in raised
+        }
         firing: dict[frozenset[tuple[str, str]], Alert] = {}
 
         def consider(alert: Alert, due: int, others: Sequence[str]) -> bool:
