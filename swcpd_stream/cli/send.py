@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 import click
 
 from swcpd_stream.cli.narrator import Narrator
-from swcpd_stream.cli.options import NumberRange, input_file, with_settings
+from swcpd_stream.cli.options import NumberRange, input_file, sort_option, with_settings
 from swcpd_stream.cli.process import say, stop_requests
 from swcpd_stream.errors import FixSettingsError
 from swcpd_stream.kafka.sender import Sender, plant_record, read_for_sending, records_of
@@ -22,6 +22,7 @@ from swcpd_stream.simulator import Plant
 @click.command()
 @click.argument("files", nargs=-1, type=input_file)
 @with_settings("bootstrap_servers", "input_topic", "payload", "when", "label")
+@sort_option
 @click.option(
     "--partitions",
     type=click.IntRange(min=1),
@@ -44,6 +45,7 @@ from swcpd_stream.simulator import Plant
 def command(
     files: Sequence[str],
     settings: Settings,
+    sort: bool | None,
     partitions: int | None,
     rate: float,
     seconds: float | None,
@@ -58,19 +60,21 @@ def command(
     if sender.created:
         say(f"created topic {sender.topic}")
     if files:
-        _send_files(sender, files, settings.payload)
+        _send_files(sender, files, settings.payload, sort)
     else:
         with stop_requests() as stop:
             _send_plant(sender, rate, seconds or math.inf, stop)
     say(f"sent {sender.sent:,} records to topic {sender.topic}")
 
 
-def _send_files(sender: Sender, paths: Sequence[str], payload: PayloadSettings) -> None:
+def _send_files(
+    sender: Sender, paths: Sequence[str], payload: PayloadSettings, sort: bool | None
+) -> None:
     newest: dict[str, int] = {}
     late = skipped = 0
     narrator = Narrator(paths)
     try:
-        for chunk in narrator.awaited(read_for_sending(paths, payload, narrator.advance)):
+        for chunk in narrator.awaited(read_for_sending(paths, payload, narrator.advance, sort)):
             # A line that cannot be read is sent all the same, and becomes a dead letter.
             refusals = chunk.readings.refusals if chunk.raw is None else []
             narrator.tell(chunk, refusals)

@@ -17,7 +17,7 @@ from swcpd_stream.kafka.cloudevents import ANY_PARTITION, NO_TIMESTAMP, NOW, Out
 from swcpd_stream.kafka.cluster import BROKER_DEFAULT, connected
 from swcpd_stream.kafka.delivery import Outlet
 from swcpd_stream.readings.batch import NO_TIME
-from swcpd_stream.readings.files.sniff import read_file, table_dialect
+from swcpd_stream.readings.files.sniff import table_dialect
 from swcpd_stream.readings.files.sorting import read_files
 from swcpd_stream.readings.files.source import Chunk
 from swcpd_stream.readings.payload_settings import PayloadSettings
@@ -83,12 +83,17 @@ class Sender:
 
 
 def read_for_sending(
-    paths: Sequence[str], payload: PayloadSettings, progress: Callable[[int], None] | None = None
+    paths: Sequence[str],
+    payload: PayloadSettings,
+    progress: Callable[[int], None] | None = None,
+    sort: bool | None = None,
 ) -> Iterator[Chunk]:
-    """Tables come in time order. Other files stay as they are."""
-    if all(Path(path).is_file() and table_dialect(path, payload) for path in paths):
-        return read_files(paths, payload, progress)
-    return (chunk for path in paths for chunk in read_file(path, payload, progress))
+    """In a back-test's order. A pipe may never end, so it is not sorted unasked."""
+    are_files = all(Path(path).is_file() for path in paths)
+    are_alike = are_files and len({not table_dialect(path, payload) for path in paths}) == 1
+    for some in [paths] if are_alike else [[path] for path in paths]:
+        own = sort if Path(some[0]).is_file() else bool(sort)
+        yield from read_files(some, payload, progress, sort=own, keep_raw=True)
 
 
 def records_of(chunk: Chunk, payload: PayloadSettings) -> list[Record]:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from swcpd_stream.kafka.sender import records_of
+from swcpd_stream.kafka.sender import read_for_sending, records_of
 from swcpd_stream.readings.files.sniff import read_file
 from swcpd_stream.readings.payload_settings import PayloadSettings
 from tests.support.decoding import decode_all
@@ -44,3 +44,19 @@ def test_table_is_read_alike_before_and_after_sending(tmp_path, case):
         ("p7", 10**6, chunk.readings.blocks[0].partial)
     }
     assert {name: value for one in sent for name, value in one.values.items()} == expected
+
+
+@pytest.mark.parametrize(
+    ("sort", "order"), [(None, [1, 3, 2, 0]), (True, [1, 3, 2, 0]), (False, [0, 1, 2, 3])]
+)
+def test_records_are_sorted_whole_and_none_is_lost(tmp_path, sort, order):
+    lines = [
+        '{"device": "a", "ts": 5, "x": 1.50}',
+        "{broken",
+        '[{"device": "a", "ts": 3, "x": 1}, {"device": "a", "ts": 4, "x": 2}]',
+        '{"device": "a", "ts": 1, "x": 3}',
+    ]
+    (path := tmp_path / "a.jsonl").write_text("\n".join(lines))
+    chunks = read_for_sending([str(path)], settings := PayloadSettings(), sort=sort)
+    sent = [(one.device, one.value) for chunk in chunks for one in records_of(chunk, settings)]
+    assert sent == [(None if at == 1 else "a", lines[at].encode()) for at in order]

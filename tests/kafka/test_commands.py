@@ -28,10 +28,19 @@ def lines(header: str, row: str) -> str:
     return header + "".join(row.format_map(reading) + "\n" for reading in readings())
 
 
+def shuffled(text: str) -> str:
+    rows = text.splitlines(keepends=True)
+    return "".join(random.Random(0).sample(rows, len(rows)))
+
+
 # By name: the file, and the settings that all three commands get.
 FILES = {
     "no-time.csv": (lambda: lines("device,a,b\n", "{device},{f0},{f1}"), ""),
     "no-time.jsonl": (lambda: lines("", '{{"device":"{device}","m":{{"a":{f0},"b":{f1}}}}}'), ""),
+    "shuffled.jsonl": (
+        lambda: shuffled(lines("", '{{"device":"{device}","ts":{ts},"a":{f0},"b":{f1}}}')),
+        "",
+    ),
     "own-names.csv": (
         lambda: lines("Anlage;Zeit;a;b;Modus\n", "{device};{ts}.000123;{f0};{f1};läuft"),
         'device = "Anlage"\ntime = "Zeit"\nwhen = "Modus == läuft"',

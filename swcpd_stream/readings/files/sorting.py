@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.errors import StopError
-from swcpd_stream.readings.batch import NO_TIME, Rows, concatenated
+from swcpd_stream.readings.batch import NO_TIME, Readings, Rows, concatenated
 from swcpd_stream.readings.columns import rows_by_key, take
 from swcpd_stream.readings.dates import DAY, Folds
 from swcpd_stream.readings.files.sniff import read_file
@@ -33,17 +33,27 @@ def read_files(
     progress: Callable[[int], None] | None = None,
     *,
     sort: bool | None = None,
+    keep_raw: bool = False,
 ) -> Iterator[Chunk]:
-    """Several files as one stream. Without `sort`, readings are sorted if they are out of order."""
+    """Several files as one stream. Without `sort`, readings are sorted if they are out of order.
+
+    With `keep_raw`, records stay whole, and are sorted as such. Then all files are tables, or none.
+    """
     ordered = paths if sort is False else _oldest_first(paths, settings)
     chunks = (chunk for path in ordered for chunk in read_file(path, settings, progress))
-    yield from in_order(chunks, settings, sort=sort)
+    yield from in_order(chunks, settings, sort=sort, keep_raw=keep_raw)
 
 
 def in_order(
-    chunks: Iterator[Chunk], settings: PayloadSettings, *, sort: bool | None = None
+    chunks: Iterator[Chunk],
+    settings: PayloadSettings,
+    *,
+    sort: bool | None = None,
+    keep_raw: bool = False,
 ) -> Iterator[Chunk]:
     chunks = _unfolded(chunks)
+    if not keep_raw and sort is not False:
+        chunks = (replace(chunk, raw=None) for chunk in chunks)
     if sort is None:
         yield from _sort_where_needed(chunks, settings.join_tolerance)
     elif not sort:
@@ -99,8 +109,8 @@ def _sort_where_needed(chunks: Iterator[Chunk], tolerance: timedelta) -> Iterato
 def _take(chunks: Iterable[Chunk], limit: int) -> list[Chunk]:
     taken, size = [], 0
     for chunk in chunks:
-        taken.append(replace(chunk, raw=None))
-        size += taken[-1].size
+        taken.append(chunk)
+        size += chunk.size
         if size >= limit or chunk.live:
             break
     return taken
@@ -126,6 +136,9 @@ class _Pending:
     def sorted(self, *, every_device: bool) -> Iterator[Chunk]:
         """Refusals and warnings come first. Then each reading is a record of its own."""
         whole = concatenated([(chunk.readings, len(chunk.lines)) for chunk in self._chunks])
+        if all(chunk.raw is not None for chunk in self._chunks):
+            yield self._whole_records(whole, self._order(every_device))
+            return
         for chunk in self._chunks:
             none, found = whole.take(np.empty(0, np.intp)), chunk.readings
             none = replace(none, refusals=found.refusals, skipped=found.skipped)
@@ -135,6 +148,23 @@ class _Pending:
         for rows in filter(len, np.array_split(self._order(every_device), size // CHUNK_SIZE + 1)):
             names, words = self._files(rows), {k: v[rows].tolist() for k, v in all_words.items()}
             yield Chunk(names[0], whole.take(rows), self._lines[rows], names=names, words=words)
+
+    def _whole_records(self, whole: Readings, order: Rows) -> Chunk:
+        """Each record takes the place of its earliest reading. Those without any come first."""
+        raw = [record for chunk in self._chunks for record in chunk.raw or ()]
+        with_readings, earliest = np.unique(whole.records[order], return_index=True)
+        ranks = np.full(len(raw), -1)
+        ranks[with_readings] = earliest
+        records = np.argsort(ranks, kind="stable")
+        owners = np.argsort(records)[whole.records]
+        rows = np.argsort(owners, kind="stable")
+        return Chunk(
+            self._chunks[0].name,
+            replace(whole.take(rows), records=owners[rows]),
+            np.concatenate([chunk.lines for chunk in self._chunks])[records],
+            [raw[record] for record in records.tolist()],
+            tuple(warning for chunk in self._chunks for warning in chunk.warnings),
+        )
 
     def _files(self, rows: Rows) -> list[str]:
         places = np.searchsorted(self._starts, rows, "right") - 1
