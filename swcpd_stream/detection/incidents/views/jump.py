@@ -10,7 +10,7 @@ from swcpd_stream.detection.incidents.views.base import Expected, Lesson, Words
 from swcpd_stream.detection.incidents.views.range import RANGE, RESOLUTION_MARGIN
 from swcpd_stream.detection.incidents.views.tail import WARM, Tail
 
-FARTHER = 1.85  # It is out at so many times the edge,
+FARTHER = 2.0  # It is out at so many times the edge,
 LONGEST_TAIL, TAIL_POWER = 3.3, 2.0  # and more by the edge's ratio to the usual peak.
 SWITCHES = 0.25  # What usually jumps by so much of its range may jump by all of it.
 WILD = 30  # Times the range.
