@@ -21,6 +21,7 @@ from swcpd_stream.monitor.angles import angles_among
 from swcpd_stream.monitor.interface import DeviceTrace, Output
 from swcpd_stream.monitor.positions import Positions
 from swcpd_stream.readings.batch import NO_TIME
+from swcpd_stream.readings.files.source import Spool
 from swcpd_stream.sentences import describe_band
 from swcpd_stream.settings.model import Profile, Settings
 from swcpd_stream.text import listed
@@ -65,7 +66,7 @@ class Report:
             self._file = tempfile.TemporaryFile(dir=self._path.parent)
         except OSError as error:
             raise StopError(f"cannot write the report {self._path}: {error.strerror}") from None
-        self._spool = Spool(self._file)
+        self._recorded = Recorded(self._file)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -73,13 +74,13 @@ class Report:
 
     def add(self, output: Output) -> None:
         for trace in output.traces:
-            self._spool.write(self._positions.follow(trace))
+            self._recorded.write(self._positions.follow(trace))
         for judged in output.judged:
             time = None if judged.times[0] == NO_TIME else format_time(int(judged.times[0]))
             by = self._positions.offset(judged.device, time)
             for index, lines in judged.bands:
                 edges = lines[1:3, ::BLOCK]
-                self._spool.write(Expected(judged.device, judged.names, index + by, edges))
+                self._recorded.write(Expected(judged.device, judged.names, index + by, edges))
         self._cohorts += output.cohorts
         events = list(map(self._placed_event, output.events))
         for event in events:
@@ -98,7 +99,7 @@ class Report:
         """`learning` is the number of devices that could not yet raise an incident at the end."""
         incidents = sorted([*self._ended, *self._open.values()], key=_worst_first)[:MOST_LISTED]
         overviews, close_ups = self._overviews(incidents), self._close_ups()
-        extents, detector = self._spool.extents, self._settings.default.detector
+        extents, detector = self._recorded.extents, self._settings.default.detector
         incident_close_ups = list(map(self._incident_close_up, incidents))
         share_out(OVERVIEW_POINTS, [one.sketch for one in overviews])
         sketches = [one.sketch for one in close_ups] + [one.sketch for one in incident_close_ups]
@@ -172,7 +173,7 @@ class Report:
             self._open[message.incident] = replace(message, features=features)
 
     def _overviews(self, incidents: list[Incident]) -> list[Overview]:
-        extents = self._spool.extents
+        extents = self._recorded.extents
         findings: list[Incident | Event] = [*incidents, *self._events]
         found = [
             device for device in dict.fromkeys(f.device for f in findings) if device in extents
@@ -195,7 +196,7 @@ class Report:
                 event,
                 self._changes[event.device],
                 self._profile(event.device).detector.window,
-                self._spool.extents[event.device].readings,
+                self._recorded.extents[event.device].readings,
             )
             for event in self._events
         ]
@@ -203,13 +204,13 @@ class Report:
     def _incident_close_up(self, incident: Incident) -> IncidentCloseUp:
         names = tuple(one.name for one in incident.features)
         angles = angles_among(names, self._profile(incident.device))
-        return IncidentCloseUp(incident, self._spool.extents[incident.device].readings, angles)
+        return IncidentCloseUp(incident, self._recorded.extents[incident.device].readings, angles)
 
     def _draw(self, drawings: list[Overview | ChangeCloseUp | IncidentCloseUp]) -> None:
         by_device = defaultdict(list)
         for drawing in drawings:
             by_device[drawing.device].append(drawing)
-        for item in self._spool.read(by_device):
+        for item in self._recorded.read(by_device):
             for drawing in by_device[item.device]:
                 if isinstance(item, DeviceTrace):
                     drawing.add(item)
@@ -217,18 +218,18 @@ class Report:
                     drawing.add_band(item)
 
     def _profile(self, device: str) -> Profile:
-        return self._settings.all_profiles[self._spool.extents[device].profile]
+        return self._settings.all_profiles[self._recorded.extents[device].profile]
 
 
-class Spool:
+class Recorded:
     """A back-test's traces and bands on disk. Write them all, then read those of some devices."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+        self._items = Spool[tuple[str, bytes]](file)
         self.extents: defaultdict[str, Extent] = defaultdict(Extent)
 
     def write(self, item: DeviceTrace | Expected) -> None:
-        pickle.dump((item.device, pickle.dumps(item)), self._file)
+        self._items.append((item.device, pickle.dumps(item)))
         if isinstance(item, DeviceTrace):
             extent = self.extents[item.device]
             extent.readings = max(extent.readings, item.first_index + len(item.times))
@@ -237,12 +238,7 @@ class Spool:
             extent.profile = item.profile
 
     def read(self, devices: Container[str]) -> Iterator[DeviceTrace | Expected]:
-        end = self._file.tell()
-        self._file.seek(0)
-        while self._file.tell() < end:
-            device, item = pickle.load(self._file)
-            if device in devices:
-                yield pickle.loads(item)
+        return (pickle.loads(item) for device, item in self._items if device in devices)
 
 
 def _most_apart_first(cohort: Cohort) -> tuple[int, float]:

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
-from typing import Generic, TypeVar, cast
+from typing import IO, Generic, TypeVar, cast
 
 import numpy as np
 from charset_normalizer import from_bytes
@@ -198,8 +198,9 @@ class Peekable(Generic[Item]):
 class Spool(Generic[Item]):
     """Items that wait in a temporary file, if they are many. Add them all before reading any."""
 
-    def __init__(self) -> None:
-        self._file, self._count = SpooledTemporaryFile(LOOK_AHEAD_BYTES), 0  # noqa: SIM115
+    def __init__(self, file: IO[bytes] | None = None) -> None:
+        self._file = file or SpooledTemporaryFile(LOOK_AHEAD_BYTES)  # noqa: SIM115
+        self._count = 0
         weakref.finalize(self, self._file.close)
 
     def append(self, item: Item) -> None:
