@@ -24,6 +24,7 @@ from swcpd_stream.monitor.clock import (
     MINUTE,
     NEVER,
     SECOND,
+    WEEK,
     microseconds,
 )
 from swcpd_stream.monitor.fleet import Fleet, Stage
@@ -40,7 +41,6 @@ SHORTEST = 5 * MINUTE  # Shorter pauses are everyday network trouble.
 GAPS_TO_LEARN = 10
 WHILE_LEARNING = DAY
 ELDERS = 9  # Devices with a new one's features and labels, of which most must sleep when it does.
-WEEK = 7 * DAY
 LAST_HEARD = ("silent_at", "last_seen", "last_seen_time")
 DEAD = -1  # As `silent_at`: before any clock, for a device whose death has been announced.
 

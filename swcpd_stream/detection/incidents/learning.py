@@ -39,14 +39,15 @@ def learn(devices: Devices) -> None:
     bits = devices["unlearnt"]
     bits |= bits >> 1  # The block before may have been the first sign.
     outside = bits & (np.uint32(1) << np.arange(c.EPOCH, dtype=np.uint32))[:, None, None] > 0
-    middle = np.where(outside, np.nan, blocks.middle())
+    mended = blocks.middle()
+    middle = np.where(outside, np.nan, mended)
     new, troubled = devices["range_age"] == 0, held(devices)
     ongoing = troubled | (devices["incident_phase"] == FRESH).any(axis=1, keepdims=True)
     admitted = habits.to_admit(devices)
     lasting = (devices["incident_held"] & (devices["incident_phase"] == LASTING)[..., None]).any(1)
     centre = devices["range_centre"]
     expected = expect(devices, blocks, again=True)
-    mended = _mend(blocks, expected, outside)
+    _mend(mended, blocks, expected, outside)
     lesson = Lesson(
         blocks, outside, middle, mended, weight, pace, new, admitted, ongoing, lasting, centre
     )
@@ -72,14 +73,13 @@ def relearn(devices: Devices, features: Array) -> None:
     find(devices, stale & (devices["incident_phase"] == CLOSED))[1].clear()
 
 
-def _mend(blocks: Blocks, seen: Seen, outside: Array) -> Array:
-    mended = blocks.middle()
+def _mend(medians: Array, blocks: Blocks, seen: Seen, outside: Array) -> None:
+    """Put the middle of the band in the place of those that are `outside`, and beyond it."""
     if len(at := np.flatnonzero(outside.any(axis=(0, 2)))):
         own = {view: one.of(at) for view, one in seen.items()}
-        (high, low), middle = narrowest(own, blocks.of(at), shared=False), mended[:, at]
+        (high, low), middle = narrowest(own, blocks.of(at), shared=False), medians[:, at]
         beyond = outside[:, at] & ((middle < low) | (middle > high))
-        mended[:, at] = np.where(beyond, (high + low) / 2, middle)
-    return mended
+        medians[:, at] = np.where(beyond, (high + low) / 2, middle)
 
 
 def _settle_sparse(blocks: Blocks) -> None:

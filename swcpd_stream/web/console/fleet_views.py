@@ -9,7 +9,7 @@ from markupsafe import Markup
 from werkzeug.exceptions import NotFound
 
 from swcpd_stream.events import Event, FeatureStatus, Incident, parse_time
-from swcpd_stream.monitor.clock import DAY, SECOND
+from swcpd_stream.monitor.clock import DAY, SECOND, WEEK
 from swcpd_stream.web.charts import Span, Tone, timeline
 from swcpd_stream.web.console.database import SEVERITIES, wall_time
 from swcpd_stream.web.console.fleet import Device
@@ -25,7 +25,6 @@ from swcpd_stream.web.console.site import (
     site,
 )
 from swcpd_stream.web.console.views import problem_chart
-from swcpd_stream.web.console.weeks import WEEK
 
 FEATURES = 12  # On one page.
 MOST_MARKED = 100  # Findings, in a week.

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swcpd_stream.events import Status, encode
-from swcpd_stream.monitor.clock import DAY, SECOND
+from swcpd_stream.monitor.clock import SECOND, WEEK
 
-WEEK = 7 * DAY
 POINTS_BYTES, RECENT_BYTES = 18_000, 3000
 FEWEST_POINTS = 32  # So a device with very many features takes more room.
 VALUE, MIN, MAX, LOW, HIGH = range(5)
